@@ -1,0 +1,1 @@
+"""Track the solution of a parameterized CVXPY problem as its parameters move."""

@@ -1,0 +1,25 @@
+"""Array types and the few array helpers that every part shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas
+
+Array = NDArray[Any]
+
+EPSILON = float(np.finfo(float).eps)
+
+# SciPy's BLAS wrappers cost less per call than NumPy's, but on long vectors they wake a second
+# thread pool that fights NumPy's.
+_SHORT = 10_000
+
+
+def dot_for(size: int) -> Callable[[Array, Array], float]:
+    """Return the fastest inner product of flat float vectors of this size. It never warns."""
+    return blas.ddot if 0 < size < _SHORT else _long_dot
+
+
+def _long_dot(left: Array, right: Array) -> float:
+    return float(np.vdot(left, right))

@@ -1,0 +1,1 @@
+"""Read a CVXPY problem: one flat variable vector, terms, constraints and parameters."""

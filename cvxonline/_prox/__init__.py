@@ -1,0 +1,1 @@
+"""The nonsmooth part h: closed forms, the CVXPY subproblem and its solvers."""

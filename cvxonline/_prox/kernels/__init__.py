@@ -1,0 +1,1 @@
+"""Proximal operators on plain arrays. Nothing here knows CVXPY."""

@@ -1,0 +1,1 @@
+"""Take in a tick, choose the step size, step and report."""

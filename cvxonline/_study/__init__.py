@@ -1,0 +1,1 @@
+"""Runs against batch solves: bounds, summaries, plots and tuning."""
