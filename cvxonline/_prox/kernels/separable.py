@@ -85,6 +85,8 @@ def check_bounds(lower: Array | None, upper: Array | None) -> None:
     closed = np.greater_equal(low, high)
     if not np.count_nonzero(closed):
         return
+    if not np.count_nonzero(low > high) and not np.count_nonzero(closed & np.isinf(low)):
+        return
     low, high = (np.broadcast_to(bound, closed.shape)[closed] for bound in (low, high))
     empty = np.isinf(low) | np.isinf(high)
     if not empty.any():

@@ -1,0 +1,149 @@
+"""Projection onto the solutions of a linear system, dense or sparse, of any rank."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from cvxonline._arrays import EPSILON, Array
+from cvxonline._errors import InfeasibleError, StepError
+from cvxonline._prox.outcome import Memory, Outcome
+
+# A sparse matrix with no more cells than this is faster as a dense one.
+_SMALL = 50_000
+# A column with more entries than this is kept out of the Gram matrix, which it would fill.
+_CROWDED = 64
+# Equations that disagree by less than this fraction of the solution's size are consistent.
+_CONSISTENT = 1e-11
+_CONFLICT = "the linear equations contradict each other"
+
+
+class Factored:
+    """The work on `matrix` that every target shares. Rows are scaled to unit length first."""
+
+    def __init__(self, matrix: Any) -> None:
+        if sp.issparse(matrix) and math.prod(matrix.shape) <= _SMALL:
+            matrix = matrix.toarray()
+        if sp.issparse(matrix):
+            matrix = sp.csr_array(matrix, dtype=float, copy=True)
+            lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
+        else:
+            lengths = np.sqrt(np.vecdot(matrix, matrix))
+        self.blank = None if np.count_nonzero(lengths) == len(lengths) else lengths == 0.0
+        self.lengths = lengths if self.blank is None else lengths + self.blank
+        self.rows: _DenseRows | _SparseRows
+        if sp.issparse(matrix):
+            self.rows = _SparseRows(sp.diags_array(1.0 / self.lengths) @ matrix)
+        else:
+            self.rows = _DenseRows(matrix / self.lengths[:, None])
+
+
+class AffineSet:
+    """The set matrix @ x == target, given `Factored(matrix)`."""
+
+    def __init__(self, factored: Factored, target: Array) -> None:
+        if factored.blank is not None and np.count_nonzero(target[factored.blank]):
+            raise InfeasibleError("an equation has zero coefficients but a nonzero right side")
+        self._rows = factored.rows
+        self._target = self._rows.prepare(target / factored.lengths)
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        return self._rows.project(y, self._target), memory, 0, 0.0, False
+
+
+class _DenseRows:
+    """An orthonormal basis of the rows, from a QR factorisation with pivoting."""
+
+    def __init__(self, matrix: Array) -> None:
+        packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.T, 64 * (len(matrix) + 1))
+        noise = EPSILON * (16 + max(matrix.shape))
+        rank = np.count_nonzero(np.abs(packed.diagonal()) > noise)
+        order -= 1
+        self._independent, self._dependent = order[:rank], order[rank:]
+        self._triangle = packed[:rank, :rank].copy("F")
+        self._combinations = packed[:rank, rank:].T
+        self._basis = packed[:, :rank]
+        if rank:
+            self._basis = lapack.dorgqr(self._basis, reflectors[:rank], 64 * rank)[0]
+
+    def prepare(self, target: Array) -> Array:
+        """Return the coordinates in the basis that every solution has."""
+        coordinates = target[self._independent]
+        if len(coordinates):
+            coordinates = lapack.dtrtrs(self._triangle, coordinates, 0, 1)[0]
+        if len(self._dependent):
+            miss = np.abs(self._combinations.dot(coordinates) - target[self._dependent])
+            if np.count_nonzero(miss > _CONSISTENT * _length(coordinates)):
+                raise InfeasibleError(_CONFLICT)
+        return coordinates
+
+    def project(self, y: Array, coordinates: Array) -> Array:
+        return y - self._basis.dot(y.dot(self._basis) - coordinates)
+
+
+class _SparseRows:
+    """Factors of A A' plus a few roundings on the diagonal, which make any rank safe.
+
+    Each correction is a combination of rows, so refining until A x = b gives the projection.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self._transpose = matrix.tocsr(), matrix.T.tocsr()
+        crowded = np.diff(self._transpose.indptr) > _CROWDED
+        if np.count_nonzero(crowded) >= matrix.shape[0]:
+            crowded[:] = False
+        thin, border = self._transpose[~crowded], self._transpose[crowded]
+        shift = EPSILON * (16.0 + 2.0 * np.diff(self._matrix.indptr))
+        system = thin.T @ thin + sp.diags_array(shift)
+        self._padding = np.zeros(border.shape[0])
+        if len(self._padding):
+            corner = -sp.eye_array(len(self._padding))
+            system = sp.block_array([[system, border.T], [border, corner]])
+        # Minimum degree gives less fill, but takes quadratic time on a nearly full row.
+        system = system.tocsc()
+        longest = np.diff(system.indptr).max()
+        self._factors = splu(
+            system,
+            permc_spec="COLAMD" if longest > 5_000 else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=1e-8,
+            options={"SymmetricMode": True},
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # SuperLU's factors do not pickle.
+        return _SparseRows, (self._matrix,)
+
+    def prepare(self, target: Array) -> Array:
+        return target
+
+    def project(self, y: Array, target: Array) -> Array:
+        x, residual = y, self._matrix @ y - target
+        miss, size = _length(residual), _length(y) + _length(target)
+        if not math.isfinite(miss):
+            return np.full(y.shape, np.nan)
+        for _ in range(100):
+            weights = self._factors.solve(np.concatenate((residual, self._padding)))[: len(target)]
+            correction = self._transpose @ weights
+            x = x - correction
+            residual = self._matrix @ x - target
+            before, miss, scale = miss, _length(residual), size + _length(x)
+            if miss <= 8.0 * EPSILON * scale or miss > 0.9 * before:
+                break
+        if miss <= 0.1 * _CONSISTENT * scale:
+            return x
+        # The rows cancel under these weights while the targets do not.
+        if _length(correction) <= 1e-12 * _length(weights):
+            raise InfeasibleError(_CONFLICT)
+        raise StepError(
+            "the linear equations are too close to dependent to project onto; "
+            "rescale the variables, or compile with closed_form=False"
+        )
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(np.vdot(vector, vector))

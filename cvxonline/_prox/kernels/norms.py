@@ -1,0 +1,170 @@
+"""Norms and norm balls, applied to each row of a (G, k) array."""
+
+import math
+
+import numpy as np
+
+from cvxonline._arrays import Array, dot_for
+from cvxonline._errors import InfeasibleError
+from cvxonline._prox.kernels.budget import Budget
+from cvxonline._prox.kernels.separable import Separable, check_bounds
+from cvxonline._prox.outcome import Kernel, Memory, Outcome
+
+# Ufuncs take 0-d arrays faster than Python floats.
+ZERO = np.array(0.0)
+_TINY = np.array(np.finfo(float).tiny)
+
+
+class L2Norm:
+    """f(x) = sum_g weight[g] |x[g]|_2."""
+
+    def __init__(self, weight: Array) -> None:
+        self._weight = weight
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        if len(y) == 1 and isinstance(step, float):
+            length, cut = math.sqrt(dot_for(y.size)(y, y)), step * self._weight.item()
+            return y * (0.0 if length <= cut else 1.0 - cut / length), memory, 0, 0.0, False
+        lengths = row_lengths(y)
+        cuts = (step[:, 0] if isinstance(step, np.ndarray) else step) * self._weight
+        return (
+            y * shrinkage(lengths, np.maximum(lengths - cuts, ZERO))[:, None],
+            memory,
+            0,
+            0.0,
+            False,
+        )
+
+
+class LinfNorm:
+    """f(x) = sum_g weight[g] max_i |x[g, i]|."""
+
+    def __init__(self, weight: Array) -> None:
+        self._weight = weight[:, None]
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        sizes = np.abs(y)
+        level = np.maximum(_level(sizes, step * self._weight), ZERO)
+        return np.copysign(np.minimum(sizes, level), y), memory, 0, 0.0, False
+
+
+class MaxEntry:
+    """f(x) = sum_g weight[g] max_i x[g, i]."""
+
+    def __init__(self, weight: Array) -> None:
+        self._weight = weight[:, None]
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        return np.minimum(y, _level(y, step * self._weight)), memory, 0, 0.0, False
+
+
+class L2Ball:
+    """The set |x[g]|_2 <= radius[g]."""
+
+    def __init__(self, radius: Array) -> None:
+        _check_radius(radius)
+        self._radius = radius
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        if len(y) == 1:
+            length, radius = math.sqrt(dot_for(y.size)(y, y)), self._radius.item()
+            return (y * (radius / length) if length > radius else y), memory, 0, 0.0, False
+        return y * shrinkage(row_lengths(y), self._radius)[:, None], memory, 0, 0.0, False
+
+
+class L1Ball:
+    """The set sum_i scale[g, i] |x[g, i]| <= radius[g]. `memory` holds a warm start."""
+
+    def __init__(self, radius: Array, scale: Array) -> None:
+        _check_radius(radius)
+        orthant = Separable(np.zeros(scale.shape), None, None, None, None)
+        self._sizes = Budget(orthant, scale, None, radius)
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        sizes, memory, _, _, _ = self._sizes.prox(np.abs(y), 1.0, memory, None, None)
+        return np.copysign(sizes, y), memory, 0, 0.0, False
+
+
+class CutBall:
+    """The set |x[g]|_2 <= radius[g], lower[g] <= x[g, 0] <= upper[g]."""
+
+    def __init__(self, radius: Array, lower: Array, upper: Array) -> None:
+        self._radius = radius
+        self._lower, self._upper = np.maximum(lower, -radius), np.minimum(upper, radius)
+        if np.count_nonzero(self._lower < self._upper) < len(radius):
+            _check_radius(radius)
+            check_bounds(self._lower, self._upper)
+            # Bounds that cross by rounding must still leave x[g, 0] inside the ball.
+            self._upper = np.maximum(self._upper, -radius)
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        radius, planar = self._radius, y.shape[1] == 2
+        rest = np.abs(y[:, 1]) if planar else row_lengths(y[:, 1:])
+        head = y[:, 0]
+        factor = shrinkage(np.hypot(head, rest), radius)
+        on_ball = head * factor
+        head = np.minimum(np.maximum(on_ball, self._lower), self._upper)
+        room = np.sqrt(radius * radius - head * head)
+        # Near the poles the root loses half its digits, so only the clipped rows use it.
+        np.putmask(room, head == on_ball, rest * factor)
+        if planar:
+            x = np.array((head, np.copysign(np.minimum(rest, room), y[:, 1]))).T
+        else:
+            x = y * shrinkage(rest, room)[:, None]
+            x[:, 0] = head
+        return x, memory, 0, 0.0, False
+
+
+class Composed:
+    """f = first + second, for pairs whose prox is second's prox of first's prox.
+
+    At most one of the two may use `memory`; the other hands it on. A prox never stretches a
+    distance, so the errors add.
+    """
+
+    def __init__(self, first: Kernel, second: Kernel) -> None:
+        self._first, self._second = first, second
+
+    def prox(
+        self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        x, memory, iterations, error, capped = self._first.prox(y, step, memory, cap, accuracy)
+        x, memory, more, added, stopped = self._second.prox(x, step, memory, cap, accuracy)
+        return x, memory, iterations + more, error + added, capped or stopped
+
+
+def row_lengths(y: Array) -> Array:
+    """Return the Euclidean length of each row."""
+    return np.sqrt(np.vecdot(y, y))
+
+
+def shrinkage(lengths: Array, radius: Array) -> Array:
+    """Return the factors that bring rows of these lengths within the radius."""
+    return np.minimum(lengths, radius) / np.maximum(lengths, _TINY)
+
+
+def _level(y: Array, volume: Array) -> Array:
+    """Return the column t with sum_i max(y[g, i] - t[g], 0) = volume[g]."""
+    ordered = y.copy()
+    ordered.sort()
+    # Supposing that the j largest entries are above the level gives a lower bound, tight for one j.
+    sums = np.add.accumulate(ordered[:, ::-1], 1)
+    return np.maximum.reduce((sums - volume) / np.arange(1.0, y.shape[1] + 1), 1, keepdims=True)
+
+
+def _check_radius(radius: Array) -> None:
+    least = radius.item(radius.argmin())
+    if least < 0.0:
+        raise InfeasibleError(f"a norm cannot be at most {least:.6g}")
