@@ -31,6 +31,7 @@ class Factored:
             matrix = sp.csr_array(matrix, dtype=float, copy=True)
             lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
         else:
+            matrix = np.asarray(matrix, dtype=float)
             lengths = np.sqrt(np.vecdot(matrix, matrix))
         self.blank = None if np.count_nonzero(lengths) == len(lengths) else lengths == 0.0
         self.lengths = lengths if self.blank is None else lengths + self.blank
@@ -99,6 +100,8 @@ class _SparseRows:
             crowded[:] = False
         thin, border = self._transpose[~crowded], self._transpose[crowded]
         shift = EPSILON * (16.0 + 2.0 * np.diff(self._matrix.indptr))
+        # The sum along a very long row cannot even be evaluated to 1e-12.
+        self._tolerance = max(1e-12, shift.max())
         system = thin.T @ thin + sp.diags_array(shift)
         self._padding = np.zeros(border.shape[0])
         if len(self._padding):
@@ -134,7 +137,7 @@ class _SparseRows:
             before, miss, scale = miss, _length(residual), size + _length(x)
             if miss <= 8.0 * EPSILON * scale or miss > 0.9 * before:
                 break
-        if miss <= 0.1 * _CONSISTENT * scale:
+        if miss <= self._tolerance * scale:
             return x
         # The rows cancel under these weights while the targets do not.
         if _length(correction) <= 1e-12 * _length(weights):
