@@ -30,7 +30,8 @@ _BAKED_FIELDS = (
 
 def nodes(root: Any) -> list[Any]:
     """Return every expression, constraint and problem under `root`, once each, children first."""
-    ordered, seen = [], set()
+    ordered: list[Any] = []
+    seen: set[int] = set()
     stack = [(None, _nodes_in(root))]
     while stack:
         child = next(stack[-1][1], None)
@@ -83,6 +84,13 @@ def clone(root: Any, replacements: Mapping[int, Any] | None = None) -> Any:
 def constant(value: Any) -> cp.Constant:
     """Return a constant that keeps a small real part."""
     return _keep_real_part(cp.Constant(value))
+
+
+def semidefinite_constant(matrix: Array) -> cp.Expression:
+    """Return a constant that CVXPY takes to be PSD without a test that rounding could fail."""
+    leaf = constant(matrix)
+    leaf._psd_test = True
+    return leaf if leaf.is_complex() else cp.psd_wrap(leaf)  # The wrap cannot be complex.
 
 
 def assign(parameter: cp.Parameter, value: Array) -> None:

@@ -1,8 +1,8 @@
 """Restate a cone program in units that make its data, and so its solution, of order one.
 
-A solver's tolerances are absolute for small data, and its own equilibration reaches only 1e4.
-Here each variable and each constraint or cone gets one unit, so the units that the user chose
-drop out. Units are powers of two, so nothing is rounded.
+A solver's tolerances are absolute for small data and lax for a large solution, and its own
+equilibration reaches only 1e4. Here each variable, and each constraint or cone, gets one unit, so
+the units that the user chose drop out. Every restated program is equivalent to the original.
 """
 
 from collections.abc import Sequence
@@ -16,10 +16,15 @@ from cvxonline._arrays import Array
 
 # Data whose blocks are all within this many powers of two from 1 are left alone.
 _WELL_SCALED = 7
+_ROOT_HALF = 0.5**0.5
+_SMALL, _LARGE = 1e-3, 1e3
+# How much each kind of evidence says about units. A bound may be far away, and the weights in a
+# cost are often tiny on purpose.
+_TRUST_SOLUTION, _TRUST_STRUCTURE, _TRUST_BOUND, _TRUST_COST = 1e3, 1.0, 0.2, 0.03
 
 
 class ConeProgram(NamedTuple):
-    """Minimise cost_unit * (y'Py / 2 + q'y) with b - Ay in the cones, where x = units * y."""
+    """Minimise y'Py / 2 + q'y with b - Ay in the cones. The original point is units * y."""
 
     P: sp.csc_array
     q: Array
@@ -27,86 +32,6 @@ class ConeProgram(NamedTuple):
     b: Array
     cones: Any
     units: Array
-    cost_unit: float
-
-    def rescaled(self, units: Array | float, cost_unit: float) -> "ConeProgram":
-        """Return the same program with y and the cost counted in these multiples of their units."""
-        columns = np.broadcast_to(units, self.q.shape)
-        P = _scale(self.P, columns / cost_unit, columns)
-        rows = np.max(columns)
-        A = _scale(self.A, np.full(self.b.size, 1 / rows), columns)
-        q, b = self.q * columns / cost_unit, self.b / rows
-        return ConeProgram(P, q, A, b, self.cones, self.units * units, self.cost_unit * cost_unit)
-
-
-def power_of_two(size: float) -> float:
-    return float(2.0 ** np.round(np.log2(size))) if size > 0 else 1.0
-
-
-def balanced(
-    program: ConeProgram, constraint_sizes: Sequence[int], variable_sizes: Sequence[int]
-) -> ConeProgram:
-    """Return the program in its natural units, or the program itself if it is in them already."""
-    P, q, A, b, cones = program[:5]
-    row_block = _row_blocks(cones, constraint_sizes)
-    column_block = np.repeat(np.arange(len(variable_sizes)), variable_sizes)
-    # The unknowns are the logarithms of: each variable's unit, b's (held at zero), the factor on
-    # the cost, and the factor on each block of rows. Each block of data asks to be of size one.
-    one = len(variable_sizes)
-    cost, first_row = one + 1, one + 2
-    count = first_row + row_block.max(initial=-1) + 1
-
-    data = sp.hstack([A, sp.csc_array(b[:, None])], format="csr")
-    rotation, constant, square = _rotation(data, cones)
-    data = rotation @ data if square.size else data
-    level = data[:, [-1]].toarray().ravel()[constant] if square.size else np.zeros(0)
-    entries, quadratic = data.tocoo(), P.tocoo()
-    rows = first_row + row_block[entries.row]
-    # In `constant * square >= |rest|^2` only the product of the two rows' factors is tied.
-    weight, twin = np.ones(b.size), np.full(b.size, one)
-    weight[constant], weight[square], twin[square] = 0.0, level, first_row + row_block[square]
-    columns = np.append(column_block, one)[entries.col]
-    demands = [
-        _block_sizes(entries.data * weight[entries.row], count, rows, twin[entries.row], columns),
-        _block_sizes(q, count, cost, one, column_block),
-        _block_sizes(
-            quadratic.data, count, cost, column_block[quadratic.row], column_block[quadratic.col]
-        ),
-    ]
-    unknowns, logs = (np.concatenate(part) for part in zip(*demands))
-    if np.abs(logs).max(initial=0.0) <= _WELL_SCALED:
-        return program
-
-    factors = 2.0 ** np.round(_fit(unknowns, -logs, count, one))
-    units, row_factors = factors[column_block], factors[first_row + row_block]
-    boost = 2.0 ** np.round(np.log2(level * row_factors[constant]))
-    row_factors[constant] /= boost
-    row_factors[square] *= boost
-    data = _scale(data.tocsc(), row_factors, np.append(units, 1.0))
-    if square.size:
-        halves = np.ones(b.size)
-        halves[constant] = halves[square] = 0.5
-        data = (rotation.T @ _scale(data, halves, np.ones(q.size + 1))).tocsc()
-    P, q = _scale(P, units, units), q * units
-    cost_unit = power_of_two(max(np.abs(q).max(), np.abs(P.data).max(initial=0.0)))
-    A, b = data[:, :-1], data[:, [-1]].toarray().ravel()
-    return ConeProgram(P / cost_unit, q / cost_unit, A, b, cones, units, cost_unit)
-
-
-def _scale(matrix: sp.csc_array, rows: Array, columns: Array) -> sp.csc_array:
-    entries = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
-    return sp.csc_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def _row_blocks(cones: Any, constraint_sizes: Sequence[int]) -> Array:
-    """Number the rows by linear constraint, and then by cone."""
-    linear = cones.zero + cones.nonneg
-    sizes = [
-        size for size, end in zip(constraint_sizes, np.cumsum(constraint_sizes)) if end <= linear
-    ]
-    sizes += [*cones.soc, *(n * (n + 1) // 2 for n in cones.psd)]
-    sizes += [3] * (cones.exp + len(cones.p3d)) + [len(weights) + 1 for weights in cones.pnd]
-    return np.repeat(np.arange(len(sizes)), np.array(sizes, dtype=int))
 
 
 def second_order_heads(cones: Any) -> Array:
@@ -115,50 +40,168 @@ def second_order_heads(cones: Any) -> Array:
     return cones.zero + cones.nonneg + np.cumsum(sizes) - sizes
 
 
-def _rotation(data: sp.csr_array, cones: Any) -> tuple[Any, Array, Array]:
-    """Find squares, which CVXPY writes as the cone (1 + t, 1 - t, 2x) whatever the size of x.
+class Scaler:
+    """Finds units for one program, whose rows and columns come in blocks of the given sizes.
 
-    Return the map from each such pair of rows to (2, 2t), and the rows of each kind.
+    The unknowns are the logarithms of each variable's unit, of the unit of b (held at zero), of
+    the factor on the cost, and of the factor on each block of rows. Each block of data is
+    multiplied by at most three of these, and demands to end up of size one.
     """
-    heads = second_order_heads(cones)[np.array(cones.soc, dtype=int) > 2]
-    if not heads.size:
-        return None, heads, heads
-    signs = np.zeros(heads.size)
-    for sign in (1.0, -1.0):
-        pair = data[heads] + sign * data[heads + 1]
-        is_constant = abs(pair[:, :-1]).sum(axis=1) == 0
-        is_positive = pair[:, [-1]].toarray().ravel() > 0
-        signs[is_constant & is_positive & (abs(data[heads, :-1]).sum(axis=1) > 0)] = sign
-    heads, signs = heads[signs != 0], signs[signs != 0]
-    diagonal, above, below = np.ones(data.shape[0]), *np.zeros((2, data.shape[0] - 1))
-    above[heads], below[heads], diagonal[heads + 1] = signs, 1.0, -signs
-    return sp.diags_array([below, diagonal, above], offsets=[-1, 0, 1]).tocsr(), heads, heads + 1
+
+    def __init__(
+        self, program: ConeProgram, constraint_sizes: Sequence[int], variable_sizes: Sequence[int]
+    ) -> None:
+        self._program = program
+        self._heads = second_order_heads(program.cones)
+        self._one = len(variable_sizes)
+        self._column_block = np.repeat(np.arange(self._one), variable_sizes)
+        self._data = sp.hstack([program.A, sp.csc_array(program.b[:, None])], format="csr")
+        self._rotation, products = _rotation(program)
+        if products.size:
+            self._data = self._rotation @ self._data
+
+        # A row is multiplied by its block's factor and its twin's, which is mostly one.
+        row_block, self._exponential = _row_blocks(program.cones, constraint_sizes)
+        self._row_block = self._one + 2 + row_block
+        self._twin = np.full(row_block.size, self._one)
+        first_twin = int(self._row_block.max(initial=self._one + 1)) + 1
+        self._count = first_twin + products.size
+        # u v >= |w|^2 holds just when (f^2 u) (g^2 v) >= |f g w|^2.
+        for twin, cone in enumerate(products, first_twin):
+            head = self._heads[cone]
+            self._twin[head : head + program.cones.soc[cone]] = twin
+            self._twin[head], self._row_block[head + 1] = self._row_block[head], twin
+        self._demands = self._data_demands()
+
+    def from_data(self) -> ConeProgram:
+        """Return the program in the units its data suggest: itself, if it is in them already."""
+        if all(np.abs(logs).max(initial=0.0) <= _WELL_SCALED for _, logs, _ in self._demands):
+            return self._program
+        return self._restated(self._demands)
+
+    def from_solution(self, program: ConeProgram, y: Array) -> ConeProgram | None:
+        """Return the program in better units, if its solution or cost is far from order one."""
+        sizes = np.abs(y)
+        size = sizes.max()
+        if size > _LARGE:
+            telling = np.where(sizes > 1.0, sizes * program.units, 0.0)
+            unknowns, logs = self._sizes(telling, self._one, self._one, self._column_block)
+            return self._restated([*self._demands, (unknowns, -logs, _TRUST_SOLUTION)])
+        P, q, A, b, cones, units = program
+        cost = max(float(y @ (P @ y)), float(np.abs(q) @ sizes))
+        if size >= _SMALL and (cost >= _SMALL or not (q.any() or P.data.any())):
+            return None
+        # The floors stop a solution that really is zero from magnifying only noise.
+        unit = _power_of_two(min(max(size, 1e-10), 1.0))
+        factor = unit / _power_of_two(max(cost, 1e-6 * unit**2))
+        P, q = P * (unit * factor), q * factor
+        return _tamed(ConeProgram(P, q, A, b / unit, cones, units * unit))
+
+    def _data_demands(self) -> list[tuple[Array, Array, Any]]:
+        P, q, _, _, cones, _ = self._program
+        one, cost, column_block = self._one, self._one + 1, self._column_block
+        data, quadratic = self._data.tocoo(), P.tocoo()
+        rows, columns = data.row, np.append(column_block, one)[data.col]
+        unknowns, logs = self._sizes(data.data, self._row_block[rows], self._twin[rows], columns)
+        inequalities = self._row_block[cones.zero : cones.zero + cones.nonneg]
+        is_bound = (unknowns[:, 2] == one) & np.isin(unknowns[:, 0], inequalities)
+        pairs = column_block[quadratic.row], column_block[quadratic.col]
+        return [
+            (unknowns, logs, np.where(is_bound, _TRUST_BOUND, _TRUST_STRUCTURE)),
+            (*self._sizes(q, cost, one, column_block), _TRUST_COST),
+            (*self._sizes(quadratic.data, cost, *pairs), _TRUST_COST),
+        ]
+
+    def _sizes(self, entries: Array, *factors: Any) -> tuple[Array, Array]:
+        """Group entries by the three factors on them, and give log2 of each group's largest."""
+        shape = (self._count,) * 3
+        kept = entries != 0
+        keys, groups = np.unique(np.ravel_multi_index(factors, shape)[kept], return_inverse=True)
+        largest = np.zeros(keys.size)
+        np.maximum.at(largest, groups, np.abs(entries[kept]))
+        return np.column_stack(np.unravel_index(keys, shape)), np.log2(largest)
+
+    def _restated(self, demands: list[tuple[Array, Array, Any]]) -> ConeProgram:
+        P, q, _, b, cones, _ = self._program
+        factors = 2.0 ** np.round(_fit(demands, self._count, self._one))
+        units, rows = factors[self._column_block], factors[self._row_block] * factors[self._twin]
+        data = _scale(self._data.tocsc(), rows, np.append(units, 1.0))
+        if self._rotation is not None:
+            data = (self._rotation @ data).tocsc()
+        if self._exponential.size:
+            # v exp(u / v) <= w holds just when v exp((u + v log k) / v) <= k w.
+            first, shear = self._exponential, np.zeros(b.size - 1)
+            shear[first] = np.log(rows[first + 2] / rows[first])
+            data = (data + sp.diags_array(shear, offsets=1) @ data).tocsc()
+        P, q = _scale(P, units, units), q * units
+        cost = _power_of_two(max(np.abs(q).max(), np.abs(P.data).max(initial=0.0)))
+        A, b = data[:, :-1].sorted_indices(), data[:, [-1]].toarray().ravel()
+        return _tamed(ConeProgram(P / cost, q / cost, A, b, cones, units))
 
 
-def _block_sizes(entries: Array, count: int, *factors: Any) -> tuple[Array, Array]:
-    """Group entries by the three factors that multiply them; give log2 of each group's largest."""
-    keys = (np.asarray(factors[0], np.int64) * count + factors[1]) * count + factors[2]
-    keys, groups = np.unique(keys[entries != 0], return_inverse=True)
-    largest = np.zeros(keys.size)
-    np.maximum.at(largest, groups, np.abs(entries[entries != 0]))
-    return np.column_stack(np.unravel_index(keys, (count,) * 3)), np.log2(largest)
+def _tamed(program: ConeProgram) -> ConeProgram:
+    """Shrink the rows of distant bounds, since a solver measures every residual against b."""
+    cones, rows = program.cones, np.ones(program.b.size)
+    inequalities = slice(cones.zero, cones.zero + cones.nonneg)
+    rows[inequalities] = 1 / np.maximum(program.b[inequalities], 1.0)
+    return program._replace(A=_scale(program.A, rows, np.ones(program.q.size)), b=program.b * rows)
 
 
-def _fit(unknowns: Array, targets: Array, count: int, held: int) -> Array:
-    """Make each row's three unknowns sum to its target, with the least absolute error.
+def _power_of_two(size: float) -> float:
+    return float(2.0 ** np.round(np.log2(size))) if size > 0 else 1.0
+
+
+def _scale(matrix: sp.csc_array, rows: Array, columns: Array) -> sp.csc_array:
+    entries = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
+    return sp.csc_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _row_blocks(cones: Any, constraint_sizes: Sequence[int]) -> tuple[Array, Array]:
+    """Number the rows by linear constraint, then by cone. Give each exponential cone's first."""
+    ends = np.cumsum(constraint_sizes)
+    sizes = [size for size, end in zip(constraint_sizes, ends) if end <= cones.zero + cones.nonneg]
+    sizes += [*cones.soc, *(n * (n + 1) // 2 for n in cones.psd)]
+    exponential = sum(sizes) + 3 * np.arange(cones.exp)
+    sizes += [2, 1] * cones.exp + [3] * len(cones.p3d) + [len(alpha) + 1 for alpha in cones.pnd]
+    return np.repeat(np.arange(len(sizes)), np.array(sizes, dtype=int)), exponential
+
+
+def _rotation(program: ConeProgram) -> tuple[Any, Array]:
+    """Find the products u v >= |w|^2, which CVXPY writes as cones (u + v, u - v, 2w).
+
+    Squares and powers are built from these, and u and v may differ greatly in size. Return the
+    map that separates u from v, which is its own inverse, and the numbers of these cones.
+    """
+    sizes, heads = np.array(program.cones.soc, dtype=int), second_order_heads(program.cones)
+    found = np.flatnonzero(sizes > 2)
+    if found.size:
+        by_row = abs(program.A).tocsr()
+        first, second = by_row[heads[found]], by_row[heads[found] + 1]
+        found = found[(abs(first - second).sum(axis=1) == 0) & (first.sum(axis=1) > 0)]
+    if not found.size:
+        return None, found
+    heads, diagonal = heads[found], np.ones(program.b.size)
+    beside = np.zeros(diagonal.size - 1)
+    diagonal[heads], diagonal[heads + 1], beside[heads] = _ROOT_HALF, -_ROOT_HALF, _ROOT_HALF
+    return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1]).tocsr(), found
+
+
+def _fit(demands: list[tuple[Array, Array, Any]], count: int, held: int) -> Array:
+    """Return the unknowns that meet the demands with the least absolute error, by reweighting.
 
     Absolute errors let the majority outvote a huge bound or a coefficient that is nearly zero.
     """
-    rows = np.repeat(np.arange(targets.size), 3)
-    ones = (unknowns.ravel() != held).astype(float)
-    system = sp.csr_array((ones, (rows, unknowns.ravel())), shape=(targets.size, count))
-    ridge = 1e-6 * sp.eye_array(count)
+    unknowns = np.concatenate([three for three, _, _ in demands]).ravel()
+    targets = -np.concatenate([logs for _, logs, _ in demands])
+    trust = np.concatenate([np.broadcast_to(trust, logs.shape) for _, logs, trust in demands])
+    places = (np.repeat(np.arange(targets.size), 3), unknowns)
+    system = sp.csr_array(((unknowns != held).astype(float), places), shape=(targets.size, count))
+    ridge, solve = 1e-8 * sp.eye_array(count), spsolve
     if count <= 100:
-        system, ridge = system.toarray(), ridge.toarray()
-    solve = np.linalg.solve if count <= 100 else spsolve
-    weights = np.ones(targets.size)
+        system, ridge, solve = system.toarray(), ridge.toarray(), np.linalg.solve
+    weights = trust
     for _ in range(12):
         weighted = system.T * weights
         solution = solve(weighted @ system + ridge, weighted @ targets)
-        weights = 1 / np.maximum(np.abs(system @ solution - targets), 1.0)
+        weights = trust / np.maximum(np.abs(system @ solution - targets), 1.0)
     return solution

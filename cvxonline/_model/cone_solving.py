@@ -1,8 +1,7 @@
 """Solve CVXPY's solver data from cold, as accurately as Clarabel, or failing that SCS, can."""
 
-import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -14,12 +13,12 @@ import scs
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._model.cloning import block_sizes
-from cvxonline._model.cone_scaling import ConeProgram, balanced, power_of_two, second_order_heads
+from cvxonline._model.cone_scaling import ConeProgram, Scaler, second_order_heads
 
 INFEASIBLE = "No point meets the constraints at these parameter values."
 _UNBOUNDED = "The problem is unbounded at these parameter values, so it has no solution."
+_PROOFS = ("infeasible", "unbounded")
 _NO_BOUND = 1e20
-_SMALL = 1e-3
 # SCS's iterations times the program's nonzeros that a polish may take.
 _POLISH_WORK = 200_000_000
 
@@ -64,14 +63,13 @@ def solve_data(solver: Any, data: dict[str, Any]) -> tuple[Any, float]:
     """Return the solution as the solver's CVXPY interface reads it, and the seconds of one run."""
     is_clarabel = solver.name() == cp.CLARABEL
     plain = _cone_program(data)
-    scaled = balanced(plain, *block_sizes(data))
+    scaler = Scaler(plain, *block_sizes(data))
 
     def run(program: ConeProgram, settings: dict[str, Any]) -> _Result:
         scaled_data = data | {"P": program.P, "c": program.q, "A": program.A, "b": program.b}
         return (_run_clarabel if is_clarabel else _run_scs)(solver, scaled_data, settings)
 
-    programs = [plain] if scaled is plain else [scaled, plain]
-    program, result = _first_solution(run, itertools.product(programs, _SETTINGS[solver.name()]))
+    program, result = _search(run, _SETTINGS[solver.name()], scaler, plain)
     x = program.units * (_polished(program, result) if is_clarabel else result.primal)
     cost = float(x @ (0.5 * (plain.P @ x) + plain.q))
     if is_clarabel:
@@ -81,22 +79,44 @@ def solve_data(solver: Any, data: dict[str, Any]) -> tuple[Any, float]:
     return {"x": x, "y": result.dual, "info": info}, result.seconds
 
 
-def _first_solution(
+def _search(
     run: Callable[[ConeProgram, dict[str, Any]], _Result],
-    attempts: Iterable[tuple[ConeProgram, dict[str, Any]]],
+    ladder: list[dict[str, Any]],
+    scaler: Scaler,
+    plain: ConeProgram,
 ) -> tuple[ConeProgram, _Result]:
-    for program, settings in attempts:
-        result = run(program, settings)
-        if result.status == "infeasible":
-            raise InfeasibleError(INFEASIBLE)
-        if result.status == "unbounded":
-            raise StepError(_UNBOUNDED)
-        if result.status == "solved":
-            closer = _zoomed(program, result.primal)
-            if closer is not None and (better := run(closer, settings)).status == "solved":
-                return closer, better
-            return program, result
-    raise Unsolved(result.status)
+    """Solve in the data's units, or else in the user's, and then in the solution's own."""
+
+    def descend(program: ConeProgram, rungs: list[dict[str, Any]]) -> _Result:
+        for settings in rungs:
+            result = run(program, settings)
+            if result.status in ("solved", *_PROOFS):
+                break
+        return result
+
+    program = scaler.from_data()
+    result = descend(program, ladder)
+    if result.status != "solved" and program is not plain:
+        # Misleading data can give bad units and a false proof. Only a tight solve overrules one.
+        is_proof = result.status in _PROOFS
+        second = descend(plain, ladder[: len(ladder) // 2] if is_proof else ladder)
+        if second.status == "solved" or not is_proof:
+            program, result = plain, second
+    if result.status == "infeasible":
+        raise InfeasibleError(INFEASIBLE)
+    if result.status == "unbounded":
+        raise StepError(_UNBOUNDED)
+    if result.status != "solved":
+        raise Unsolved(result.status)
+    for _ in range(2):
+        restated = scaler.from_solution(program, result.primal)
+        if restated is None or (better := descend(restated, ladder)).status != "solved":
+            break
+        program, result = restated, better
+    # Residuals are measured against the solution, so a huge one passes however wrong it is.
+    if np.abs(result.primal).max() > 1e6:
+        raise Unsolved("the problem is too badly scaled for an accurate answer")
+    return program, result
 
 
 def _polished(program: ConeProgram, start: _Result) -> Array:
@@ -123,24 +143,11 @@ def _polished(program: ConeProgram, start: _Result) -> Array:
     return result["x"] if _scs_status(result) == "solved" else start.primal
 
 
-def _zoomed(program: ConeProgram, y: Array) -> ConeProgram | None:
-    """Return the program in smaller units, if the solution or its cost came out small."""
-    sizes = np.abs(y)
-    size = sizes.max()
-    cost = max(float(y @ (program.P @ y)), float(np.abs(program.q) @ sizes))
-    has_cost = program.q.any() or program.P.nnz > 0
-    if size >= _SMALL and (cost >= _SMALL or not has_cost):
-        return None
-    # The floors stop a solution that really is zero from magnifying only noise.
-    unit = power_of_two(min(max(size, 1e-8), 1.0))
-    return program.rescaled(unit, power_of_two(max(cost, 1e-6 * unit**2)))
-
-
 def _cone_program(data: dict[str, Any]) -> ConeProgram:
     """Read solver data, turning each infinite bound into a row that always holds."""
     q, b, cones = data["c"], np.array(data["b"], dtype=float), data["dims"]
     A = sp.csc_array(data["A"], copy=True)
-    P = sp.csc_array(data["P"] if "P" in data else (q.size, q.size))
+    P = sp.csc_array(data.get("P", (q.size, q.size)))
     linear = cones.zero + cones.nonneg
     heads = second_order_heads(cones)
     if np.isinf(b[: cones.zero]).any() or -np.inf in b[:linear] or -np.inf in b[heads]:
@@ -155,7 +162,7 @@ def _cone_program(data: dict[str, Any]) -> ConeProgram:
     A.eliminate_zeros()
     if not all(np.isfinite(part).all() for part in (P.data, q, A.data, b)):
         raise Unsolved("its data hold NaN, or an infinite number that is not a bound")
-    return ConeProgram(P, q, A, b, cones, np.ones(q.size), 1.0)
+    return ConeProgram(P, q, A, b, cones, np.ones(q.size))
 
 
 def _run_clarabel(solver: Any, data: dict[str, Any], settings: dict[str, Any]) -> _Result:

@@ -119,7 +119,7 @@ class Reference:
                 if not all(constraint.value() for constraint in problem.constraints):
                     raise InfeasibleError(INFEASIBLE)
                 return Solved([], float(problem.objective.value), time.perf_counter() - start)
-            data, chain, inverse_data = problem.get_problem_data(solver, solver_opts={})
+            data, chain, inverse_data = _canonicalise(problem, solver)
             seconds = time.perf_counter() - start
         with np.errstate(all="ignore"):
             result, solver_seconds = solve_data(chain.solver, data)
@@ -144,6 +144,17 @@ def _quietly() -> Iterator[None]:
         yield
 
 
+def _canonicalise(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, Any]:
+    try:
+        return problem.get_problem_data(solver, solver_opts={})
+    except AttributeError:
+        # CVXPY trips over partial_optimize in a quadratic objective, but not in a constraint.
+        cost, level = problem.objective.expr, cp.Variable()
+        epigraph = cost <= level if isinstance(problem.objective, cp.Minimize) else cost >= level
+        problem = cp.Problem(type(problem.objective)(level), [*problem.constraints, epigraph])
+        return problem.get_problem_data(solver, solver_opts={})
+
+
 def _is_worth_caching(model: _Model) -> bool:
     entries = sum(parameter.size for parameter in model.parameters)
     unknowns = sum(variable.size for variable in model.variables)
@@ -161,14 +172,14 @@ def _own_value(parameter: cp.Parameter) -> Any:
 def _constant(parameter: cp.Parameter, value: Any) -> cp.Expression:
     """Return a constant with the properties that the parameter promised to the DCP rules."""
     if parameter.attributes["PSD"]:
-        return cp.psd_wrap(cloning.constant(_semidefinite(value)))
+        return cloning.semidefinite_constant(_semidefinite(value))
     if parameter.attributes["NSD"]:
-        return -cp.psd_wrap(cloning.constant(_semidefinite(-value)))
+        return -cloning.semidefinite_constant(_semidefinite(-value))
     return cloning.constant(value)
 
 
 def _semidefinite(matrix: Array) -> Array:
-    """Remove negative eigenvalues left by rounding, which flip CVXPY's factor of a quad_form."""
+    """Remove negative eigenvalues left by rounding, for which CVXPY refuses a quad_form."""
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

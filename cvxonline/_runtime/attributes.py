@@ -132,6 +132,9 @@ class _Limit:
         # Entries from this number inwards need no closer look.
         self.safe = math.nextafter(tightest, self.sign * math.inf) if strict else tightest
 
+    def __call__(self, array: Array) -> None:
+        raise NotImplementedError
+
     def _look_closer(self, array: Array) -> None:
         values, limit = self.sign * array, self.sign * self.limit
         bad = values <= limit if self._strict else values < limit
@@ -204,10 +207,17 @@ class _Whole:
             np.copyto(array, nearest, where=inexact)
 
 
+def _single(array: Array) -> Array:
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+
+
+def _is_single(array: Array) -> bool:
+    return bool((_single(array) == array).all())
+
+
 def _precision(array: Array) -> float:
     """The relative error to expect of a computed matrix: more if it was ever single precision."""
-    single = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
-    return 1e-6 * math.sqrt(array.shape[-1]) if (single == array).all() else 1e-8
+    return 1e-6 * math.sqrt(array.shape[-1]) if _is_single(array) else 1e-8
 
 
 class _Symmetric:
@@ -223,7 +233,9 @@ class _Symmetric:
             slack = _ROUNDING * np.max(np.abs(array), where=np.isfinite(array), initial=0.0)
             if gap.max() > slack:
                 self._refuse_if_beyond_precision(array, gap - slack)
-            np.copyto(array, 0.5 * array + 0.5 * mirror, where=gap > 0)
+            mean = 0.5 * array + 0.5 * mirror
+            # Stay in single precision, so that the test for PSD allows for it.
+            np.copyto(array, _single(mean) if _is_single(array) else mean, where=gap > 0)
 
     def _refuse_if_beyond_precision(self, array: Array, gap: Array) -> None:
         roots = np.sqrt(np.abs(array.diagonal(axis1=-2, axis2=-1)))

@@ -15,6 +15,8 @@ from cvxonline._runtime.conversion import Refusal, bad_entry, dense_array
 from cvxonline._runtime.labels import Aligner, is_labelled
 
 _FLOAT = np.dtype(np.float64)
+# NumPy's annotations ask for a keyword here, which would double the cost of the call.
+_set_writeable: Any = np.ndarray.setflags
 _SYMMETRIC = ("symmetric", "hermitian", "PSD", "NSD", "diag")
 
 
@@ -86,11 +88,11 @@ class Reader:
                     except (Refusal, BadEntries):
                         pass
                     else:
-                        array.setflags(False)
+                        _set_writeable(array, False)
                         return array
         elif isinstance(value, float) and self._low <= value <= self._high:
             array = np.array(value)
-            array.setflags(False)
+            _set_writeable(array, False)
             return array
         try:
             return self._read_anything(value, labels)
