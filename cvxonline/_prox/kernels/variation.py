@@ -4,20 +4,80 @@ from collections import deque
 
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import EPSILON, Array
 from cvxonline._prox.outcome import Memory, Outcome
+
+# The active-set method can creep or cycle. This many rounds cost about as much as one sweep.
+_ROUNDS = 40
 
 
 class TotalVariation:
-    """f(x) = sum_i weights[i] * |x[i+1] - x[i]|."""
+    """f(x) = sum_i weights[i] * |x[i+1] - x[i]|, for weights >= 0.
+
+    x is the prox exactly when the dual, cumsum(x - y), stays within +-step * weights, ends at zero,
+    and at each jump of x is at the limit of the jump's sign. A guess of the jumps and their signs
+    thus fixes x, and the conditions that fail correct the guess: a primal-dual active-set method.
+    The memory is the last guess.
+    """
+
+    __slots__ = ("_weights",)
 
     def __init__(self, weights: Array) -> None:
-        self._weights = weights
+        # The last entry ends a segment like any other, with a jump that is free.
+        self._weights = np.zeros(len(weights) + 1)
+        self._weights[:-1] = weights
 
     def prox(
         self, y: Array, step: float | Array, memory: Memory, cap: int | None, accuracy: float | None
     ) -> Outcome:
-        return _sweep(y, step * self._weights), None, 1, 0.0, False
+        limits = step * self._weights
+        segments = memory or _segments(np.zeros(len(y)), limits)
+        for count in range(1, _ROUNDS + 1):
+            starts, ends, lengths, signs = segments
+            held = limits[ends] * signs
+            levels = np.add.reduceat(y, starts) + held
+            inner, later = held[:-1], levels[1:]
+            later -= inner
+            levels /= lengths
+            x = levels.repeat(lengths)
+            dual = np.add.accumulate(x - y)
+            excess = np.abs(dual) - limits
+            excess[ends] = 0.0
+            agreement = (later - levels[:-1]) * inner
+            worst = excess[excess.argmax()]
+            reversed_jumps = (agreement < 0.0).nonzero()[0]
+            if not (worst > 0.0 or len(reversed_jumps)):
+                return x, segments, count, 0.0, False
+
+            # Ties would cycle on rounding alone. The dual is known at the ends, which measures it.
+            rounding = 2 * _largest(dual[ends] - held) + 4 * EPSILON * _largest(levels)
+            if worst <= rounding and not len(reversed_jumps):
+                return x, segments, count, 0.0, False
+            jumps = np.zeros(len(y))
+            jumps[ends] = signs
+            jumps[ends[reversed_jumps]] = 0.0
+            # A whole run of entries exceeds its limits around one missing jump: take only peaks.
+            over = (excess > rounding).nonzero()[0]
+            peaks = over[excess[over] >= np.maximum(excess[over - 1], excess[over + 1])]
+            jumps[peaks] = np.sign(dual[peaks])
+            segments = _segments(jumps, limits)
+        x = _sweep(y, limits)
+        return x, _segments(np.sign(np.diff(x, append=x[-1])), limits), _ROUNDS + 1, 0.0, False
+
+
+def _largest(values: Array) -> float:
+    sizes = np.abs(values)
+    return float(sizes[sizes.argmax()])
+
+
+def _segments(jumps: Array, limits: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each constant run's first and last index, its length, and the next jump's sign."""
+    # A free jump always ends a run. It needs a sign too, since its weight may grow later.
+    ends = np.logical_or(jumps, limits == 0.0).nonzero()[0]
+    after = ends + 1
+    starts = np.zeros(len(ends), np.intp)
+    starts[1:] = after[:-1]
+    return starts, ends, after - starts, np.copysign(1.0, jumps[ends])
 
 
 def _sweep(y: Array, limits: Array) -> Array:
@@ -33,7 +93,7 @@ def _sweep(y: Array, limits: Array) -> Array:
     knots: deque[tuple[float, float, float]] = deque()
     ranges = []
     previous = 0.0
-    for value, limit in zip(values, [*limits.tolist(), 0.0]):
+    for value, limit in zip(values, limits.tolist()):
         left_slope, left_offset = 1.0, -previous - value
         while knots and left_slope * knots[0][0] + left_offset < -limit:
             _, slope, offset = knots.popleft()
