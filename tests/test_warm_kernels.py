@@ -1,6 +1,7 @@
 """Total variation, overlapping group norms and the nuclear norm, against slow references."""
 
 import itertools
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -224,6 +225,11 @@ def test_one_index_in_thousands_of_groups_needs_few_iterations():
     y = np.random.default_rng(6).standard_normal(10_001)
     _, _, count, _, capped = prox(overlapping(len(y), sets, 0.5), y)
     assert count < 30 and not capped
+
+
+def test_overlap_pickles():
+    kernel, y = overlapping(24, LAYOUTS["chain"], 0.3), np.linspace(-1, 1, 24)
+    assert np.array_equal(prox(pickle.loads(pickle.dumps(kernel)), y)[0], prox(kernel, y)[0])
 
 
 # Nuclear norm

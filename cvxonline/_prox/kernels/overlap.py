@@ -51,6 +51,11 @@ class Groups:
         self.collect, self.spread = matrix.dot, matrix.T.dot
         self.dot = dot_for(max(size, count) if size and count else 0)
         self.ones = np.ones(count)
+        self._arguments = size, members, starts
+
+    def __reduce__(self) -> tuple[type, tuple[int, Array, Array]]:
+        # BLAS wrappers do not pickle.
+        return Groups, self._arguments
 
 
 class OverlappingNorms:
