@@ -9,12 +9,20 @@ from benchmarks.by_hand import capped_simplex_model, daqp_model, dynamics, matri
 from benchmarks.isolation import RefusedError
 
 CVXPY_SOLVERS = ("CLARABEL", "OSQP", "SCS")
+DPP_MAX_ENTRIES = 10**6
+
+
+def outgrows_dpp(problem):
+    """DPP would run out of memory here, so a user would take CVXPY's advice and turn it off."""
+    return sum(parameter.size for parameter in problem.parameters()) > DPP_MAX_ENTRIES
 
 
 def resolve(problem, **options):
     """Assign the parameters and call ``problem.solve``, which warm starts where it can."""
     if options.get("solver") == "OSQP" and not problem.is_qp():
         raise RefusedError("not a QP")
+    if "solver" in options:
+        options.setdefault("ignore_dpp", outgrows_dpp(problem))
     silence_cvxpy()
     parameters, variables = problem.param_dict, problem.var_dict
 
@@ -36,7 +44,7 @@ def accurate_resolve(problem):
 
 
 def silence_cvxpy():
-    """Drop the advice about DPP and accuracy, which would be repeated for every process."""
+    """Drop the advice about DPP, loops and accuracy, which would be repeated for every process."""
     warnings.simplefilter("ignore", UserWarning)
 
 

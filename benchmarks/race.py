@@ -9,12 +9,14 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 import cvxonline as co
 from benchmarks import peers
+from benchmarks.by_hand import BY_HAND
 from benchmarks.isolation import Isolated
 from benchmarks.workloads import WORKLOADS
 
@@ -99,9 +101,15 @@ def relative_error(x, minimiser):
 
 
 def find_minimisers(course):
-    """The minimiser at each sampled tick, as far as the limits allow, and why it stopped."""
-    with course.isolate(_minimisers) as minimisers:
-        return list(minimisers), minimisers.failure
+    """The minimiser at each sampled tick, and a remark if Clarabel could not supply them all."""
+    with course.isolate(_minimisers, peers.accurate_resolve) as clarabel:
+        minimisers = list(clarabel)
+    if not clarabel.failure:
+        return minimisers, None
+    with course.isolate(_minimisers, partial(_converged_by_hand, name=course.name)) as by_hand:
+        minimisers = list(by_hand)
+    outcome = by_hand.failure or "converged"
+    return minimisers, f"Clarabel: {clarabel.failure}; the hand-written step, repeated: {outcome}"
 
 
 def race(course, methods, minimisers):
@@ -133,9 +141,23 @@ def race_setups(course):
     return {"compile": compiles, "first tick": first_ticks, "first solve": first_solves}
 
 
-def _minimisers(course):
+def _converged_by_hand(problem, name):
+    step = BY_HAND[name](problem)
+
+    def solve(values):
+        x = flatten(step(values), problem)
+        while True:
+            point = step(values)
+            previous, x = x, flatten(point, problem)
+            if relative_error(previous, x) < 1e-11:
+                return point
+
+    return solve
+
+
+def _minimisers(course, prepare):
     problem, ticks = course.workload()
-    solve = peers.accurate_resolve(problem)
+    solve = prepare(problem)
     ticks = itertools.islice(ticks, WARM_UP_TICKS, None)
     length = course.round_length
     for _ in range(course.rounds):
@@ -180,6 +202,7 @@ def _first_solves(course):
     peers.silence_cvxpy()
     while True:
         problem, _ = course.workload()
+        ignore_dpp = peers.outgrows_dpp(problem)
         start = perf_counter()
-        problem.solve()
+        problem.solve(ignore_dpp=ignore_dpp)
         yield perf_counter() - start

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cvxonline as co
-from benchmarks import report
+from benchmarks import peers, report
 from benchmarks.isolation import Isolated, add_limit_options, peak_memory, resident_memory
 from benchmarks.report import mebibytes, microseconds, milliseconds, number, ratio
 
@@ -106,6 +106,7 @@ EXTRA_COLUMNS = {dense: _reference_columns, nuclear: _full_svd_columns}
 
 def measure(family, n):
     """Yield a table row's cells in stages, so that a limit loses only the later ones."""
+    peers.silence_cvxpy()
     problem, ticks = family(np.random.default_rng(0), n)
     values = next(ticks)
     yield {"Before compiling MiB": mebibytes(resident_memory())}
