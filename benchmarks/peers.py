@@ -9,12 +9,13 @@ from benchmarks.by_hand import capped_simplex_model, daqp_model, dynamics, matri
 from benchmarks.isolation import RefusedError
 
 CVXPY_SOLVERS = ("CLARABEL", "OSQP", "SCS")
-DPP_MAX_ENTRIES = 10**6
+DPP_MAX_SIZE = 2e8  # parameter entries times variable entries
 
 
 def outgrows_dpp(problem):
     """DPP would run out of memory here, so a user would take CVXPY's advice and turn it off."""
-    return sum(parameter.size for parameter in problem.parameters()) > DPP_MAX_ENTRIES
+    parameters = sum(parameter.size for parameter in problem.parameters())
+    return parameters * sum(variable.size for variable in problem.variables()) > DPP_MAX_SIZE
 
 
 def resolve(problem, **options):

@@ -1,7 +1,7 @@
 """The speed benchmark's tables. ``results`` maps a workload, then a method, to its Result."""
 
 from benchmarks.by_hand import BY_HAND
-from benchmarks.peers import CVXPY_SOLVERS, DPP_MAX_ENTRIES
+from benchmarks.peers import CVXPY_SOLVERS, DPP_MAX_SIZE
 from benchmarks.report import error, mean_ratio, microseconds, milliseconds, print_table, ratio
 
 OTHER_PEERS = ("CVXPYgen", "direct DAQP", "tvopt")
@@ -13,7 +13,7 @@ def print_all(results, relative_tol):
     _print_columns("One step written by hand, with no input checks", results, _by_hand)
     _print_columns("Set-up, on a new problem", results, _setup)
     _print_columns("CVXPY's warm re-solves: µs (error)", results, _resolves)
-    print(f"\nCVXPY runs with `ignore_dpp=True` above {DPP_MAX_ENTRIES:,} parameter entries.")
+    print(f"\nCVXPY runs with `ignore_dpp=True` where parameters x variables > {DPP_MAX_SIZE:g}.")
     _print_peers(results)
     _print_failures(results)
 
