@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._errors import StepError
-from cvxonline._prox.solvers.sparse_form import Result, SparseForm, Status, Vectors
+from cvxonline._prox.solvers.sparse_form import Iterate, Result, SparseForm, Status, Vectors
 
 _DEFAULT_LIMIT = 200
 _TOLERANCE = 1e-13
@@ -26,6 +26,8 @@ def solve_with_clarabel(form: SparseForm, vectors: Vectors, limit: int | None) -
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
     settings.reduced_tol_feas = _GOOD_ENOUGH
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = _GOOD_ENOUGH
+    # A certificate only shows that no feasible v is shorter than 1 / tolerance.
+    settings.tol_infeas_rel, settings.reduced_tol_infeas_rel = 1e-12, _GOOD_ENOUGH
     matrix, b = form.side_matrix(sides), right[sides]
     try:
         cones = _cones(form, sides)
@@ -44,11 +46,33 @@ def solve_with_clarabel(form: SparseForm, vectors: Vectors, limit: int | None) -
         status = Status.CAPPED if name == "MaxIterations" else Status.FAILED
         return Result(status, iterate, solution.iterations)
     # Its own residuals are relative to the multipliers and slacks, which can be huge.
-    hessian = form.hessian
-    curvature = hessian @ v + hessian.T @ v - hessian.diagonal() * v
-    residuals = np.append(matrix @ v + slack - b, curvature + vectors.cost + matrix.T @ dual)
+    residuals = np.append(matrix @ v + slack - b, _gradient(form, vectors, v) + matrix.T @ dual)
     residual, gap = float(np.abs(residuals).max()), abs(float(dual @ slack))
     return Result(Status.SOLVED, iterate, solution.iterations, residual, gap)
+
+
+def refine_with_clarabel(form: SparseForm, vectors: Vectors, v: Array) -> Result:
+    """Solve for a magnified correction to v, which gains digits that one solve cannot reach."""
+    values, linear = form.matrix @ v, form.rows.linear
+    zoom = 1e-3 if linear == len(values) else 3e-2  # a curved boundary bears less magnifying
+    shifted = (
+        _gradient(form, vectors, v),
+        vectors.lower - values[:linear],
+        vectors.upper - values[:linear],
+        vectors.offset + values[linear:],
+    )
+    result = solve_with_clarabel(form, Vectors(*(part / zoom for part in shifted)), None)
+    move, dual, slack = (part * zoom for part in result.iterate)
+    return result._replace(
+        iterate=Iterate(v + move, dual, slack),
+        residual=result.residual * zoom,
+        gap=result.gap * zoom**2,
+    )
+
+
+def _gradient(form: SparseForm, vectors: Vectors, v: Array) -> Array:
+    upper = form.hessian
+    return upper @ v + upper.T @ v - upper.diagonal() * v + vectors.cost
 
 
 def _side_order(form: SparseForm) -> Array:

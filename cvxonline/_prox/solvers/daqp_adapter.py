@@ -3,7 +3,7 @@
 import daqp
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, dot_for
 
 _OPTIMAL, _ITERATION_LIMIT = 1, -4
 _ACTIVE, _AT_LOWER = 1, 2
@@ -18,13 +18,16 @@ class Daqp:
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self._model = None
+        self._dot = dot_for(max(matrix.shape))
         self._limit = 0
+        self._size = self._tolerance = 0.0
         self._sense: Array | None = None
         self._settings: dict[str, float] = {}
 
     def restart(self, multipliers: Array, size: float, tolerance: float) -> None:
         """Start from these multipliers' active set, on data of about this size."""
         self._sense = (_ACTIVE * (multipliers != 0) + _AT_LOWER * (multipliers < 0)).astype(np.intc)
+        self._size, self._tolerance = size, tolerance
         # All of DAQP's tolerances are absolute.
         self._settings = {
             "primal_tol": tolerance * size,
@@ -53,11 +56,27 @@ class Daqp:
             self._limit = limit
         z, _, flag, info = model.solve()
         if flag == _OPTIMAL:
-            return z, info["lam"], info["iterations"]
+            found = z, info["lam"], info["iterations"]
+            if found[2] == 1 or self._is_optimal(z, found[1], negated, lower, upper):
+                return found
         if flag == _ITERATION_LIMIT:
             return None, info["lam"], limit  # its z may be the previous solution
         self._model = None
         return None
+
+    def _is_optimal(
+        self, z: Array, multipliers: Array, negated: Array, lower: Array, upper: Array
+    ) -> bool:
+        """Check a changed active set: DAQP can claim success after an active bound turns inf."""
+        dot = self._dot
+        square = dot(z, z) + dot(multipliers, multipliers)
+        if not square < np.inf:
+            return False
+        values = self.matrix.dot(z)
+        values -= np.minimum(np.maximum(values + multipliers, lower), upper)
+        gradient = multipliers.dot(self.matrix) + z + negated
+        residual = dot(values, values) + dot(gradient, gradient)
+        return residual <= (100 * self._tolerance) ** 2 * (square + self._size**2)
 
     def _load(self, negated: Array, lower: Array, upper: Array) -> int:
         sense, self._sense = self._sense, None

@@ -35,6 +35,7 @@ class DenseSolver:
         self._metric: Metric | None = None
         self._weight = 0.0
         self._numbers: Numbers | None = None  # those that the reduced data below was made from
+        self._square = self._tolerance = 0.0  # what DAQP's tolerances were last set from
         self._live: Array | None = None  # the multipliers whose active set DAQP holds
 
     def solve(
@@ -111,6 +112,7 @@ class DenseSolver:
         self._pull = np.ascontiguousarray(-reduction.W[: self._size].T)
         self._eliminated, self._equality_scale = elimination.eliminated, elimination.equality_scale
         self._side_places, self._condition = elimination.sides, elimination.condition
+        self._frailty = elimination.frailty
         self._sides = np.empty(len(elimination.sides))
         free, both = len(reduction.matrix), self._sides.reshape(2, -1)
         self._lower, self._upper = both[:, :free]
@@ -135,7 +137,7 @@ class DenseSolver:
             found, capped = self._project_afresh(negated, start, square, cap)
             if found is None or (z := found[0]) is None:
                 return None
-            total = square + float(np.vdot(z, z))
+            total = self._square = square + float(np.vdot(z, z))
         if found is None or not total < inf:
             return None
         size, multipliers = sqrt(total), found[1]
@@ -145,9 +147,12 @@ class DenseSolver:
                 return None
         if capped:
             return z, multipliers, found[2], inf
-        self._live = multipliers
+        if self._tolerance == _TOLERANCES[0]:
+            self._live = multipliers
         # Multipliers far larger than the data come from nearly dependent rows, which cost digits.
         lost = dot(multipliers, multipliers) / total if total and len(multipliers) else 0.0
+        if self._frailty is not None:
+            lost += float(self._frailty[multipliers != 0].max(initial=0.0))
         error = 100 * self._tolerance + 10 * EPSILON * (lost + self._condition)
         error *= self._reduction.reach
         return z, multipliers, found[2], (error * size if error > self._negligible else 0.0)
@@ -163,7 +168,8 @@ class DenseSolver:
             return None, False
         if len(start) != len(lower):
             start = np.zeros(len(lower))
-        for self._tolerance in _TOLERANCES:
+        for tolerance in _TOLERANCES:
+            self._tolerance = tolerance
             # A row cannot be held at a bound that has become infinite.
             start = np.where(np.isfinite(np.where(start < 0, lower, upper)), start, 0.0)
             daqp.restart(start, sqrt(self._square), self._tolerance)
@@ -172,7 +178,8 @@ class DenseSolver:
                 return found, False
             if found is not None and cap:
                 return self._add_rows(negated, start, cap)
-            start = np.zeros(len(lower))
+            # A capped retry from nothing would undo the progress, and never see infeasibility.
+            start, cap = np.zeros(len(lower)), None
         return None, False
 
     def _add_rows(self, negated: Array, start: Array, cap: int) -> tuple[Projection | None, bool]:
@@ -216,10 +223,10 @@ class DenseSolver:
                 break
             move, anchor = u[size:] - anchor, u[size:]
             force = sqrt(ANCHOR_WEIGHT * self._dot(move, weights * move))
-            # The anchor's light weight magnifies every error in z.
             scale = sqrt(self._square)
             if force <= _ANCHOR_TOLERANCE * scale:
-                error = max(error, _EXACT * self._reduction.reach * scale) + 0.0
+                # The anchor's light weight magnifies every error in z.
+                error = max(error, _EXACT * self._reduction.reach * scale)
                 return u[:size].copy(), (multipliers, anchor), iterations, error, False
             if cap and iterations >= cap:
                 break

@@ -127,14 +127,13 @@ class SolverProx:
 def _fastest(structure: Structure, rows: Rows, dense_metric: bool) -> str:
     if structure.G.height:
         return "SCS"
-    equalities = np.count_nonzero(rows.equality)
+    equalities = int(np.count_nonzero(rows.equality))
     free, inequalities = max(rows.width - equalities, 1), rows.height - equalities
     # DAQP's work is dense in the variables that the equalities leave free.
     dense_work = free * (inequalities + rows.width) + rows.width * rows.height / 100
+    if structure.auxiliaries:
+        dense_work *= 4  # it takes a few solves to settle them
+    # OSQP needs about a hundred sparse iterations.
     sparse_work = len(rows.rows) + rows.width + (structure.size**2 if dense_metric else 0)
     small = rows.width <= 2000 and rows.width * rows.height <= 2e7
-    return (
-        "DAQP"
-        if small and dense_work <= (30 if structure.auxiliaries else 100) * sparse_work + 5e4
-        else "OSQP"
-    )
+    return "DAQP" if small and dense_work <= 100 * sparse_work + 3e5 else "OSQP"

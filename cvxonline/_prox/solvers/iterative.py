@@ -8,31 +8,41 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._prox.outcome import Memory, Outcome
-from cvxonline._prox.solvers.clarabel_adapter import solve_with_clarabel
+from cvxonline._prox.solvers.clarabel_adapter import refine_with_clarabel, solve_with_clarabel
 from cvxonline._prox.solvers.metric import Metric
 from cvxonline._prox.solvers.osqp_adapter import Osqp
 from cvxonline._prox.solvers.program import Numbers, Structure
 from cvxonline._prox.solvers.rows import Rows
 from cvxonline._prox.solvers.scs_adapter import Scs
-from cvxonline._prox.solvers.sparse_form import Iterate, Result, SparseForm, Status, Vectors
+from cvxonline._prox.solvers.sparse_form import (
+    Iterate,
+    Result,
+    SparseForm,
+    Status,
+    Vectors,
+    largest,
+)
 
 # Residuals, on data of order 1.
 _DEFAULT_TOLERANCE, _BEST_TOLERANCE, _LOOSEST_TOLERANCE = 1e-10, 1e-13, 1e-5
-_SAFETY = 30.0  # how many times the residual a distance is allowed to be
+_NEARLY = 1e-8  # good enough when nothing does better
+_SAFETY = 300.0  # how many times its residual a distance may be
+_DOUBT = 10.0  # a further factor when ADMM was too slow to reach its tolerance
 
 # ADMM iterations when the user sets no cap.
 _BEFORE_CLARABEL, _AFTER_CLARABEL, _WITHOUT_CLARABEL = 1000, 300, 20_000
 _LONGEST_WAIT = 1600
-_JUNK = 1e4  # a capped iterate this many times the data's size is not progress
-_RESCALE = 16.0  # solve again if the solution's size was misjudged by this factor
+_MISJUDGED = 16.0  # solve again if the solution's size is off its estimate by this factor
+_MOST_RESCALINGS = 8
+_STALE = 1e3
 
 
 class Pace(NamedTuple):
     """ADMM's penalty, the iterations since it was last reviewed, and those between reviews."""
 
     penalty: float = 1.0
-    age: float = 0
-    wait: float = 50
+    age: int = 0
+    wait: int = 50
 
     def after(self, result: Result) -> "Pace":
         """Return the pace after a run. Each change doubles the wait, so the penalty settles."""
@@ -43,13 +53,14 @@ class Pace(NamedTuple):
         if not (result.imbalance < 1 / 3 or result.imbalance > 3):
             return Pace(self.penalty, 0, self.wait)
         penalty = self.penalty * min(max(result.imbalance, 1 / 30), 30)
-        return Pace(min(max(penalty, 1e-4), 1e5), 0, min(2 * self.wait, _LONGEST_WAIT))
+        return Pace(min(max(penalty, 1e-4), 1e4), 0, min(2 * self.wait, _LONGEST_WAIT))
 
 
 class IterativeSolver:
     """Minimises weight * h(x) + x' M x / 2 - linear' x.
 
-    Memory is (u, multipliers, slacks, pace), in the program's own units. It is the whole state.
+    Memory is the whole warm start: the iterate in the program's own units, the penalty and
+    the data's size, and the rest of the pace.
     """
 
     def __init__(self, structure: Structure, rows: Rows, requested: str | None) -> None:
@@ -85,60 +96,58 @@ class IterativeSolver:
         if data_scale < 1e-150:
             return np.zeros(size), None, 0, 0.0, False
 
-        iterate, pace = self._recall(memory, weight)
-        wanted, iterations = max(data_scale, form.size_of(iterate.v)), 0
-        # The distance that a unit residual stands for, when the scale is 1.
-        self._curvature = metric.curvature
-        unit = float(metric.units.max())
-        allowance = _SAFETY * sqrt(len(cost)) * unit / metric.curvature
-        for attempts_left in range(5, -1, -1):
+        # The state is (v, multipliers, slacks), laid end to end.
+        units = np.concatenate((form.units, form.side_scale / weight, 1 / form.side_scale))
+        state, pace = np.zeros(len(units)), Pace()
+        if memory is not None and len(memory) == 3:
+            penalty, old_scale = memory[1].tolist()
+            # ADMM is slow to forget a start made for far larger data.
+            if old_scale < _STALE * data_scale * metric.longest_unit:
+                state, pace = memory[0] / units, Pace(penalty, *memory[2].tolist())
+        wanted, iterations = max(data_scale, form.size_of(state[: len(cost)])), 0
+        for _ in range(_MOST_RESCALINGS):
             scale = ldexp(1.0, frexp(wanted)[1])  # a power of two, which rounds nothing
+            start, vectors = form.split(state / scale), form.vectors(cost, scale)
             tolerance = _DEFAULT_TOLERANCE * metric.curvature
             if accuracy is not None:
-                tolerance = accuracy / (2 * allowance * scale * _leverage(iterate.dual / scale))
+                tolerance = accuracy / (2 * scale * metric.longest_unit * self._reach(start))
             tolerance = min(max(tolerance, _BEST_TOLERANCE), _LOOSEST_TOLERANCE)
-            start = Iterate(*(part / scale for part in iterate))
-            result, pace = self._solve_scaled(
-                form.vectors(cost, scale),
-                start,
-                pace,
-                tolerance,
-                cap and cap - iterations,
-                accuracy,
-            )
+            left = cap and cap - iterations
+            result, pace = self._solve_scaled(vectors, start, pace, tolerance, left, accuracy == 0)
             iterations += result.iterations
-            iterate = Iterate(*(part * scale for part in result.iterate))
+            state, error = np.concatenate(result.iterate) * scale, inf
             if result.status is Status.CAPPED:
-                error = inf
                 break
-            error = scale * self._distance(result) * unit
-            wanted = max(data_scale, form.size_of(iterate.v))
-            too_small, too_large = wanted > _RESCALE * scale, wanted < scale / _RESCALE
-            missed = bool(accuracy) and error > (accuracy or 0) and tolerance > _BEST_TOLERANCE
-            if not (too_small or too_large or missed):
-                break
-            if not attempts_left or (cap and iterations >= cap):
+            wanted = max(data_scale, form.size_of(state[: len(cost)]))
+            if scale / _MISJUDGED < wanted < scale * _MISJUDGED:
+                error = scale * metric.longest_unit * self._distance(result)
+                # The tolerance was set from the old multipliers, and may have to be tighter.
+                if not (accuracy and error > accuracy and result.residual <= tolerance):
+                    break
+                if result.gap or tolerance == _BEST_TOLERANCE:
+                    break
+            if cap and iterations >= cap:
                 error = inf
                 break
 
-        u = iterate.v * form.units
-        dual, slack = iterate.dual * form.side_scale / weight, iterate.slack / form.side_scale
-        memory = u, dual, slack, np.array(pace, dtype=float)
-        return u[:size].copy(), memory, min(iterations, cap or iterations), error, error == inf
+        state *= units
+        scales = np.array([pace.penalty, data_scale * metric.longest_unit])
+        memory = state, scales, np.array(pace[1:])
+        return state[:size].copy(), memory, min(iterations, cap or iterations), error, error == inf
 
-    def _recall(self, memory: Memory, weight: float) -> tuple[Iterate, Pace]:
-        form = self._form
-        if memory is None or len(memory) != 4:
-            zeros = np.zeros(len(form.side_rows))
-            return Iterate(np.zeros(form.rows.width), zeros, zeros), Pace()
-        u, dual, slack, pace = memory
-        iterate = Iterate(u / form.units, dual * weight / form.side_scale, slack * form.side_scale)
-        return iterate, Pace(*pace.tolist())
+    def _reach(self, iterate: Iterate) -> float:
+        """Return the distance to the solution that is allowed for a residual of 1.
+
+        Nearly dependent rows magnify a residual, and show themselves by large multipliers.
+        """
+        leverage, curvature = max(1.0, largest(iterate.dual)), self._form.metric.curvature
+        return sqrt(len(iterate.v)) * (_SAFETY * leverage / sqrt(curvature) + 10 / curvature)
 
     def _distance(self, result: Result) -> float:
         """Return an allowance for the distance from a nearly optimal v to the solution."""
-        reach = _SAFETY * sqrt(len(result.iterate.v)) * _leverage(result.iterate.dual)
-        return reach * result.residual / self._curvature + sqrt(2 * result.gap / self._curvature)
+        doubt = 1 if result.status is Status.SOLVED else _DOUBT
+        interior = sqrt(2 * result.gap / self._form.metric.curvature)
+        return doubt * self._reach(result.iterate) * result.residual + interior
 
     def _solve_scaled(
         self,
@@ -147,51 +156,45 @@ class IterativeSolver:
         pace: Pace,
         tolerance: float,
         cap: int | None,
-        accuracy: float | None,
+        must_finish: bool,
     ) -> tuple[Result, Pace]:
         """Return a solved or capped result, from whichever solvers it takes."""
-        if self._requested == "CLARABEL":
-            result = solve_with_clarabel(self._form, vectors, cap)
-            if _usable(result) and (cap or accuracy is None):
-                return result, pace
-            return self._finish(vectors, result, None, pace, tolerance)
-        finish = not self._huge and (accuracy == 0 or (cap is None and self._requested is None))
-        limit = _BEFORE_CLARABEL if finish else cap or _WITHOUT_CLARABEL
-        result, pace = self._iterate(vectors, start, pace, limit, tolerance)
-        if result.status is Status.SOLVED or (result.status is Status.CAPPED and not finish):
-            return result, pace
-        if self._huge:
-            raise _refusal(result)
-        return self._finish(
-            vectors, solve_with_clarabel(self._form, vectors, None), result, pace, tolerance
-        )
+        warm = None
+        if self._requested != "CLARABEL":
+            finish = (must_finish or not (cap or self._requested)) and not self._huge
+            limit = _BEFORE_CLARABEL if finish else cap or _WITHOUT_CLARABEL
+            warm, pace = self._iterate(vectors, start, pace, limit, tolerance)
+            if warm.status is Status.SOLVED or (warm.status is Status.CAPPED and not finish):
+                return warm, pace
+            if self._huge:
+                raise _refusal(warm)
+            cap = None
 
-    def _finish(
-        self, vectors: Vectors, cold: Result, warm: Result | None, pace: Pace, tolerance: float
-    ) -> tuple[Result, Pace]:
-        """Return the best of ADMM's result, Clarabel's, and ADMM's from there.
-
-        An interior point is only within the square root of its gap, and ADMM mends that quickly.
-        """
+        cold = solve_with_clarabel(self._form, vectors, cap)
         if cold.status is Status.INFEASIBLE:
             raise _refusal(cold)
-        results = [cold] if warm is None else [cold, warm]
-        if np.abs(np.concatenate(cold.iterate)).max() < 1e30:
-            limit = _AFTER_CLARABEL if _usable(cold) else _WITHOUT_CLARABEL
-            polished, pace = self._iterate(
-                vectors, cold.iterate, Pace(pace.penalty), limit, tolerance
-            )
-            results.append(polished)
+        if cap and cold.status is Status.CAPPED and _usable(cold):
+            return cold, pace
+        # An interior point is only within the square root of its gap. ADMM soon mends that.
+        limit = _AFTER_CLARABEL if cold.status is Status.SOLVED else _WITHOUT_CLARABEL
+        if largest(np.concatenate(cold.iterate)) < 1e9:
+            start = cold.iterate
+        polished, pace = self._iterate(vectors, start, Pace(pace.penalty), limit, tolerance)
+        results = [cold, polished] if warm is None else [cold, warm, polished]
+        if cold.status is Status.SOLVED and polished.status is not Status.SOLVED:
+            results.append(refine_with_clarabel(self._form, vectors, cold.iterate.v))
         good = [
             result
             for result in results
-            if _usable(result) and (result.status is Status.SOLVED or result.residual < 1e-8)
+            if _usable(result) and (result.status is Status.SOLVED or result.residual < _NEARLY)
         ]
         if not good:
-            raise _refusal(results[-1])
-        iterations = sum(result.iterations for result in results)
+            # Clarabel's failure confirms nothing, so a hint of infeasibility stays a hint.
+            raise _refusal(cold)
+        iterations = cold.iterations + (0 if warm is None else warm.iterations)
         best = min(good, key=self._distance)
-        return best._replace(status=Status.SOLVED, iterations=iterations), pace
+        residual = best.residual * (1 if best.status is Status.SOLVED else _DOUBT)
+        return best._replace(status=Status.SOLVED, iterations=iterations, residual=residual), pace
 
     def _iterate(
         self, vectors: Vectors, start: Iterate, pace: Pace, limit: int, tolerance: float
@@ -199,7 +202,7 @@ class IterativeSolver:
         """Run ADMM for at most `limit` iterations, pausing to review its penalty."""
         iterations = 0
         while True:
-            count = int(min(limit - iterations, max(pace.wait - pace.age, 20)))
+            count = min(limit - iterations, max(pace.wait - pace.age, 20))
             result = self._admm.run(vectors, start, pace.penalty, count, tolerance)
             iterations += count if result.status is Status.CAPPED else result.iterations
             if result.status is not Status.INFEASIBLE and not _usable(result):
@@ -209,15 +212,10 @@ class IterativeSolver:
                 return result._replace(iterations=iterations), pace
 
 
-def _leverage(dual: Array) -> float:
-    """Return how much a residual is magnified. Large multipliers mean nearly dependent rows."""
-    return max(1.0, float(np.abs(dual).max(initial=0.0)))
-
-
 def _usable(result: Result) -> bool:
     v, dual, slack = result.iterate
     ended_well = result.status in (Status.SOLVED, Status.CAPPED)
-    return ended_well and np.vdot(v, v) + np.vdot(dual, dual) + np.vdot(slack, slack) < inf
+    return ended_well and largest(v) + largest(dual) + largest(slack) < 1e30
 
 
 def _refusal(result: Result) -> Exception:

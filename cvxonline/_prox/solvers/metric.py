@@ -22,6 +22,7 @@ class Metric:
         self.diagonal = diagonal
         self.matrix = matrix  # dense or sparse; None when M is diagonal
         self.units = diagonal**-0.5  # measured in these, M has a unit diagonal
+        self.longest_unit = float(self.units.max())
 
     @classmethod
     def of(cls, hessian: Any) -> "Metric":

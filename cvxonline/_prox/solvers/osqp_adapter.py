@@ -6,9 +6,17 @@ import numpy as np
 from osqp import ext_builtin as osqp
 from scipy import sparse
 
-from cvxonline._prox.solvers.sparse_form import Iterate, Result, SparseForm, Status, Vectors
+from cvxonline._prox.solvers.sparse_form import (
+    DAMPING,
+    Iterate,
+    Result,
+    SparseForm,
+    Status,
+    Vectors,
+)
 
 _INFINITY = 1e30
+_SHORT_RUN = 10
 _CODES = osqp.osqp_status_type
 _INTERRUPTED = int(_CODES.OSQP_SIGINT)
 _STATUSES = {
@@ -35,6 +43,7 @@ class Osqp:
         # Its own scaling and adaptation are state that a warm start could not restore.
         settings.scaling = settings.adaptive_rho = settings.check_dualgap = 0
         settings.check_termination = 5
+        settings.sigma = DAMPING
         settings.eps_rel = 1e-15
         settings.eps_prim_inf = certainty
         settings.eps_dual_inf = 1e-15  # a prox is never unbounded
@@ -63,19 +72,22 @@ class Osqp:
         if penalty != self._penalty:
             refused = refused or solver.update_rho(penalty)
             self._penalty = penalty
-        if limit != settings.max_iter or tolerance != settings.eps_abs:
-            settings.max_iter, settings.eps_abs = limit, tolerance
-            solver.update_settings(settings)
         if refused:
             return Result(Status.FAILED, start, 0)
         y = np.bincount(form.side_rows, form.side_signs * start.dual, len(lower))
-        solver.warm_start(start.v, y.astype(float, copy=False))
-        solver.solve()
+        y = y.astype(float, copy=False)
+        solver.warm_start(start.v, y)
+        if limit < _SHORT_RUN:
+            # A warm start resets ADMM's third iterate, z, to A x, and short runs from there
+            # diverge. An iteration that moves nothing else puts z back within its bounds.
+            self._configure(solver, 1, tolerance, 1e-30)
+            self._solve(solver)
+            solver.warm_start(None, y)
+            solver.update_data_vec(vectors.cost, None, None)
+        self._configure(solver, limit, tolerance, 1.0 if limit < _SHORT_RUN else 1.6)
+        info, solution = self._solve(solver), solver.solution
         self._solver = solver
 
-        info, solution = solver.info, solver.solution
-        if info.status_val == _INTERRUPTED:
-            raise KeyboardInterrupt
         dual = solution.y[form.side_rows] * form.side_signs
         np.maximum(dual[form.equalities :], 0.0, out=dual[form.equalities :])
         return Result(
@@ -85,6 +97,20 @@ class Osqp:
             max(info.prim_res, info.dual_res),
             imbalance=info.rho_estimate / penalty,
         )
+
+    def _configure(self, solver: Any, limit: int, tolerance: float, relaxation: float) -> None:
+        settings = self._settings
+        if (limit, tolerance, relaxation) != (settings.max_iter, settings.eps_abs, settings.alpha):
+            settings.max_iter, settings.eps_abs, settings.alpha = limit, tolerance, relaxation
+            solver.update_settings(settings)
+
+    @staticmethod
+    def _solve(solver: Any) -> Any:
+        solver.solve()
+        info = solver.info
+        if info.status_val == _INTERRUPTED:
+            raise KeyboardInterrupt
+        return info
 
     def _update_matrices(self, solver: Any) -> bool:
         """Pass on new values. Return False if the solver must be set up again."""

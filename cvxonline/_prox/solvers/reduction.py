@@ -52,12 +52,17 @@ class Elimination:
         others[self.eliminated] = False
         kept = np.flatnonzero(others)
         reduced = matrix[kept] @ Q[:, rank:]
-        free = np.linalg.norm(reduced, axis=1) > _DEPENDENT
+        fixed_part = matrix[kept] @ particular
+        rounding = np.maximum(np.linalg.norm(fixed_part, axis=1), 1.0)
+        freedom = np.linalg.norm(reduced, axis=1) / rounding
+        free = freedom > _DEPENDENT
+        # A row that the equalities nearly fix magnifies rounding by this much, when it binds.
+        self.frailty = 1 / freedom[free] if (freedom[free] < 1e-3).any() else None
         # Rows whose value the equalities fix go last: they are checked, not solved for.
         self.kept = np.concatenate((kept[free], kept[~free]))
         self.lengths = lengths[self.kept]
         self.rows_of_basis = reduced[free]
-        self.rows_of_particular = matrix[self.kept] @ particular
+        self.rows_of_particular = np.vstack((fixed_part[free], fixed_part[~free]))
         self.basis = units[:, None] * Q[:, rank:]
         self.particular = units[:, None] * particular
 
@@ -115,7 +120,7 @@ class Reduction:
             rows[: len(self.matrix)] -= self._unscaled @ coupling
             rows *= self._row_scale[:, None]
             K = elimination.particular[:, support] - self.W @ coupling
-            self._columns = np.vstack((K, rows, rows))
+            self._columns = np.concatenate((K, rows, rows))
             self._support = support.tobytes()
         return self._columns.dot(b[support])
 

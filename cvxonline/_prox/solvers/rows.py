@@ -47,10 +47,10 @@ class Rows:
         """Return the two sides of the linear rows, or raise if no number lies between them."""
         lower = np.concatenate((numbers.lower, numbers.x_lower[self.bounded]))
         upper = np.concatenate((numbers.upper, numbers.x_upper[self.bounded]))
-        if lower.max(initial=0) == np.inf or upper.min(initial=0) == -np.inf:
+        if np.count_nonzero(lower == np.inf) or np.count_nonzero(upper == -np.inf):
             raise InfeasibleError("A lower bound is +inf or an upper bound is -inf.")
         crossed = lower > upper
-        if crossed.any():
+        if np.count_nonzero(crossed):
             for low, high in zip(lower[crossed], upper[crossed]):
                 if low - high > _ROUNDING * abs(low):
                     raise InfeasibleError(f"A lower bound, {low:g}, exceeds its upper, {high:g}.")

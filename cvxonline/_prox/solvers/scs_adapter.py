@@ -7,7 +7,15 @@ import scs
 from scipy import sparse
 
 from cvxonline._arrays import Array
-from cvxonline._prox.solvers.sparse_form import Iterate, Result, SparseForm, Status, Vectors
+from cvxonline._prox.solvers.sparse_form import (
+    DAMPING,
+    Iterate,
+    Result,
+    SparseForm,
+    Status,
+    Vectors,
+    largest,
+)
 
 _STATUSES = {
     scs.SOLVED: Status.SOLVED,
@@ -33,7 +41,7 @@ class Scs:
         """Run at most `limit` iterations."""
         form = self._form
         right = form.right_sides(vectors)
-        sides = np.flatnonzero(right < np.inf)  # it fails, and prints, on an infinite one
+        sides = (right < np.inf).nonzero()[0]  # it fails, and prints, on an infinite one
         b, dual, slack = right[sides], start.dual[sides], start.slack[sides]
         if not len(sides):
             b, dual, slack = np.ones(1), np.zeros(1), np.ones(1)  # it needs a row: 0 <= 1
@@ -62,9 +70,12 @@ class Scs:
         primal_residual, dual_residual = info["res_pri"], info["res_dual"]
         imbalance = 1.0
         if status is Status.CAPPED:
-            primal = primal_residual / (np.abs(iterate.v).max() + 1e-3)
-            balance = dual_residual / (np.abs(vectors.cost).max() + 1e-3)
+            primal = primal_residual / (largest(iterate.v) + 1e-3)
+            balance = dual_residual / (largest(vectors.cost) + 1e-3)
             imbalance = float(np.sqrt((primal + 1e-18) / (balance + 1e-18)))
+            if limit == 1:
+                # A restart doubles the last iteration's move, so single iterations need damping.
+                iterate = Iterate(*((old + new) / 2 for old, new in zip(start, iterate)))
         residual = max(primal_residual, dual_residual)
         return Result(status, iterate, info["iter"], residual, imbalance=imbalance)
 
@@ -87,6 +98,7 @@ class Scs:
             linear_solver="qdldl",
             verbose=False,
             scale=penalty,
+            rho_x=DAMPING,
             eps_rel=1e-15,
             eps_infeas=self._certainty,
             # These three keep state that a warm start could not restore.

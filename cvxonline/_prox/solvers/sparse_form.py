@@ -17,9 +17,19 @@ from cvxonline._prox.solvers.metric import Metric
 from cvxonline._prox.solvers.program import Numbers, Structure
 from cvxonline._prox.solvers.rows import Rows
 
-# A bound this far beyond v is left out: it cannot be met, and would cost a solver its accuracy.
+# ADMM's pull towards its last iterate. An auxiliary has no other curvature, and at the solvers'
+# default of 1e-6 their unpivoted factorisations leave residuals stuck near 1e-10.
+DAMPING = 1e-3
+
+# A bound this far beyond v is left out: it cannot bind, and would cost a solver its accuracy.
 _FAR = 1e6
 _ZERO = 1e-12  # a row with no entries may miss its bound by this much
+
+
+def largest(vector: Array) -> float:
+    """Return the largest magnitude: 0 if there is none, NaN if one is NaN."""
+    sizes = np.abs(vector)
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
 
 
 class Status(Enum):
@@ -82,7 +92,7 @@ class SparseForm:
         self._order = np.lexsort((rows.rows, rows.cols))
         self._starts = np.append(0, np.cumsum(np.bincount(rows.cols, minlength=rows.width)))
         self._numbers: Numbers | None = None
-        self._metric: Metric | None = None
+        self.metric = Metric(np.ones(structure.size))
         self._weight = 0.0
         self.matrix: Any = None
         self.hessian: Any = None
@@ -90,16 +100,19 @@ class SparseForm:
     def load(self, numbers: Numbers, metric: Metric, weight: float) -> None:
         """Bring the matrices and bounds up to date, or raise if a bound cannot be met."""
         old, self._numbers = self._numbers, None  # so that an interruption forces a full load
-        if old is None or metric is not self._metric:
-            old = None
-        if old is None or numbers.A is not old.A or numbers.G is not old.G:
+        if (
+            old is None
+            or metric is not self.metric
+            or numbers.A is not old.A
+            or numbers.G is not old.G
+        ):
             old = None
             self._balance(numbers, metric)
         if old is None or (len(numbers.P) and (numbers.P is not old.P or weight != self._weight)):
             self.hessian = self._upper_triangle(metric, weight * numbers.P)
         if numbers is not old:
             self._load_bounds(numbers)
-        self._numbers, self._metric, self._weight = numbers, metric, weight
+        self._numbers, self.metric, self._weight = numbers, metric, weight
 
     def _balance(self, numbers: Numbers, metric: Metric) -> None:
         rows = self.rows
@@ -134,21 +147,17 @@ class SparseForm:
         self._lower, self._upper = lower * scale[:linear], upper * scale[:linear]
         self._offset = numbers.offset * scale[linear:]
         # A bound that excludes 0 forces v to be as large. An offset may merely be generous.
-        self._least_scale = max(
-            self._lower.max(initial=0.0),
-            -self._upper.min(initial=0.0),
-            1e-5 * np.abs(self._offset).max(initial=0.0),
-        )
+        forced = largest(np.minimum(np.maximum(self._lower, 0.0), self._upper))
+        self._least_scale = max(forced, 1e-5 * largest(self._offset))
 
     def data_scale(self, cost: Array) -> float:
         """Return the size that the data suggests for the solution. It is 0 only if that is 0."""
-        return max(self._least_scale, self.size_of(cost, 1e-4))
+        return max(self.size_of(cost, 1e-4), self._least_scale)
 
     def size_of(self, vector: Array, auxiliary_share: float = 1e-2) -> float:
         """Return the largest entry. Auxiliaries count for less, as they can dwarf x harmlessly."""
-        sizes = np.abs(vector)
-        sizes[self.rows.size :] *= auxiliary_share
-        return float(sizes.max())
+        size = self.rows.size
+        return max(largest(vector[:size]), auxiliary_share * largest(vector[size:]))
 
     def vectors(self, cost: Array, scale: float) -> Vectors:
         """Return the vectors for a solution of about this size."""
@@ -171,6 +180,11 @@ class SparseForm:
         """Return how many of these sides are equalities, and how many are inequalities."""
         equalities = int(np.count_nonzero(sides < self.equalities))
         return equalities, int(np.count_nonzero(sides < self.linear_sides)) - equalities
+
+    def split(self, state: Array) -> Iterate:
+        """Return the iterate whose parts are laid end to end in `state`."""
+        first, second = self.rows.width, self.rows.width + len(self.side_rows)
+        return Iterate(state[:first], state[first:second], state[second:])
 
     def iterate(self, v: Array, sides: Array, dual: Array, slack: Array) -> Iterate:
         """Return the iterate of a solver that was given only some sides."""
