@@ -1,6 +1,8 @@
 """The exceptions and the warning that the package raises."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -40,3 +42,11 @@ def suggestion(word: object, known: Iterable[str]) -> str:
         return f"Did you mean {nearest[0]!r}?"
     listed = ", ".join(map(repr, known[:20])) + (", ..." if len(known) > 20 else "")
     return f"The choices are {listed}." if known else "There are none to choose from."
+
+
+def warn(message: str) -> None:
+    """Issue a TrackingWarning that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith(("cvxonline", "cvxpy")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TrackingWarning, stacklevel=level)

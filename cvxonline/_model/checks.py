@@ -1,0 +1,85 @@
+"""Refuse what cannot be tracked, and find the parameters that may be infinite."""
+
+import cvxpy as cp
+
+from cvxonline._errors import CompileError
+from cvxonline._model.affine import AFFINE_RULES
+from cvxonline._model.internals import Tree, bottom_up, kind
+from cvxonline._model.layout import describe
+
+INEQUALITIES = ("Inequality", "NonPos", "NonNeg")
+
+
+def require_convex(problem: Tree) -> None:
+    """Raise a CompileError that names the smallest offending part."""
+    if not isinstance(problem, cp.Problem):
+        raise CompileError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
+    for variable in problem.variables():
+        if any(variable.attributes[name] is not False for name in ("integer", "boolean")):
+            raise CompileError(
+                f"The variable {variable.name()!r} is integer or boolean, so the problem is not "
+                "convex. Relax it to a continuous variable with bounds."
+            )
+    if not problem.objective.is_dcp():
+        wanted = "convex" if isinstance(problem.objective, cp.Minimize) else "concave"
+        culprit = _culprit(problem.objective.expr, wanted)
+        raise CompileError(f"The objective is not {wanted} by the DCP rules: {culprit}")
+    for constraint in problem.constraints:
+        if kind(constraint) == "FiniteSet":
+            raise CompileError(
+                f"The constraint {describe(constraint)} makes an integer problem, which is not "
+                "convex. Relax it to bounds."
+            )
+        if not constraint.is_dcp():
+            culprits = [found for arg in constraint.args if (found := _unknown_curvature(arg))]
+            detail = culprits[0] if culprits else "write convex <= concave, or affine == affine."
+            raise CompileError(
+                f"The constraint {describe(constraint)} is not convex by the DCP rules: {detail}"
+            )
+
+
+def _unknown_curvature(root: Tree) -> str | None:
+    for tree in bottom_up(root, lambda t: isinstance(t, cp.Expression) and not t.is_dcp()):
+        if isinstance(tree, cp.Expression) and not tree.is_dcp():
+            unsigned = [p for p in tree.parameters() if not (p.is_nonneg() or p.is_nonpos())]
+            hint = "Rewrite it with convex atoms"
+            if unsigned:
+                hint += f", or declare the sign (nonneg=True, PSD=True) of {unsigned[0].name()!r}"
+            return f"{describe(tree)} is neither convex nor concave. {hint}."
+    return None
+
+
+def _culprit(objective: Tree, wanted: str) -> str:
+    for term in objective.args if kind(objective) == "AddExpression" else [objective]:
+        if found := _unknown_curvature(term):
+            return found
+        if not getattr(term, f"is_{wanted}")():
+            return f"{describe(term)} is {term.curvature.lower()}. Check its sign."
+    return describe(objective)
+
+
+def bounding_parameters(problem: Tree) -> set[int]:
+    """Return the ids of the parameters that only ever set a side of an inequality."""
+    parameters = problem.parameters()
+    elsewhere = [problem.objective.expr]
+    for constraint in problem.constraints:
+        if kind(constraint) not in INEQUALITIES:
+            elsewhere += constraint.args
+            continue
+        waiting = list(constraint.args)
+        while waiting:
+            tree = waiting.pop()
+            if tree.is_constant():
+                continue
+            if kind(tree) in AFFINE_RULES and (kind(tree) == "AddExpression" or len(tree.args) < 2):
+                waiting += tree.args
+            else:
+                elsewhere.append(tree)
+    finite: set[int] = set()
+    for root in elsewhere if parameters else ():
+        for tree in bottom_up(root):
+            if isinstance(tree, cp.Parameter):
+                finite.add(id(tree))
+            elif kind(tree) == "huber":
+                finite.update(map(id, tree.M.parameters()))
+    return set(map(id, parameters)) - finite

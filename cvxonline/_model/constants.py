@@ -1,0 +1,99 @@
+"""Subexpressions with no variable, as numbers or as formulas of the parameters."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxonline._arrays import Array
+from cvxonline._errors import ParameterError
+from cvxonline._model.formula import Quantity, apply
+from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric
+from cvxonline._model.layout import describe
+from cvxonline._model.linear import dense
+
+# These atoms take sparse values as they are. Any other gets dense ones.
+_KEEP_SPARSE = {"MulExpression", "NegExpression", "transpose", "multiply", "Sum", "psd_wrap"}
+
+
+class Constants:
+    """Evaluates each variable-free subexpression once."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Tree, Quantity]] = {}
+
+    def define(self, leaf: Tree, quantity: Quantity) -> None:
+        # Holding the tree keeps its id from being reused.
+        self._known[id(leaf)] = (leaf, quantity)
+
+    def value(self, root: Tree) -> Quantity:
+        """Return the value, in the expression's shape. A matrix may be sparse."""
+        for tree in bottom_up(root, lambda tree: id(tree) not in self._known and _needs_args(tree)):
+            if id(tree) not in self._known:
+                self.define(tree, self._evaluate(tree))
+        return self._known[id(root)][1]
+
+    def flat(self, tree: Tree) -> Quantity:
+        """Return the value as a dense vector, in C order."""
+        value = self.value(tree)
+        if is_leaf(tree) and tree.ndim == 1 and not tree.attributes["sparsity"]:
+            return value
+        return apply(np.ravel if tree.ndim < 2 and is_leaf(tree) else _flat, value)
+
+    def _evaluate(self, tree: Tree) -> Quantity:
+        if is_leaf(tree):
+            return _clean(tree.value, tree)
+        if not _needs_args(tree):
+            return np.ones(tree.shape)
+        args = [self._known[id(arg)][1] for arg in tree.args]
+        if kind(tree) == "huber":
+            return apply(_huber, *args, self.value(tree.M))
+        if kind(tree) == "Power":
+            args.append(self.value(tree.p))
+        return apply(lambda *values: _checked(tree, values), *args)
+
+
+def _needs_args(tree: Tree) -> bool:
+    return tree.size > 0 and not (kind(tree) == "Power" and tree.p_used == 0)
+
+
+def _checked(atom: Tree, values: tuple[Any, ...]) -> Any:
+    name = kind(atom)
+    if name not in _KEEP_SPARSE:
+        values = tuple(dense(value) for value in values)
+    with np.errstate(all="ignore"):
+        try:
+            result = _clean(np.power(*values) if name == "Power" else numeric(atom, values), atom)
+        except np.linalg.LinAlgError:
+            result = np.array(np.nan)
+    if name not in ("transpose", "NegExpression", "index", "reshape", "Promote"):
+        numbers = _numbers(result)
+        if not np.isfinite(numbers).all() and (
+            np.isnan(numbers).any() or all(np.isfinite(_numbers(value)).all() for value in values)
+        ):
+            raise ParameterError(
+                f"{describe(atom)} is not finite at these values. Keep "
+                f"{', '.join(repr(p.name()) for p in atom.parameters()) or 'it'} inside its domain."
+            )
+    return result
+
+
+def _clean(value: Any, tree: Tree) -> Any:
+    dtype = complex if tree.is_complex() else float
+    if sp.issparse(value) and tree.ndim == 2:
+        return sp.csr_array(value if tree.is_complex() else value.real, dtype=dtype)
+    value = np.asarray(dense(value))
+    return np.asarray(value if tree.is_complex() else value.real, dtype).reshape(tree.shape)
+
+
+def _numbers(value: Any) -> Array:
+    return value.data if sp.issparse(value) else value
+
+
+def _flat(value: Any) -> Array:
+    return dense(value).ravel()
+
+
+def _huber(value: Array, threshold: Array) -> Array:
+    inner = np.minimum(abs(dense(value)), threshold)
+    return inner * (2 * abs(dense(value)) - inner)

@@ -1,0 +1,116 @@
+"""Turn CVXPY trees into forms, by looking each atom up in a table of rules."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxonline._arrays import Array
+from cvxonline._model.affine import AFFINE_RULES, Rule, indices
+from cvxonline._model.constants import Constants
+from cvxonline._model.entries import Entries
+from cvxonline._model.formula import is_fixed
+from cvxonline._model.graph import Form, Graph, Operation
+from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric
+
+
+class Opaque(Operation):
+    """An atom with no rule. CVXPY computes its value, and it has no gradient."""
+
+    def __init__(self, atom: Tree) -> None:
+        self.atom, self.name = atom, kind(atom)
+        self.value = self._value
+
+    def _value(self, *args: Array) -> Array:
+        values = [flat.reshape(arg.shape) for flat, arg in zip(args, self.atom.args)]
+        if self.name in NONNEGATIVE_ARGUMENTS:  # a solver may end a rounding error outside
+            for place in NONNEGATIVE_ARGUMENTS[self.name](self.atom):
+                values[place] = np.maximum(values[place], 0)
+        return np.asarray(numeric(self.atom, values)).real.astype(float).ravel()
+
+
+NONNEGATIVE_ARGUMENTS: dict[str, Any] = {
+    "kl_div": lambda atom: (0, 1),
+    "rel_entr": lambda atom: (0, 1),
+    "GeoMean": lambda atom: (0,),
+    "Pnorm": lambda atom: (0,) if atom.p < 1 else (),
+    "quad_over_lin": lambda atom: (1,),
+}
+
+
+class Lowering:
+    """Gives each expression its form, once."""
+
+    def __init__(self, graph: Graph, constants: Constants, rules: Mapping[str, Rule]) -> None:
+        self.graph, self.constants = graph, constants
+        self.products = 0  # matrix products with a parameter seen so far
+        self._rules = {**AFFINE_RULES, **rules}
+        self._forms: dict[int, tuple[Tree, Form]] = {}
+        self._corrections: list[tuple[Tree, Form]] = []
+
+    def define(self, tree: Tree, form: Form) -> None:
+        # Holding the tree keeps its id from being reused.
+        self._forms[id(tree)] = (tree, self._with_corrections(tree, form))
+
+    def correct(self, tree: Tree, correction: Form) -> None:
+        """Add a form to an expression wherever it occurs."""
+        self._corrections.append((tree, correction))
+        if id(tree) in self._forms:  # a variable
+            self._forms[id(tree)] = (tree, self.form(tree) + correction)
+
+    def form(self, root: Tree) -> Form:
+        if id(root) not in self._forms:
+            for tree in bottom_up(root, lambda t: id(t) not in self._forms and not t.is_constant()):
+                # A constant waits for the rule above it, which may want its value and no form.
+                if id(tree) not in self._forms and (tree is root or not tree.is_constant()):
+                    self.define(tree, self._lower(tree))
+        return self._forms[id(root)][1]
+
+    def spread(self, tree: Tree, shape: tuple[int, ...]) -> Form:
+        """Return the form of an expression broadcast to a shape."""
+        if tree.shape == shape:
+            return self.form(tree)
+        return self.form(tree).take(np.broadcast_to(indices(tree.shape), shape).ravel())
+
+    def reciprocal(self, tree: Tree) -> Tree:
+        """Return 1 / tree, taken before any broadcast so that it costs one division."""
+        return 1 / (tree.args[0] if kind(tree) == "Promote" else tree)
+
+    def _lower(self, tree: Tree) -> Form:
+        if tree.size == 0:
+            return Entries.empty(0)
+        if tree.is_constant() and not self._keeps_structure(tree):
+            value = self.constants.value(tree)
+            if sp.issparse(value):
+                column = Entries.of(sp.coo_array(value).reshape((tree.size, 1)))
+                return column.renumbered(np.array([self.graph.one.start]))
+            return self.graph.slot(self.constants.flat(tree), tree.size)
+        rule = self._rules.get(kind(tree))
+        form = rule(self, tree) if rule else None
+        if form is None:
+            return self.graph.node(Opaque(tree), [self.form(a) for a in tree.args], tree.size)
+        return form
+
+    def _keeps_structure(self, tree: Tree) -> bool:
+        """Say whether a constant is a linear map of parameters, which can fold and stack."""
+        if is_leaf(tree) or kind(tree) not in AFFINE_RULES or is_fixed(self.constants.value(tree)):
+            return False
+        if kind(tree) == "DivExpression" and not is_fixed(self.constants.value(tree.args[1])):
+            return False
+        return not any(arg.is_complex() for arg in tree.args)
+
+    def _with_corrections(self, tree: Tree, form: Form) -> Form:
+        for measured, correction in self._corrections:
+            if tree is measured or _contains_sum(tree, measured):
+                at = np.broadcast_to(indices(measured.shape), tree.shape).ravel()
+                form = form + correction.take(at)
+        return form
+
+
+def _contains_sum(tree: Tree, part: Tree) -> bool:
+    """CVXPY flattens sums, so in `(a + b) - c` the node `a + b` is gone but its terms remain."""
+    if not kind(tree) == kind(part) == "AddExpression":
+        return False
+    terms = {id(arg) for arg in tree.args}
+    return all(id(arg) in terms for arg in part.args)

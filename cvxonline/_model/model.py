@@ -1,0 +1,133 @@
+"""A CVXPY problem, read once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._errors import CompileError, ParameterError
+from cvxonline._model.affine import Rule
+from cvxonline._model.checks import bounding_parameters, require_convex
+from cvxonline._model.cloning import reserve_ids
+from cvxonline._model.constants import Constants
+from cvxonline._model.entries import Entries, pile, total
+from cvxonline._model.formula import Data, Input
+from cvxonline._model.forward import evaluator
+from cvxonline._model.graph import Form, Graph
+from cvxonline._model.internals import Tree, bottom_up
+from cvxonline._model.layout import Layout, describe
+from cvxonline._model.lowering import Lowering
+from cvxonline._model.normalise import Normaliser
+from cvxonline._model.residuals import residual
+from cvxonline._model.terms import split
+
+
+class Term(NamedTuple):
+    """One term of the objective to be minimised."""
+
+    written: Tree  # over the user's own leaves
+    path: list[Tree]  # the user's subexpressions that it is part of
+    real: Tree
+    form: Form
+
+
+class Constraint(NamedTuple):
+    """One real constraint, and the constraint or variable attribute that it comes from."""
+
+    written: Tree
+    real: Tree
+
+
+class Feedback(NamedTuple):
+    """A measured expression, and the input that holds the reading minus the model's value."""
+
+    expression: Tree
+    correction: Input
+    predict: Callable[[Array, Data], Array]
+    depth: int  # the size of its tree, larger than that of any measured expression inside it
+
+
+class Model:
+    """The variables as one vector, the parameters as inputs, the terms and the constraints."""
+
+    def __init__(self, problem: Tree, rules: Mapping[str, Rule], measured: Sequence[Tree]) -> None:
+        require_convex(problem)
+        reserve_ids(problem)
+        self.problem = problem
+        self.layout = Layout(problem.variables())
+        self.graph = Graph(self.layout.size)
+        self.lowering = Lowering(self.graph, Constants(), rules)
+        self.parameters = problem.parameters()
+        bounding = bounding_parameters(problem)
+        self.inputs = [Input(partial(_missing, p), id(p) in bounding) for p in self.parameters]
+        for parameter, source in zip(self.parameters, self.inputs):
+            self.lowering.constants.define(parameter, source)
+        for place in self.layout.places:
+            if not place.variable.is_complex():
+                self.lowering.define(place.variable, place.real)
+        corrections = [self._correction(expression) for expression in measured]
+
+        normaliser = Normaliser(self.layout, self.lowering)
+        self.sign = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+        objective = problem.objective.expr if self.sign > 0 else -problem.objective.expr
+        self.terms = []
+        for term, path in split(objective):
+            real = normaliser.expression(term)
+            self.terms.append(Term(term, path, real, self.lowering.form(real)))
+        self.constraints: list[Constraint] = []
+        written = [*problem.constraints, *(c for v in self.layout.variables for c in v.domain)]
+        while written or normaliser.hoisted:
+            written, batch, normaliser.hoisted = [], written + normaliser.hoisted, []
+            self.constraints += [Constraint(c, r) for c in batch for r in normaliser.constraints(c)]
+        self.feedback = [
+            Feedback(e, source, evaluator(self.graph, self.lowering.form(e)), len([*bottom_up(e)]))
+            for e, source in zip(measured, corrections)
+        ]
+
+    def objective(self, x: Array, data: Data) -> float:
+        """Return the objective to be minimised, without the constraints."""
+        with np.errstate(all="ignore"):
+            return float(self._objective(x, data)[0])
+
+    def violation(self, x: Array, data: Data) -> float:
+        """Return the largest constraint violation."""
+        with np.errstate(all="ignore"):
+            return float(np.fmax.reduce(self._residuals(x, data), initial=0.0))
+
+    def sum_of(self, terms: Sequence[Term]) -> Form:
+        return total([Entries.empty(1), *(term.form for term in terms)])
+
+    @cached_property
+    def _objective(self) -> Callable[[Array, Data], Array]:
+        return evaluator(self.graph, self.sum_of(self.terms))
+
+    @cached_property
+    def _residuals(self) -> Callable[[Array, Data], Array]:
+        forms = [residual(self.lowering, constraint.real) for constraint in self.constraints]
+        return evaluator(self.graph, pile(forms))
+
+    def _correction(self, expression: Tree) -> Input:
+        known = set(map(id, self.layout.variables + self.parameters))
+        if not isinstance(expression, cp.Expression) or expression.is_constant():
+            raise CompileError(
+                f"measured= takes expressions of the variables, got {describe(expression)}."
+            )
+        leaves = expression.variables() + expression.parameters()
+        if any(id(leaf) not in known or leaf.is_complex() for leaf in leaves):
+            raise CompileError(
+                f"The measured expression {describe(expression)} must be a real part of the "
+                "objective. Pass the same object that the objective was built from."
+            )
+        source = Input(partial(np.zeros, expression.size))
+        self.lowering.correct(expression, self.graph.slot(source, expression.size, feedback=True))
+        return source
+
+
+def _missing(parameter: Tree) -> None:
+    raise ParameterError(
+        f"parameter {parameter.name()!r} has no value yet: expected one of shape {parameter.shape}. "
+        "Pass it to step(), or set its .value."
+    )

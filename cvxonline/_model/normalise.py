@@ -1,0 +1,108 @@
+"""Rewrite a problem's trees so that they are real and hold no constraint inside an expression."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxonline._errors import CompileError
+from cvxonline._model import internals
+from cvxonline._model.formula import apply, is_fixed
+from cvxonline._model.internals import Tree, bottom_up, kind, rebuilt
+from cvxonline._model.layout import Layout, describe
+from cvxonline._model.linear import dense
+from cvxonline._model.lowering import Lowering
+
+Parts = tuple[Any, Any]
+
+
+class Normaliser:
+    """Leaves every subtree that needs no change as the same object."""
+
+    def __init__(self, layout: Layout, lowering: Lowering) -> None:
+        self._layout, self._lowering = layout, lowering
+        self._parts: dict[int, tuple[Tree, Parts]] = {}
+        self.hoisted: list[Tree] = []  # the constraints of indicators and partial problems
+
+    def expression(self, root: Tree) -> Tree:
+        real = self._split(root)[0]
+        return cp.Constant(np.zeros(root.shape)) if real is None else real
+
+    def constraints(self, constraint: Tree) -> list[Tree]:
+        """Return real constraints that say the same."""
+        name = kind(constraint)
+        if name == "SOC" and constraint.args[1].is_complex():
+            bound, vectors = constraint.args
+            axis = constraint.axis if vectors.ndim == 2 else None
+            return self.constraints(cp.norm(vectors, 2, axis=axis) <= bound)
+        if name in ("Equality", "Zero"):
+            parts = self._split(constraint.expr)
+            if parts[0] is not constraint.expr:
+                return [part == 0 for part in parts if part is not None]
+            return [constraint]
+        real = self._split(constraint)[0]
+        return real if isinstance(real, list) else [real]
+
+    def _split(self, root: Tree) -> Parts:
+        for tree in bottom_up(root, self._enters):
+            if id(tree) not in self._parts:
+                self._parts[id(tree)] = (tree, self._rewrite(tree))
+        return self._parts[id(root)][1]
+
+    def _enters(self, tree: Tree) -> bool:
+        if id(tree) in self._parts or kind(tree) in ("indicator", "PartialProblem"):
+            return False
+        return isinstance(tree, cp.Constraint) or not tree.is_constant()
+
+    def _rewrite(self, tree: Tree) -> Parts:
+        if kind(tree) == "indicator":
+            self.hoisted += tree.args
+            return cp.Constant(0.0), None
+        if kind(tree) == "PartialProblem":
+            inner = tree.args[0]
+            self.hoisted += inner.constraints
+            return self._split(inner.objective.expr)
+        if hidden := internals.hidden_parameters(tree):
+            raise CompileError(
+                f"The parameter {hidden[0].name()!r} in {describe(tree)} shapes a cone, so it "
+                "cannot move between ticks. Replace it with a constant."
+            )
+        if internals.is_leaf(tree) or not self._enters(tree):
+            return self._leaf(tree) if tree.is_complex() else (tree, None)
+        real, imaginary = map(list, zip(*(self._parts[id(arg)][1] for arg in tree.args)))
+        if any(part is not None for part in imaginary):
+            if kind(tree) in ("quad_over_lin", "Pnorm") and getattr(tree, "p", 2) == 2:
+                return _euclidean(tree, real, imaginary[0]), None
+            return internals.real_parts(tree, real, imaginary)
+        unchanged = all(new is old for new, old in zip(real, tree.args))
+        return (tree if unchanged else rebuilt(tree, real)), None
+
+    def _leaf(self, tree: Tree) -> Parts:
+        """Stand real leaves in for the two parts of a complex variable or constant."""
+        constants = self._lowering.constants
+        if not tree.is_constant():
+            place = self._layout.place(tree)
+            parts = cp.Variable(tree.shape), cp.Variable(tree.shape)
+            self._lowering.define(parts[0], place.real)
+            self._lowering.define(parts[1], place.imaginary)
+        elif is_fixed(value := constants.value(tree)):
+            parts = cp.Constant(value.real), cp.Constant(value.imag)
+        else:
+            parts = cp.Parameter(tree.shape), cp.Parameter(tree.shape)
+            constants.define(parts[0], apply(lambda value: dense(value).real, value))
+            constants.define(parts[1], apply(lambda value: dense(value).imag, value))
+        if tree.ndim == 2 and tree.shape[0] == tree.shape[1] and tree.is_hermitian():
+            return internals.hermitian_parts(tree, *parts)
+        return parts
+
+
+def _euclidean(atom: Tree, real: list[Tree], imaginary: Tree) -> Tree:
+    """Return a 2-norm or a sum of squares of complex entries as one of both their parts."""
+    parts = [imaginary] if real[0] is None else [real[0], imaginary]
+    if atom.axis is None:
+        both = cp.hstack([cp.vec(part, order="C") for part in parts])
+        if atom.keepdims:
+            both = cp.reshape(both, (-1,) + (1,) * (imaginary.ndim - 1), order="C")
+    else:
+        both = cp.concatenate(parts, axis=int(np.atleast_1d(atom.axis)[0]))
+    return rebuilt(atom, [both, *real[1:]])
