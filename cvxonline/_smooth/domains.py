@@ -1,0 +1,102 @@
+"""Where the restricted atoms are defined: a test, and a cheap way in."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from cvxonline._arrays import Array
+from cvxonline._model.codegen import Code
+from cvxonline._model.entries import pile
+from cvxonline._model.formula import Data
+from cvxonline._model.forward import Forward, evaluator
+from cvxonline._model.graph import Form, Graph, Source
+from cvxonline._model.linear import flatten, is_flat_cheaply
+from cvxonline._model.lowering import NONNEGATIVE_ARGUMENTS, Opaque
+from cvxonline._smooth.operations import NegativeLogDet, Smooth
+
+Test = Callable[[Array, Data], bool]
+
+_DEFINITE_ARGUMENTS = {"MatrixFrac": (1,), "tr_inv": (0,)}
+
+
+def restricted(graph: Graph, *forms: Form) -> list[Source]:
+    """Return the operations under these forms that have no gradient, or no value, somewhere."""
+    return [node for node in graph.nodes(*forms) if _is_restricted(node)]
+
+
+def _is_restricted(node: Source) -> bool:
+    operation = node.operation
+    if isinstance(operation, Opaque):
+        return bool(_nonnegative(operation)) or operation.name in _DEFINITE_ARGUMENTS
+    return isinstance(operation, Smooth) and operation.domain in ("steep", "barrier")
+
+
+def _nonnegative(operation: Opaque) -> Sequence[int]:
+    return NONNEGATIVE_ARGUMENTS.get(operation.name, lambda atom: ())(operation.atom)
+
+
+def sign_conditions(graph: Graph, form: Form) -> list[Form]:
+    """Return the affine forms that the atoms under a form require to be nonnegative."""
+    forms = []
+    for node in graph.nodes(form):
+        if isinstance(node.operation, Opaque):
+            forms += [node.args[place] for place in _nonnegative(node.operation)]
+        elif isinstance(node.operation, Smooth) and node.operation.domain in ("closed", "steep"):
+            forms.append(node.args[0])
+    return [form for form in forms if is_flat_cheaply(graph, form)]
+
+
+def membership(graph: Graph, nodes: Sequence[Source], strict: bool) -> Test | None:
+    """Compile the test that all these operations have a gradient, or if not `strict`, a value."""
+    if not nodes:
+        return None
+    code = Code()
+    forward = Forward(graph, code)
+    for node in nodes:
+        arguments = forward.arguments(node)[: len(node.args)]
+        test = node.operation.inside if strict else _has_value(node.operation)
+        code.lines.append(f"if not {code.call(test, *arguments)}: return False")
+    return code.function("inside", "x, data", "True")
+
+
+def _has_value(operation: Smooth | Opaque) -> Callable[..., bool]:
+    if isinstance(operation, Smooth):
+        return operation.inside if operation.domain == "barrier" else lambda r: bool(r.min() >= 0)
+
+    def test(*args: Array) -> bool:
+        for place in _DEFINITE_ARGUMENTS.get(operation.name, ()):
+            if not NegativeLogDet(round(len(args[place]) ** 0.5)).inside(args[place]):
+                return False
+        with np.errstate(all="ignore"):
+            signs = all(args[place].min() >= 0 for place in _nonnegative(operation))
+            return signs and bool(np.isfinite(operation.value(*args)).all())
+
+    return test
+
+
+class Entrance:
+    """Moves a point toward the domain by least squares. The result may still be outside."""
+
+    def __init__(self, graph: Graph, nodes: Sequence[Source]) -> None:
+        self._nodes = [node for node in nodes if is_flat_cheaply(graph, node.args[0])]
+        form = pile([node.args[0] for node in self._nodes])
+        self._arguments = evaluator(graph, form)
+        self._matrix = flatten(graph, form).matrix.sparse(graph.x.size)
+
+    def nearer(self, x: Array, data: Data) -> Array:
+        if not self._nodes:
+            return x
+        now = self._arguments(x, data)
+        ends = np.cumsum([node.args[0].height for node in self._nodes])
+        wanted = [_target(node, r) for node, r in zip(self._nodes, np.split(now, ends))]
+        return x + lsqr(data.read(self._matrix), np.concatenate(wanted) - now, iter_lim=200)[0]
+
+
+def _target(node: Source, r: Array) -> Array:
+    margin = 0.1 * abs(r).max() or 1.0
+    if not isinstance(node.operation, NegativeLogDet):
+        return np.where(r > 0, r, margin)
+    matrix = r.reshape(node.operation.order, -1)
+    least = np.linalg.eigvalsh(matrix + matrix.T)[0] / 2
+    return r if least > 0 else (matrix + (margin - least) * np.eye(len(matrix))).ravel()

@@ -1,0 +1,216 @@
+"""The smooth part g of a problem: its gradient, its curvature and its domain."""
+
+from collections.abc import Callable
+from functools import cached_property
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxonline._arrays import Array
+from cvxonline._model.entries import Entries, total
+from cvxonline._model.formula import Data, Quantity, apply, is_fixed
+from cvxonline._model.forward import evaluator
+from cvxonline._model.graph import Form, Graph, Source
+from cvxonline._model.linear import RunningSum, Scale, at_origin, flatten, is_flat_cheaply, weights
+from cvxonline._smooth.curvature import Curvature, Part
+from cvxonline._smooth.domains import Entrance, membership, restricted
+from cvxonline._smooth.gradient import Extension, Gradient, Outline, write_gradient
+from cvxonline._smooth.jacobian import has_jacobian, is_matrix_matrix_product, jacobian
+from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm
+from cvxonline._smooth.scalars import HALF_SQUARE
+from cvxonline._smooth.spectrum import Gram, assemble
+
+# Returns limits that the constraints put on a form. If asked, only those that never move.
+Enclose = Callable[[Form, bool], tuple[Quantity, Quantity]]
+
+# Folding J' W J may add this many entries for free: a small product costs only its call.
+_FREE_ENTRIES = 4000
+
+
+def is_kept_inside(graph: Graph, node: Source, enclose: Enclose) -> bool:
+    """Say whether fixed constraints keep an argument strictly positive."""
+    if not isinstance(node.operation, Entrywise) or not is_flat_cheaply(graph, node.args[0]):
+        return False
+    return bool((enclose(node.args[0], True)[0] > 0).all())
+
+
+class SmoothPart:
+    """g, compiled."""
+
+    def __init__(self, graph: Graph, form: Form, enclose: Enclose) -> None:
+        self._graph, self._enclose = graph, enclose
+        self.size = graph.x.size
+        (self._form,) = graph.stacked([form])
+        self._weights = weights(graph, self._form)
+        linear = self._weights.pop(graph.x, Entries.empty(self.size))
+        self._extensions: dict[Source, Extension] = {}
+        self._steep = False
+        self._parts = {
+            node: self._part(node) for node in self._weights if has_jacobian(graph, node.args[0])
+        }
+        nonlinear = [node for node in graph.nodes(self._form) if not node.operation.linear]
+        # An operation inside another has no part, and neither has the one around it.
+        complete = len(self._parts) == len(nonlinear)
+        self.curvature = Curvature(list(self._parts.values()), self.size, complete)
+        self.is_linear = not nonlinear
+        self.is_local = any(node.operation.local for node in nonlinear)
+        # Whether the curvature is bounded, so that even a step that is too long does no harm.
+        self.is_tame = complete and not self._steep
+        self._outline = self._folded(linear)
+        self.gradient, self.source = write_gradient(graph, self._outline, self._extensions)
+
+        self._restricted = restricted(graph, self._form)
+        self._unproved = [n for n in self._restricted if not is_kept_inside(graph, n, enclose)]
+        self.contains = membership(graph, self._restricted, strict=True)
+        # None where `gradient` works at every point.
+        self.admits = membership(graph, self._unproved, strict=True)
+
+    def value(self, x: Array, data: Data) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._value(x, data)[0])
+
+    def plain_gradient(self) -> Gradient:
+        """Return the gradient of g as the user wrote it, extended only outside its domain."""
+        if not self._extensions:
+            return self.gradient
+        plain, contains = write_gradient(self._graph, self._outline, {})[0], self.contains
+        if contains is None:
+            return plain
+        return lambda x, data: (plain if contains(x, data) else self.gradient)(x, data)
+
+    def hessian(self, x: Array, data: Data) -> Any:
+        """Return the Hessian at x, exact where every term has a formula for it."""
+        if self._hessian_parts is None:
+            return self._differenced(x, data)
+        grams = []
+        for node, part, weight, argument in self._hessian_parts:
+            diagonal = data.read(weight)
+            if isinstance(node.operation, Entrywise):
+                r, extras = argument(x, data), map(data.read, node.operation.extras)
+                second = node.operation.curvature(r, r, *extras)[1]
+                # Where the curvature is infinite, any large one gives a safe step.
+                finite = np.isfinite(second)
+                diagonal = diagonal * np.where(finite, second, 1e6 * second[finite].max(initial=1))
+            grams.append(Gram(data.read(part.J), diagonal, data.read(part.middle)))
+        return assemble(grams, self.size)
+
+    @cached_property
+    def entrance(self) -> Entrance:
+        return Entrance(self._graph, self._unproved or self._restricted)
+
+    @cached_property
+    def _value(self) -> Callable[[Array, Data], Array]:
+        return evaluator(self._graph, self._form)
+
+    @cached_property
+    def _hessian_parts(self) -> list[Any] | None:
+        known = (Entrywise, HalfQuadraticForm)
+        if not self.curvature.complete or not all(
+            isinstance(n.operation, known) for n in self._parts
+        ):
+            return None
+        graph = self._graph
+        return [
+            (node, part, graph.evaluate(self._weights[node]), evaluator(graph, node.args[0]))
+            for node, part in self._parts.items()
+        ]
+
+    def _differenced(self, x: Array, data: Data) -> Array:
+        here, columns = self.gradient(x, data), np.zeros((self.size, self.size))
+        for index, length in enumerate(1e-7 * np.maximum(abs(x), 1e-2 * abs(x).max() or 1.0)):
+            for shift in length * np.array([1, -1, 1e-3, -1e-3]):
+                nearby = x.copy()
+                nearby[index] += shift
+                if self.admits is None or self.admits(nearby, data):
+                    columns[index] = (self.gradient(nearby, data) - here) / shift
+                    break
+        values, vectors = np.linalg.eigh(columns + columns.T)
+        return vectors * np.maximum(values / 2, 0) @ vectors.T
+
+    def _part(self, node: Source) -> Part:
+        graph, operation, arg = self._graph, node.operation, node.args[0]
+        weight = self._weights[node].take(np.arange(node.size).repeat(operation.width))
+        J = jacobian(graph, arg)
+        thin = _is_thin(graph, arg, J)
+        if isinstance(operation, HalfQuadraticForm):
+            scalar, P = graph.evaluate(self._weights[node]), operation.extras[0]
+            return Part(J, scalar, scalar, P, arg.height, thin and sp.issparse(P))
+        low, high = self._limits(node)
+        bounds = apply(operation.curvature, low, high, *operation.extras)
+        least, most = apply(itemgetter(0), bounds), apply(itemgetter(1), bounds)
+        if operation.local:
+            self._steep |= not (is_fixed(most) and np.isfinite(most).all())
+            limits = [None if _is_all(q, abs, np.inf) else q for q in (low, high)]
+            if _is_all(low, abs, 0) and operation.domain in ("steep", "barrier"):
+                limits[0] = None
+            if any(limit is not None for limit in limits):
+                bends = None if _is_all(least, abs, 0) else least
+                self._extensions[node] = Extension(limits[0], limits[1], bends)
+        lower = _weighted(graph, weight, least)
+        same = is_fixed(bounds) and np.array_equal(least, most)
+        upper = lower if same else _weighted(graph, weight, most)
+        return Part(J, lower, upper, None, arg.height, isinstance(operation, Entrywise) and thin)
+
+    def _limits(self, node: Source) -> tuple[Quantity, Quantity]:
+        """Return the interval on which an operation's curvature is bounded."""
+        operation, arg = node.operation, node.args[0]
+        low, high = np.full(arg.height, -np.inf), np.full(arg.height, np.inf)
+        floor = 0.0 if operation.domain in ("steep", "barrier") else -np.inf
+        if (
+            operation.local
+            and isinstance(operation, Entrywise)
+            and is_flat_cheaply(self._graph, arg)
+        ):
+            low, high = self._enclose(arg, True)
+            if not np.isfinite(operation.curvature(np.maximum(low, floor), high)[1]).all():
+                low, high = self._enclose(arg, False)
+        low = apply(np.maximum, low, floor)
+        # An empty interval means an infeasible tick, which is for the prox to report.
+        return low, apply(lambda low, high: np.where(high > low, high, np.inf), low, high)
+
+    def _folded(self, linear: Form) -> Outline:
+        """Multiply out the constant sums of squares where that makes the gradient cheaper."""
+        graph, squares, linears, rest = self._graph, [Entries.empty(self.size)], [linear], {}
+        for node, weight in self._weights.items():
+            part = self._parts.get(node)
+            if part is None or not self._folds(node, part):
+                rest[node] = weight
+                continue
+            gram = Gram(part.J, part.upper)
+            squares.append(Entries.of(gram.matrix()))
+            offset = at_origin(graph, node.args[0], readings=True)
+            linears.append(Entries.of(gram.weighted(part.J).T) @ offset)
+        return Outline(total(squares), total(linears), rest)
+
+    def _folds(self, node: Source, part: Part) -> bool:
+        if getattr(node.operation, "scalar", None) is not HALF_SQUARE or not is_fixed(*part):
+            return False
+        if any(
+            is_matrix_matrix_product(inner) or isinstance(inner.operation, RunningSum)
+            for inner in self._graph.nodes(node.args[0])
+        ):
+            return False
+        return Gram(part.J, part.upper).fill() <= 2 * (part.J != 0).sum() + _FREE_ENTRIES
+
+
+def _is_thin(graph: Graph, form: Form, J: Quantity) -> bool:
+    """Say whether J' J has few entries."""
+    if is_fixed(J):
+        counts = np.asarray((J != 0).sum(axis=1), float)
+    elif all(isinstance(node.operation, Scale) for node in graph.nodes(form)):
+        counts = flatten(graph, form).matrix.counts().astype(float)
+    else:
+        return False
+    return bool(counts @ counts <= min(0.2 * graph.x.size, 1000) * graph.x.size)
+
+
+def _is_all(quantity: Quantity, function: Callable[[Array], Array], value: float) -> bool:
+    return is_fixed(quantity) and bool((function(quantity) == value).all())
+
+
+def _weighted(graph: Graph, weight: Form, curvature: Quantity) -> Quantity:
+    if is_fixed(curvature) and np.isfinite(curvature).all():
+        return graph.evaluate(weight.times(curvature))
+    return apply(lambda w, c: w * np.where(w > 0, c, 0), graph.evaluate(weight), curvature)

@@ -1,0 +1,100 @@
+"""Write the gradient of g as straight-line NumPy, by one reverse pass over the graph."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._model.codegen import Code
+from cvxonline._model.entries import Entries
+from cvxonline._model.formula import Data, Quantity, is_fixed
+from cvxonline._model.forward import Forward
+from cvxonline._model.graph import Form, Graph, Source
+from cvxonline._model.linear import Scale
+from cvxonline._smooth.scalars import HALF_SQUARE
+
+Gradient = Callable[[Array, Data], Array]
+
+
+class Extension(NamedTuple):
+    """Outside [low, high] a function goes on as a parabola, so that L and mu hold everywhere.
+
+    The constraints keep its argument inside, so the minimiser is the same. None is no limit.
+    """
+
+    low: Quantity
+    high: Quantity
+    curvature: Quantity
+
+
+class Outline(NamedTuple):
+    """g(x) = x' H x / 2 + linear' x + the sum of weights' operation(...), up to a constant."""
+
+    H: Entries
+    linear: Form
+    weights: dict[Source, Form]
+
+
+def write_gradient(
+    graph: Graph, outline: Outline, extensions: Mapping[Source, Extension]
+) -> tuple[Gradient, str]:
+    """Return the function and its source."""
+    code = Code()
+    forward = Forward(graph, code)
+    adjoints: dict[Source, list[str]] = defaultdict(list)
+    if len(outline.H.rows):
+        adjoints[graph.x].append(code.product(outline.H, graph.x.size, "x"))
+    outputs = [node.form() for node in outline.weights]
+    for node in reversed(graph.nodes(*outputs) if outputs else []):
+        operation, arg = node.operation, node.args[0]
+        if operation.linear:
+            if node not in adjoints:
+                continue
+            above = code.let(code.sum(adjoints[node], node.size), "a")
+            if isinstance(operation, Scale):
+                below = f"{code.read(graph.evaluate(node.args[1]), 'p')} * {above}"
+            else:
+                below = code.call(operation.backward, above, *forward.extras(node), hint="matmul_T")
+        else:
+            below = _slope(code, node, forward.arguments(node), extensions.get(node))
+            spread = np.arange(node.size).repeat(operation.width)
+            weight = outline.weights.get(node, Entries.empty(node.size))
+            if node not in adjoints and graph.is_number(weight).all():
+                arg = arg.times(graph.numbers(weight)[spread])  # the weights join the matrix
+            elif node not in adjoints:
+                weight = weight if node.size == 1 else weight.take(spread)
+                below = f"{code.read(graph.evaluate(weight), 'w')} * {below}"
+            else:
+                fixed = [code.read(graph.evaluate(weight), "w")] if len(weight.rows) else []
+                above = code.let(code.sum(adjoints[node] + fixed, node.size), "a")
+                repeat = f".repeat({operation.width})" if operation.width > 1 else ""
+                below = f"{above}{repeat} * {below}"
+        below = code.let(below, "a")
+        for source, block in graph.blocks(arg):
+            if source.varying:
+                product = code.product(block.transposed(source.size), arg.height, below)
+                adjoints[source].append(product)
+    linear = graph.evaluate(outline.linear)
+    if not is_fixed(linear) or linear.any():
+        adjoints[graph.x].append(code.read(linear, "q"))
+    call = ("gradient", "x, data", code.sum(adjoints[graph.x], graph.x.size))
+    return code.function(*call), code.source(*call)
+
+
+def _slope(code: Code, node: Source, arguments: list[str], extension: Extension | None) -> str:
+    operation, (r, *extras) = node.operation, arguments
+    if getattr(operation, "scalar", None) is HALF_SQUARE:
+        return r
+    if extension is None:
+        return code.call(operation.slope, r, *extras, hint=f"d_{operation.name}")
+    inner = r
+    for limit, clip in ((extension.low, np.maximum), (extension.high, np.minimum)):
+        if limit is not None:
+            inner = code.call(clip, inner, code.read(limit, "limit"))
+    inner = code.let(inner, "r")
+    slope = code.call(operation.slope, inner, *extras, hint=f"d_{operation.name}")
+    if extension.curvature is None:
+        return slope
+    return f"({slope} + {code.read(extension.curvature, 'mu')} * ({r} - {inner}))"
