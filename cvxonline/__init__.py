@@ -1,1 +1,43 @@
-"""Track the solution of a parameterized CVXPY problem as its parameters move."""
+"""Track the solution of a parameterized CVXPY problem as its parameters move.
+
+Example::
+
+    tracker = co.compile(problem)
+    for b_k in stream:
+        step = tracker.step({b: b_k})  # one proximal-gradient step
+        act(step[x])
+
+Importing the package also makes `problem.solve(method="online")` do one such step.
+"""
+
+from cvxonline._errors import (
+    CheckpointError,
+    CompileError,
+    Error,
+    InfeasibleError,
+    ParameterError,
+    StepError,
+    TrackingWarning,
+)
+from cvxonline._runtime import online as _online  # noqa: F401
+from cvxonline._runtime.estimators import Bandit, Noisy
+from cvxonline._runtime.results import Solution, Step
+from cvxonline._runtime.tracker import Tracker, compile
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bandit",
+    "CheckpointError",
+    "CompileError",
+    "Error",
+    "InfeasibleError",
+    "Noisy",
+    "ParameterError",
+    "Solution",
+    "Step",
+    "StepError",
+    "Tracker",
+    "TrackingWarning",
+    "compile",
+]

@@ -1,0 +1,147 @@
+"""The options of `compile`, checked."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxonline._errors import CompileError, suggestion
+from cvxonline._prox.solvers.driver import SOLVERS
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    x0: Any = None
+    step_size: float | str | None = None
+    steps: int | None = None
+    closed_form: bool = True
+    prox_solver: str | None = None
+    prox_iters: int | None = None
+    nonsmooth: tuple[Any, ...] = ()
+    gradient: Any = None
+    measured: tuple[Any, ...] = ()
+    margin: Any = None
+    feasible: bool = False
+    tol: float | None = None
+    time_limit: float | None = None
+    accelerate: bool = False
+    metric: str | None = None
+    predict: int = 0
+
+    @property
+    def converges(self) -> bool:
+        """Whether a tick keeps stepping until it meets a goal."""
+        return self.tol is not None or self.time_limit is not None
+
+    @property
+    def given_step(self) -> float | None:
+        return None if isinstance(self.step_size, str) else self.step_size
+
+    @property
+    def has_black_box(self) -> bool:
+        return getattr(self.gradient, "cost", None) is not None and not callable(self.gradient)
+
+    def beyond_the_paper(self) -> list[str]:
+        """Return the options that make a tick something other than steps of equation [8]."""
+        names = [n for n in ("tol", "time_limit", "accelerate", "metric") if getattr(self, n)]
+        return names + ["predict"] * (self.predict > 1)
+
+
+def parse(given: Mapping[str, Any]) -> Options:
+    """Check every option. None stands for the default."""
+    names = [field.name for field in fields(Options)]
+    for name in given:
+        if name not in names:
+            raise CompileError(f"Unknown option {name!r}. {suggestion(name, names)}")
+    return Options(
+        **{
+            name: _PARSERS.get(name, lambda name, value: value)(name, value)
+            for name, value in given.items()
+            if value is not None
+        }
+    )
+
+
+def number(name: str, value: Any, zero: bool = False) -> float:
+    """Return a finite number that is positive, or zero if that is allowed."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        real = float(value)
+        if 0 < real < math.inf or (zero and real == 0):
+            return real
+    raise CompileError(
+        f"{name} must be a {'nonnegative' if zero else 'positive'} number, got {value!r}."
+    )
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise CompileError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def _flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise CompileError(f"{name} must be True or False, got {value!r}.")
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    word = str(value).upper() if choices[0].isupper() else value
+    raise CompileError(f"Unknown {name} {value!r}. {suggestion(word, choices)}")
+
+
+def _step_size(name: str, value: Any) -> float | str:
+    return (
+        _choice(name, value, ("backtracking",)) if isinstance(value, str) else number(name, value)
+    )
+
+
+def _expressions(name: str, value: Any) -> tuple[Any, ...]:
+    items = tuple(value) if isinstance(value, list | tuple | set) else (value,)
+    for item in items:
+        if not isinstance(item, cp.Expression):
+            raise CompileError(f"{name} must be a list of CVXPY expressions, got {item!r}.")
+    return items
+
+
+def _margin(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return number(name, value, zero=True) or None
+    return {key: number(name, size, zero=True) for key, size in value.items()} or None
+
+
+def _gradient(name: str, value: Any) -> Any:
+    if isinstance(value, type) or not (callable(value) or hasattr(value, "_estimate")):
+        raise CompileError(
+            f"{name} must be Noisy(std), Bandit(points, radius), or a function from a point to "
+            f"the gradient there, got {value!r}."
+        )
+    return value
+
+
+_PARSERS: dict[str, Any] = {
+    "step_size": _step_size,
+    "steps": count,
+    "closed_form": _flag,
+    "prox_solver": lambda name, value: _choice(name, value, SOLVERS),
+    "prox_iters": count,
+    "nonsmooth": _expressions,
+    "gradient": _gradient,
+    "measured": _expressions,
+    "margin": _margin,
+    "feasible": _flag,
+    "tol": number,
+    "time_limit": number,
+    "accelerate": _flag,
+    "metric": lambda name, value: _choice(name, value, ("diagonal", "hessian")),
+    "predict": lambda name, value: count(name, value, least=0),
+}

@@ -1,0 +1,138 @@
+"""Everything about a tracker that is fixed at compile time."""
+
+import logging
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._compiler.margin import tightened
+from cvxonline._compiler.options import Options
+from cvxonline._compiler.placement import place
+from cvxonline._errors import CompileError
+from cvxonline._model.entries import pile
+from cvxonline._model.formula import Data
+from cvxonline._model.forward import evaluator
+from cvxonline._model.graph import Form
+from cvxonline._model.internals import Tree, sum_of
+from cvxonline._model.kinks import KINK_RULES
+from cvxonline._model.layout import describe
+from cvxonline._model.model import Model
+from cvxonline._model.reference import Reference
+from cvxonline._prox.blocks import Prox
+from cvxonline._prox.nonsmooth import NonsmoothPart
+from cvxonline._smooth.atoms import SMOOTH_RULES
+from cvxonline._smooth.domains import membership, restricted, sign_conditions
+from cvxonline._smooth.function import SmoothPart
+
+logger = logging.getLogger("cvxonline")
+
+_MOST_NAMED = 4
+
+
+class Plan:
+    """g, h, and the proxes made from h. Those that a run may never need are built on first use."""
+
+    def __init__(self, problem: Tree, options: Options) -> None:
+        self.options = options
+        model = self.model = Model(problem, {**KINK_RULES, **SMOOTH_RULES}, options.measured)
+        graph, constraints = model.graph, [constraint.real for constraint in model.constraints]
+        self._constraints = NonsmoothPart(model.lowering, constraints, self._blame)
+        enclose = self._constraints.polyhedron.enclose
+        self.placements = place(model, options, enclose)
+        self.g_terms = [placed.term for placed in self.placements if placed.is_smooth]
+        self.h_terms = [placed.term for placed in self.placements if not placed.is_smooth]
+        g_form = model.sum_of(self.g_terms)
+        self._require_feedback_in(g_form)
+        self.g = SmoothPart(graph, g_form, enclose)
+
+        sides = [arg for c in constraints for arg in c.args if not arg.is_affine()]
+        h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
+        everything = graph.stacked([pile([g_form, h_form])])[0]
+        # Whether every atom has a value at a point. None if that is so at all points.
+        self.defined = membership(graph, restricted(graph, everything), strict=False)
+        self.may_leave_domain = self.g.admits is not None or bool(restricted(graph, h_form))
+        self._signs = [
+            form
+            for form in sign_conditions(graph, everything)
+            if (enclose(form, True)[0] < 0).any()
+        ]
+
+        terms = [term.real for term in self.h_terms]
+        self._true_h = self.h = self._constraints.extended(terms, self._signs)
+        if options.margin:
+            tight = NonsmoothPart(model.lowering, tightened(model, options.margin), self._blame)
+            self._constraints, self.h = tight, tight.extended(terms, self._signs)
+        self.prox = self.h.prox(options.closed_form, options.prox_solver)
+        self.reference = Reference(problem)
+        logger.debug("compiled %d terms; prox: %s", len(model.terms), self.prox.methods)
+
+    @cached_property
+    def true_prox(self) -> Prox:
+        """The prox of h with no margin, by the most accurate means, for work beside the run."""
+        if self.options.margin or self.options.prox_solver or not self.options.closed_form:
+            return self._true_h.prox(True, None)
+        return self.prox.twin()
+
+    @cached_property
+    def side_prox(self) -> Prox:
+        """The steps' own prox, for work beside the run."""
+        return self.prox.twin()
+
+    @cached_property
+    def projection(self) -> Prox:
+        return self._constraints.extended([], self._signs).prox(True, None)
+
+    @cached_property
+    def newton_prox(self) -> Prox:
+        dense = not self.g.curvature.has_sparse_hessian
+        return self.h.as_one_block(self.options.prox_solver, dense)
+
+    @cached_property
+    def true_newton_prox(self) -> Prox:
+        return self._true_h.as_one_block(None, not self.g.curvature.has_sparse_hessian)
+
+    def h_value(self, x: Array, data: Data) -> float:
+        """Return h without its constraints."""
+        with np.errstate(all="ignore"):
+            return float(self._h_value(x, data)[0])
+
+    @cached_property
+    def _h_value(self) -> Callable[[Array, Data], Array]:
+        return evaluator(self.model.graph, self.model.sum_of(self.h_terms))
+
+    def written(self, smooth: bool) -> Tree:
+        """Return g, or h without its constraints, over the user's own leaves."""
+        return sum_of([term.written for term in (self.g_terms if smooth else self.h_terms)])
+
+    def _blame(self, columns: Array) -> str:
+        """Name the constraints on some entries of x, those with parameters first."""
+        touched = np.zeros(self.model.layout.size, bool)
+        touched[columns] = True
+        involved = {id(p.variable) for p in self.model.layout.places if touched[p.span].any()}
+        found = [c for c, reads in self._constraint_variables if reads & involved]
+        names = [describe(constraint, 70) for constraint in found[:_MOST_NAMED]]
+        more = f" and {len(found) - len(names)} more" if len(found) > len(names) else ""
+        return f"the constraints {'; '.join(names)}{more}" if names else "the atoms' domains"
+
+    @cached_property
+    def _constraint_variables(self) -> list[tuple[Tree, set[int]]]:
+        written = {id(c.written): c.written for c in self.model.constraints}.values()
+        ordered = sorted(written, key=lambda constraint: not constraint.parameters())
+        return [(constraint, set(map(id, constraint.variables()))) for constraint in ordered]
+
+    def _require_feedback_in(self, g_form: Form) -> None:
+        graph = self.model.graph
+        if not self.model.feedback:
+            return
+        sources = [parent for node in graph.nodes(g_form) for parent in node.parents]
+        read = {source.quantity for source in sources + graph.sources(g_form)}
+        for feedback in self.model.feedback:
+            if feedback.correction not in read:
+                raise CompileError(
+                    f"The measured expression {describe(feedback.expression)} is in no smooth term "
+                    "of the objective, so a reading could not enter the gradient. Pass the same "
+                    "object that the objective was built from, and write a limit on it as a "
+                    "penalty, such as sum_squares(pos(expression - limit))."
+                )
