@@ -1,0 +1,126 @@
+"""Rebalance ten stocks every trading day for five years, with one step a day.
+
+Each day's problem is long-only Markowitz with a cost on turnover. Its parameters are the rolling
+mean and covariance of the returns, and yesterday's holdings.
+
+Data: daily returns from February 2013 to February 2018, from Kaggle's "S&P 500 stock data"
+(camnugent/sandp500), as shipped in river.datasets.SP500Stocks.
+"""
+
+import argparse
+from pathlib import Path
+from time import perf_counter
+
+import cvxpy as cp
+import numpy as np
+
+import cvxonline as co
+
+try:
+    from matplotlib.figure import Figure
+    from river.datasets import SP500Stocks
+except ImportError as error:
+    raise SystemExit(f"{error}. Install the examples extra: pip install '.[examples]'") from None
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--ticks", type=int, help="trading days to run (default: all)")
+parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
+args = parser.parse_args()
+
+# The data: one row a day, in percent.
+rows = [row for row, _ in SP500Stocks()]
+stocks, returns = list(rows[0]), np.array([list(row.values()) for row in rows])
+n, WINDOW = len(stocks), 120
+days = range(WINDOW, len(returns) + 1)[: args.ticks]
+
+# The model is ordinary CVXPY.
+RISK_AVERSION, TURNOVER_COST = 0.5, 0.01
+w = cp.Variable(n, name="w")
+mean = cp.Parameter(n, name="mean")
+covariance = cp.Parameter((n, n), PSD=True, name="covariance")
+held = cp.Parameter(n, name="held")
+utility = (
+    mean @ w - RISK_AVERSION * cp.quad_form(w, covariance) - TURNOVER_COST * cp.norm1(w - held)
+)
+problem = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1, w >= 0])
+
+
+def track(**options):
+    """Return each day's parameter values, and the step that the tracker took on them."""
+    holdings, ticks, steps = np.full(n, 1 / n), [], []
+    tracker = co.compile(problem, x0={w: holdings}, **options)
+    for day in days:
+        recent = returns[day - WINDOW : day]
+        ticks.append({mean: recent.mean(axis=0), covariance: np.cov(recent.T), held: holdings})
+        steps.append(tracker.step(ticks[-1]))
+        holdings = steps[-1][w]
+    return ticks, steps
+
+
+def solve_in_full(tick):
+    """Return the optimal holdings at one day's parameter values, and the time to find them."""
+    for parameter, value in tick.items():
+        parameter.value = value
+    started = perf_counter()
+    problem.solve()
+    return w.value, perf_counter() - started
+
+
+def measure(**options):
+    ticks, steps = track(**options)
+    optimal, solve_times = zip(*map(solve_in_full, ticks))
+    holdings = np.array([step[w] for step in steps])
+    return {
+        "holdings": holdings,
+        "error": np.linalg.norm(holdings - optimal, axis=1),
+        "tick": 1e6 * np.median([step.time for step in steps]),
+        "solve": 1e6 * np.median(solve_times),
+    }
+
+
+print(f"{n} stocks, {len(returns)} days of returns, {len(days)} ticks on a {WINDOW}-day window\n")
+print(f"{'':10}{'tick':>10}{'re-solve':>12}{'speed-up':>10}{'median error':>14}{'max error':>11}")
+runs = {}
+for name, options in {"one step": {}, "tol=1e-3": {"tol": 1e-3}}.items():
+    run = runs[name] = measure(**options)
+    tick, solve = run["tick"], run["solve"]
+    print(
+        f"{name:10}{tick:7.0f} us{solve:9.0f} us{solve / tick:9.1f}x"
+        f"{np.median(run['error']):14.1e}{run['error'].max():11.1e}"
+    )
+print(f"\nTimes are medians. The re-solve is problem.solve() ({problem.solver_stats.solver_name}).")
+print("The error is the distance from the weights, which sum to 1, to that day's optimal weights.")
+
+# The figure: what is held, how far it is from optimal, and what it costs to compute.
+figure = Figure(figsize=(12, 3.9), layout="constrained")
+axes = figure.subplot_mosaic([["holdings", "error"], ["holdings", "time"]], width_ratios=[7, 4])
+colors = {"one step": "#1f6fb2", "tol=1e-3": "#e08a1e", "problem.solve()": "#8c8c8c"}
+
+ax = axes["holdings"]
+palette = "#22384f #3f6b8f #7fa9c9 #c3dbe8 #3d8f86 #9ccbb5 #efdca8 #e0a458 #c8664b #7d3c4a"
+ax.stackplot(days, 100 * runs["one step"]["holdings"].T, labels=stocks, colors=palette.split())
+ax.set(xlabel="trading day", ylabel="share of the portfolio (%)", ylim=(0, 100), xmargin=0)
+ax.set_title("Holdings, updated by one step a day", loc="left", weight="bold")
+ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), reverse=True, frameon=False, handlelength=1)
+
+ax = axes["error"]
+for name, run in runs.items():
+    # Some days are solved to rounding error. They are drawn on the floor of the plot.
+    ax.semilogy(days, run["error"].clip(1e-6), ".", markersize=2, color=colors[name], label=name)
+ax.set(xlabel="trading day", xmargin=0, ylim=(5e-7, 1))
+ax.set_yticks([1e-6, 1e-4, 1e-2, 1], ["≤ 1e-6", "1e-4", "1e-2", "1"])
+ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=5, handlelength=0)
+ax.set_title("Distance to the optimal weights", loc="left", weight="bold")
+
+ax = axes["time"]
+times = [run["tick"] for run in runs.values()] + [runs["one step"]["solve"]]
+bars = ax.barh(list(colors), times, color=colors.values())
+ax.bar_label(bars, fmt="{:,.0f} µs", padding=4)
+ax.set(xticks=[], xmargin=0.25, yinverted=True)
+ax.set_title("Median time a day", loc="left", weight="bold")
+
+for ax in figure.axes:
+    ax.spines[["top", "right"]].set_visible(False)
+args.out.mkdir(parents=True, exist_ok=True)
+figure.savefig(args.out / "portfolio.png")
+print(f"Saved {args.out / 'portfolio.png'}")
