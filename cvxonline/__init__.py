@@ -23,6 +23,8 @@ from cvxonline._runtime import online as _online  # noqa: F401
 from cvxonline._runtime.estimators import Bandit, Noisy
 from cvxonline._runtime.results import Solution, Step
 from cvxonline._runtime.tracker import Tracker, compile
+from cvxonline._study.results import Run
+from cvxonline._study.study import compare, run
 
 __version__ = "0.1.0"
 
@@ -34,10 +36,13 @@ __all__ = [
     "InfeasibleError",
     "Noisy",
     "ParameterError",
+    "Run",
     "Solution",
     "Step",
     "StepError",
     "Tracker",
     "TrackingWarning",
+    "compare",
     "compile",
+    "run",
 ]

@@ -1,1 +1,1 @@
-"""Runs against batch solves: bounds, summaries, plots and tuning."""
+"""Trackers against full re-solves: runs, the paper's bounds, tables, plots and tuning."""

@@ -1,0 +1,88 @@
+"""All that a study reads from inside a tracker."""
+
+from collections.abc import Sequence
+from math import inf, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxonline._arrays import Array
+from cvxonline._runtime.audit import MoveErrors
+from cvxonline._runtime.results import Step
+from cvxonline._runtime.tracker import Tracker
+
+# A violation below this share of the point's largest entry is a solver's tolerance.
+_FEASIBLE = 1e-7
+
+
+class Observation(NamedTuple):
+    """What one tick shows without its minimiser. It holds none of the tick's parameters."""
+
+    start: Array  # where the first step began
+    x: Array
+    mu: float
+    L: float
+    moves: list[MoveErrors]
+    jumps: list[float]  # from where the step before ended to where each began
+    slope: float
+    objective: float
+    violation: float
+    is_feasible: bool
+    error_bound: float
+    time: float
+
+
+class Probe:
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker, plan = tracker, tracker._plan
+        self._model, self.reference = plan.model, plan.reference
+        self.layout, self.sign = plan.model.layout, plan.model.sign
+        self.beyond_the_paper = plan.options.beyond_the_paper()
+        self.has_black_box = plan.options.has_black_box
+
+    def has_model_of(self, other: "Probe") -> bool:
+        return (
+            self._model.problem is other._model.problem
+            or self.tracker._fingerprint == other.tracker._fingerprint
+        )
+
+    def values(self, step: Step) -> list[Any]:
+        """Return the tick's own copies of the parameters. An unchanged one is the same object."""
+        return [step._tick.data[source] for source in self._model.inputs]
+
+    def footprint(self, step: Step, before: Step | None) -> int:
+        """Estimate the bytes that keeping a step costs, on top of keeping the one before."""
+        tick, shared = step._tick, {} if before is None else before._tick.data
+        sources = self._model.inputs
+        fresh = [tick.data[s] for s in sources if tick.data[s] is not shared.get(s)]
+        return 8 * sum(value.size for value in fresh) + 4 * len(tick.moves) * tick.x.nbytes
+
+    def observe(self, step: Step) -> Observation:
+        tick, auditor = step._tick, self.tracker._auditor
+        is_covered = not (self.beyond_the_paper or self.has_black_box)
+        moves = tick.moves if is_covered else tick.moves[-1:]
+        ends = [moves[0].x, *(move.z for move in moves)]
+        is_feasible = step.violation <= _FEASIBLE * np.abs(tick.x).max() + 1e-14
+        mu, L = auditor.constants(tick) if is_covered else (nan, nan)
+        return Observation(
+            start=moves[0].x,
+            x=tick.x,
+            mu=mu,
+            L=L,
+            moves=[auditor.errors(tick, move) for move in moves],
+            jumps=[float(np.linalg.norm(move.x - end)) for move, end in zip(moves, ends)],
+            slope=auditor.slope(tick) if is_covered and is_feasible and mu else inf,
+            objective=step.objective,
+            violation=step.violation,
+            is_feasible=bool(is_feasible),
+            error_bound=step.error_bound,
+            time=step.time,
+        )
+
+
+def are_equal(values: Sequence[Any], others: Sequence[Any]) -> bool:
+    return all(
+        a is b or (not (a != b).nnz if sp.issparse(a) else np.array_equal(a, b))
+        for a, b in zip(values, others)
+    )

@@ -1,0 +1,171 @@
+"""What `run` and `compare` return."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._errors import Error
+from cvxonline._study.optional import require
+from cvxonline._study.paths import Paths, ReferencePaths
+from cvxonline._study.plots import plot_runs
+from cvxonline._study.summaries import over_ticks, summarise
+from cvxonline._study.tables import Table, duration, number
+
+_SUMS = ("path_length", "cumulative_gradient_error", "cumulative_prox_error")
+
+
+class Failure(NamedTuple):
+    """A tick whose step or re-solve raised. Ticks count from 1: its entries are at `tick - 1`."""
+
+    tick: int
+    error: Error
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A tracker's ticks beside full re-solves. Each array has one entry for each tick.
+
+    `run[x]` is the path of x_k and `run.reference[x]` that of x_k*, by variable or by name, with
+    shape (ticks, *x.shape). A failed tick has NaN entries, and sums skip it. A bound whose
+    assumption fails is inf. Example::
+
+        run = co.run(tracker, ticks)
+        assert (run.error <= run.bound + 1e-7).all()
+        print(run.summary())
+
+    Attributes:
+        error: d_k = |x_k - x_k*|.
+        drift: sigma_k = |x_k* - x_{k-1}*|, and 0 at the first tick.
+        gradient_error: |e_k|. This and the next three are those of the tick's last step.
+        prox_error: r_k, the distance from x_k to the exact prox point, or a bound on it.
+        prox_precision: eps_k >= r_k, with eps_k^2 = 2 alpha (Phi(x_k) - min Phi).
+        step_size: alpha.
+        contraction: rho_k = max(|1 - alpha mu|, |1 - alpha L|), multiplied over the tick's steps.
+            NaN under options that the paper does not cover.
+        objective: In the problem's own sign. `reference.objective` is the optimal value.
+        violation: The largest constraint violation.
+        infeasible: Whether that is beyond a solver's tolerance, so that low regret is no gain.
+        regret: The sum over i <= k of f_i(x_i) - f_i(x_i*), with f minimised and no constraints.
+        error_bound: `Step.error_bound`, the bound on d_k that needs no re-solve.
+        bound: Lemma 1: d_k <= rho_k (d_{k-1} + sigma_k) + alpha |e_k| + r_k.
+        cumulative_bound: Theorem 1, on d_1 + ... + d_k.
+        asymptotic_bound: Theorem 2, one number, on the limit superior of d_k.
+        regret_bound: The smaller of Theorems 3 and 4, on `regret`.
+        tick_time: Seconds in `Tracker.step`.
+        solve_time: Seconds in the re-solve.
+        failures: A (tick, error) pair for each failed tick. Ticks count from 1.
+        unmet: Maps each result that does not apply, such as "Theorem 4", to the reason.
+    """
+
+    error: Array
+    drift: Array
+    gradient_error: Array
+    prox_error: Array
+    prox_precision: Array
+    step_size: Array
+    contraction: Array
+    objective: Array
+    violation: Array
+    infeasible: Array
+    regret: Array
+    error_bound: Array
+    bound: Array
+    cumulative_bound: Array
+    asymptotic_bound: float
+    regret_bound: Array
+    tick_time: Array
+    solve_time: Array
+    reference: ReferencePaths
+    failures: list[Failure]
+    unmet: dict[str, str]
+    _paths: Paths
+    _remarks: list[str]
+
+    def __getitem__(self, variable: Any) -> Array:
+        return self._paths[variable]
+
+    @property
+    def path_length(self) -> Array:
+        """sigma_1 + ... + sigma_k."""
+        return _running_sum(self.drift)
+
+    @property
+    def cumulative_gradient_error(self) -> Array:
+        """E_k = |e_1| + ... + |e_k|."""
+        return _running_sum(self.gradient_error)
+
+    @property
+    def cumulative_prox_error(self) -> Array:
+        """P_k = r_1 + ... + r_k."""
+        return _running_sum(self.prox_error)
+
+    def summary(self) -> Table:
+        """Return the main figures as a table, and name each assumption that failed."""
+        return summarise({"online": self})
+
+    def plot(self, axes: Any = None, *, variable: Any = None) -> Any:
+        """Draw the error and its bounds, the regret, the paths and the times. Return the axes.
+
+        `axes` are up to four Matplotlib axes, filled in that order. The paths are the entries
+        that move most, of `variable` if it is given. Example::
+
+            run.plot()[0].figure.savefig("run.png")
+        """
+        return plot_runs({"online": self}, axes, variable)
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a column for each array, indexed by the tick from 1."""
+        pandas = require("pandas", "study")
+        columns = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        columns |= {name: getattr(self, name) for name in _SUMS}
+        columns["reference_objective"] = self.reference.objective
+        return pandas.DataFrame(columns, pandas.RangeIndex(1, len(self.error) + 1, name="tick"))
+
+    def __repr__(self) -> str:
+        return (
+            f"Run(ticks={len(self.error)}, failed={len(self.failures)}, "
+            f"mean error={number(over_ticks(np.mean, self.error))}, "
+            f"largest violation={number(over_ticks(np.max, self.violation))}, "
+            f"tick={duration(over_ticks(np.median, self.tick_time))}, "
+            f"re-solve={duration(over_ticks(np.median, self.solve_time))})"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+class Comparison(Mapping[Any, Run]):
+    """Maps each tracker's name to its `Run`."""
+
+    def __init__(self, runs: Mapping[Any, Run]) -> None:
+        self._runs = dict(runs)
+
+    def __getitem__(self, name: Any) -> Run:
+        return self._runs[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def summary(self) -> Table:
+        """Return the table of `Run.summary`, with a column for each tracker."""
+        return summarise(self)
+
+    def plot(self, axes: Any = None, *, variable: Any = None) -> Any:
+        """Draw the panels of `Run.plot`, with a colour for each tracker. Return the axes."""
+        return plot_runs(self, axes, variable)
+
+    def __repr__(self) -> str:
+        return "{" + ",\n ".join(f"{name!r}: {run!r}" for name, run in self.items()) + "}"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _running_sum(values: Array) -> Array:
+    return np.where(np.isnan(values), np.nan, np.nancumsum(values))

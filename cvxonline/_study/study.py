@@ -1,0 +1,169 @@
+"""Step trackers through a stream, and re-solve at every tick."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import Any
+
+from cvxonline._errors import CompileError, Error, ParameterError, warn
+from cvxonline._runtime.results import Step
+from cvxonline._runtime.tracker import Tracker
+from cvxonline._study.optional import Progress
+from cvxonline._study.probe import Probe, are_equal
+from cvxonline._study.record import Record
+from cvxonline._study.results import Comparison, Run
+from cvxonline._study.solving import Resolver, bare
+
+Ticks = Iterable[Mapping[Any, Any] | None]
+# One tick: what each tracker's step returned or raised.
+Row = list[Step | Error]
+
+_BATCH_TICKS, _BATCH_BYTES = 128, 2**25
+
+
+def run(
+    tracker: Tracker,
+    ticks: Ticks,
+    *,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Run:
+    """Step a tracker through `ticks`, re-solve at each, and measure d_k = |x_k - x_k*|.
+
+    The tracker carries on from where it is. A tick that raises a `cvxonline.Error` is recorded in
+    `Run.failures`, and the study goes on. Example::
+
+        run = co.run(co.compile(problem), ({b: b_k} for b_k in stream))
+        print(run.summary())
+        run.plot()
+
+    Args:
+        tracker: From `compile`.
+        ticks: Any iterable of what `Tracker.step` takes. It is read once, one item before each
+            step, so a generator may refill a buffer, set `.value` or close a loop on `x.value`.
+        executor: Any `concurrent.futures.Executor`, for the re-solves.
+        progress: Whether to show a tqdm bar. Default: after two seconds, if tqdm is installed.
+    """
+    return compare({"online": tracker}, ticks, executor=executor, progress=progress)["online"]
+
+
+def compare(
+    trackers: Mapping[Any, Tracker],
+    ticks: Ticks,
+    *,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Do `run` for several trackers of one model, with one set of re-solves.
+
+    The trackers may share a problem, or come from copies of it if the ticks are keyed by name.
+    The result maps each name to its `Run`, and has `summary()` and `plot()`. Example::
+
+        runs = co.compare({"one": co.compile(problem), "five": co.compile(problem, steps=5)}, ticks)
+        print(runs.summary())
+        runs["five"].error
+
+    Raises:
+        CompileError: The trackers are of different models, or one is listed twice.
+    """
+    probes = _probes(trackers)
+    records = [Record(probe) for probe in probes]
+    resolver, have_parted = Resolver(probes[0].reference, executor), False
+    total = len(ticks) if isinstance(ticks, Sized) else None
+    with closing(Progress(progress, total, "tick")) as bar:
+        for batch in _batches(probes, require_stream(ticks)):
+            problems, places = zip(*(_distinct(probes, row) for row in batch))
+            if not have_parted and (have_parted := any(len(found) > 1 for found in problems)):
+                warn(
+                    "The trackers hold different parameter values at the same tick, so each is "
+                    "measured against its own re-solve. Pass every parameter in the ticks, by name."
+                )
+            solutions = resolver.solve([values for found in problems for values in found])
+            for row, found, own in zip(batch, problems, places):
+                solved = [next(solutions) for _ in found]
+                for record, step, place in zip(records, row, own):
+                    if isinstance(step, Error):
+                        record.add_failure(step)
+                    else:
+                        record.add(step, solved[place])
+                bar.advance()
+            for _ in solutions:  # lets the resolver finish
+                pass
+    runs = {name: record.finish() for name, record in zip(trackers, records)}
+    for name, result in runs.items():
+        if 0 < len(result.failures) == len(result.error):
+            warn(f"Every tick of {name!r} failed. The first: {result.failures[0].error}")
+    return Comparison(runs)
+
+
+def require_stream(ticks: Ticks) -> Ticks:
+    if isinstance(ticks, str) or hasattr(ticks, "items") or not isinstance(ticks, Iterable):
+        raise ParameterError(
+            "ticks must be an iterable with one mapping for each tick, such as "
+            f"({{b: value}} for value in stream). Got {type(ticks).__name__}."
+        )
+    return ticks
+
+
+def _probes(trackers: Mapping[Any, Tracker]) -> list[Probe]:
+    if not isinstance(trackers, Mapping) or not trackers:
+        raise CompileError("compare takes a mapping from names to trackers, with at least one.")
+    probes: dict[Any, Probe] = {}
+    for name, tracker in trackers.items():
+        if not isinstance(tracker, Tracker):
+            raise CompileError(f"Expected a tracker from compile(), got {type(tracker).__name__}.")
+        probe = Probe(tracker)
+        for other_name, other in probes.items():
+            if other.tracker is tracker:
+                raise CompileError(
+                    f"{other_name!r} and {name!r} are the same tracker. Compile one for each name."
+                )
+            if not probe.has_model_of(other):
+                raise CompileError(
+                    f"{other_name!r} and {name!r} track different models, so they cannot share "
+                    "re-solves. Call run() on each."
+                )
+        probes[name] = probe
+    return list(probes.values())
+
+
+def _batches(probes: list[Probe], ticks: Ticks) -> Iterator[list[Row]]:
+    """Step many ticks back to back: a re-solve between two would flush the caches and slow them.
+
+    The first batch is one tick, so that the constants found for it carry over to the rest.
+    """
+    batch: list[Row] = []
+    held, last = 0, dict[Probe, Step]()
+    for number, values in enumerate(ticks):
+        row: Row = []
+        for probe in probes:
+            try:
+                step = probe.tracker.step(values)
+            except Error as error:
+                row.append(bare(error))
+            else:
+                row.append(step)
+                held += probe.footprint(step, last.get(probe))
+                last[probe] = step
+        batch.append(row)
+        if not number or len(batch) == _BATCH_TICKS or held > _BATCH_BYTES:
+            yield batch
+            batch.clear()
+            held = 0
+    if batch:
+        yield batch
+
+
+def _distinct(probes: list[Probe], row: Row) -> tuple[list[list[Any]], list[int]]:
+    """Return the different sets of parameter values at one tick, and each tracker's among them."""
+    found: list[list[Any]] = []
+    places = []
+    for probe, step in zip(probes, row):
+        place = -1
+        if isinstance(step, Step):
+            values = probe.values(step)
+            place = next((i for i, v in enumerate(found) if are_equal(v, values)), len(found))
+            if place == len(found):
+                found.append(values)
+        places.append(place)
+    return found, places
