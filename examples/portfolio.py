@@ -92,9 +92,9 @@ print(f"\nTimes are medians. The re-solve is problem.solve() ({problem.solver_st
 print("The error is the distance from the weights, which sum to 1, to that day's optimal weights.")
 
 # The figure: what is held, how far it is from optimal, and what it costs to compute.
-figure = Figure(figsize=(12, 3.9), layout="constrained")
-axes = figure.subplot_mosaic([["holdings", "error"], ["holdings", "time"]], width_ratios=[7, 4])
-colors = {"one step": "#1f6fb2", "tol=1e-3": "#e08a1e", "problem.solve()": "#8c8c8c"}
+figure = Figure(figsize=(11.5, 3.8), layout="constrained")
+axes = figure.subplot_mosaic([["holdings", "error"], ["holdings", "time"]], width_ratios=[8, 5])
+colors = {"one step": "#1f6fb2", "tol=1e-3": "#e08a1e", "re-solve": "#8c8c8c"}
 
 ax = axes["holdings"]
 palette = "#22384f #3f6b8f #7fa9c9 #c3dbe8 #3d8f86 #9ccbb5 #efdca8 #e0a458 #c8664b #7d3c4a"
