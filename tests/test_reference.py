@@ -15,7 +15,7 @@ from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 from cvxonline._errors import InfeasibleError, StepError
-from cvxonline._model import cloning, reference
+from cvxonline._model import cloning, internals, reference
 from cvxonline._model.reference import Reference
 from cvxonline._runtime.reader import Reader
 from tests.user_cases import CASES
@@ -182,7 +182,7 @@ def test_parameters_anywhere_and_nothing_changes(name):
     build, expected = UNUSUAL[name]
     x, p = cp.Variable(value=7.0), cp.Parameter(nonneg=True, value=0.5)
     problem = build(x, p)
-    solver = Reference(problem, cloning.all_parameters(problem))
+    solver = Reference(problem, internals.all_parameters(problem))
     before = pickle.dumps(problem)
     at = [variable is x for variable in problem.variables()].index(True)
     for one in (solver, pickle.loads(pickle.dumps(solver))):
@@ -304,7 +304,7 @@ def test_ids_from_another_process_do_not_collide():
     script = """
 import pickle, sys
 import cvxpy as cp, numpy as np
-from cvxonline._model.cloning import reserve_ids
+from cvxonline._model.internals import everything, reserve_ids
 from cvxonline._model.reference import Reference
 problem = pickle.load(sys.stdin.buffer)
 x, = problem.variables()
@@ -314,7 +314,7 @@ assert y.id == x.id
 both = cp.Problem(problem.objective + cp.Minimize(cp.norm1(y + 1)), problem.constraints)
 assert np.allclose(Reference(both).solve([np.full(4, 2.0)]).point, [[2], [-1]])
 cp.lin_ops.lin_utils.ID_COUNTER.count = 1
-reserve_ids(problem)
+reserve_ids(everything(problem))
 assert cp.Variable().id > problem.constraints[0].dual_variables[0].id
 """
     subprocess.run([sys.executable, "-c", script], input=pickle.dumps(projection()), check=True)

@@ -1,8 +1,5 @@
 """The rule for each affine atom: its form, from the forms of its arguments."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,25 +7,14 @@ from cvxonline._arrays import Array
 from cvxonline._model.entries import Entries, pile, total
 from cvxonline._model.formula import apply, is_fixed
 from cvxonline._model.graph import Form
-from cvxonline._model.internals import Tree, numeric
+from cvxonline._model.internals import Tree, index_key, is_leaf, kind, numeric, stored_entries
 from cvxonline._model.linear import MatrixProduct, RunningSum, dense, scale
-
-if TYPE_CHECKING:
-    from cvxonline._model.lowering import Lowering
-
-# Returns None where it does not cover this use of the atom.
-Rule = Callable[["Lowering", Tree], Form | None]
+from cvxonline._model.lowering import Lowering, Rule, indices
 
 # A dense product with more multiplications than this stays a call to BLAS.
 _MOST_FOLDED = 2000
-# A running sum along a longer axis than this stays a call to NumPy.
-_LONGEST_FOLDED = 300
-# Past this many, small products with a parameter are spelled out, so that they can be stacked.
-_MOST_SEPARATE_PRODUCTS = 6
-
-
-def indices(shape: tuple[int, ...]) -> Array:
-    return np.arange(int(np.prod(shape))).reshape(shape)
+# A running sum stays a call to NumPy along a longer axis, or if it would take more entries.
+_LONGEST_FOLDED, _MOST_SUMMED = 300, 2_000_000
 
 
 def add_up(form: Form, index: Array) -> Form:
@@ -48,39 +34,42 @@ def reduced(atom: Tree) -> Array:
     return index.reshape(atom.size, index.size // max(atom.size, 1))
 
 
-def _rearrange(lowering: "Lowering", atom: Tree) -> Form:
+def _rearrange(lowering: Lowering, atom: Tree) -> Form:
     """Let the atom itself move numbered entries, so that every option means what CVXPY means."""
+    forms = [lowering.form(arg) for arg in atom.args]
+    if kind(atom) in ("index", "special_index"):  # which must not cost the size of the argument
+        return lowering.repeat(forms[0], np.ravel(indices(atom.args[0].shape)[index_key(atom)]))
     numbered, first = [], 1
     for arg in atom.args:
-        numbered.append(np.arange(first, first + arg.size, dtype=float).reshape(arg.shape))
+        numbered.append(indices(arg.shape) + float(first))
         first += arg.size
-    moved = np.asarray(dense(numeric(atom, numbered))).astype(np.int64).ravel()
-    return pile([lowering.form(arg) for arg in atom.args]).take(moved - 1)
+    moved = np.asarray(dense(numeric(atom, list(map(np.asarray, numbered))))).astype(np.int64)
+    return lowering.repeat(pile(forms), moved.ravel() - 1)
 
 
-def _same(lowering: "Lowering", atom: Tree) -> Form:
+def _same(lowering: Lowering, atom: Tree) -> Form:
     return lowering.form(atom.args[0])
 
 
-def _add(lowering: "Lowering", atom: Tree) -> Form:
+def _add(lowering: Lowering, atom: Tree) -> Form:
     return total([lowering.spread(arg, atom.shape) for arg in atom.args])
 
 
-def _trace(lowering: "Lowering", atom: Tree) -> Form:
+def _trace(lowering: Lowering, atom: Tree) -> Form:
     diagonal = np.diagonal(indices(atom.args[0].shape), 0, -2, -1)
     return add_up(lowering.form(atom.args[0]), diagonal.reshape(atom.size, -1))
 
 
-def _cumsum(lowering: "Lowering", atom: Tree) -> Form:
+def _cumsum(lowering: Lowering, atom: Tree) -> Form:
     arg = atom.args[0]
     flat = atom.axis is None or arg.ndim == 0
     operation = RunningSum((arg.size,), 0) if flat else RunningSum(arg.shape, atom.axis)
-    if operation.shape[operation.axis] <= _LONGEST_FOLDED:
+    if operation.shape[operation.axis] <= _LONGEST_FOLDED and operation.fill <= _MOST_SUMMED:
         return operation.expanded() @ lowering.form(arg)
     return lowering.graph.node(operation, [lowering.form(arg)], atom.size)
 
 
-def _factor(lowering: "Lowering", atom: Tree) -> int:
+def _factor(lowering: Lowering, atom: Tree) -> int:
     """Return which of a product's two arguments is the coefficient."""
     left, right = atom.args
     if left.is_constant() and right.is_constant():
@@ -88,19 +77,20 @@ def _factor(lowering: "Lowering", atom: Tree) -> int:
     return int(right.is_constant())
 
 
-def _products(lowering: "Lowering", atom: Tree, left: Array, right: Array) -> Form:
+def _products(lowering: Lowering, atom: Tree, left: Array, right: Array) -> Form:
     """Return the products of the arguments' entries at two arrays of positions. -1 gives zero."""
     at = [index.ravel() for index in np.broadcast_arrays(left, right)]
-    forms = [lowering.form(arg).take(index) for arg, index in zip(atom.args, at)]
+    forms = [lowering.repeat(lowering.form(arg), index) for arg, index in zip(atom.args, at)]
     factor = _factor(lowering, atom)
     return scale(lowering.graph, forms[1 - factor], forms[factor])
 
 
-def _multiply(lowering: "Lowering", atom: Tree) -> Form:
-    return _products(lowering, atom, *(indices(arg.shape) for arg in atom.args))
+def _multiply(lowering: Lowering, atom: Tree) -> Form:
+    forms, factor = [lowering.spread(arg, atom.shape) for arg in atom.args], _factor(lowering, atom)
+    return scale(lowering.graph, forms[1 - factor], forms[factor])
 
 
-def _divide(lowering: "Lowering", atom: Tree) -> Form:
+def _divide(lowering: Lowering, atom: Tree) -> Form:
     numerator, denominator = atom.args
     return scale(
         lowering.graph,
@@ -109,19 +99,19 @@ def _divide(lowering: "Lowering", atom: Tree) -> Form:
     )
 
 
-def _kron(lowering: "Lowering", atom: Tree) -> Form:
+def _kron(lowering: Lowering, atom: Tree) -> Form:
     left, right = (indices(arg.shape) for arg in atom.args)
     return _products(lowering, atom, left[:, None, :, None], right[None, :, None, :])
 
 
-def _convolve(lowering: "Lowering", atom: Tree) -> Form:
+def _convolve(lowering: Lowering, atom: Tree) -> Form:
     taps, signal = (np.arange(arg.size) for arg in atom.args)
     products = _products(lowering, atom, taps[:, None], signal)
     lags = (taps[:, None] + signal).ravel()
     return Entries.summed(atom.size, lags[products.rows], products.cols, products.values)
 
 
-def _matmul(lowering: "Lowering", atom: Tree) -> Form:
+def _matmul(lowering: Lowering, atom: Tree) -> Form:
     left, right = atom.args
     if not left.ndim or not right.ndim:
         return _multiply(lowering, atom)
@@ -133,19 +123,32 @@ def _matmul(lowering: "Lowering", atom: Tree) -> Form:
     small = m * k * n <= _MOST_FOLDED
     spelled_out = left.ndim > 2 or right.ndim > 2
     if not is_fixed(operand):
-        lowering.products += 1
         is_vector = atom.args[factor].size == k
-        spelled_out |= is_vector or (small and lowering.products > _MOST_SEPARATE_PRODUCTS)
+        spelled_out |= is_vector or (small and lowering.is_common("product"))
     if spelled_out:
         rows = indices(left_shape)[..., :, None, :]
         cols = np.swapaxes(indices(right_shape), -1, -2)[..., None, :, :]
         return add_up(_products(lowering, atom, rows, cols), indices((atom.size, k)))
     if atom.args[factor].ndim == 1:
         operand = apply(np.reshape, operand, (left_shape, right_shape)[factor])
-    return matrix_product(lowering, MatrixProduct(operand, factor == 0, m, k, n), other)
+    product = MatrixProduct(operand, factor == 0, m, k, n, _pattern(atom.args[factor]))
+    return _matrix_product(lowering, product, other)
 
 
-def matrix_product(lowering: "Lowering", product: MatrixProduct, other: Tree) -> Form:
+def _pattern(matrix: Tree) -> tuple[Array, ...] | None:
+    """Return where a matrix that is declared sparse or diagonal may be nonzero."""
+    if matrix.ndim != 2:
+        return None
+    if kind(matrix) == "transpose" and matrix.axes is None:
+        pattern = _pattern(matrix.args[0])
+        return pattern and pattern[::-1]
+    if not is_leaf(matrix):
+        return None
+    diagonal = np.diag_indices(matrix.shape[0])
+    return diagonal if matrix.attributes["diag"] else stored_entries(matrix)
+
+
+def _matrix_product(lowering: Lowering, product: MatrixProduct, other: Tree) -> Form:
     """Fold a constant product into the form where that is cheaper than calling BLAS."""
     (operand,), (m, k, n), form = product.extras, product.dims, lowering.form(other)
     if is_fixed(operand):

@@ -1,13 +1,16 @@
 """Refuse what cannot be tracked, and find the parameters that may be infinite."""
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 
 from cvxonline._errors import CompileError
 from cvxonline._model.affine import AFFINE_RULES
-from cvxonline._model.internals import Tree, bottom_up, kind
+from cvxonline._model.internals import Tree, bottom_up, kind, parameters_in
 from cvxonline._model.layout import describe
 
 INEQUALITIES = ("Inequality", "NonPos", "NonNeg")
+_ORDERING = ("nonneg", "nonpos", "pos", "neg", "bounds")
 
 
 def require_convex(problem: Tree) -> None:
@@ -20,26 +23,35 @@ def require_convex(problem: Tree) -> None:
                 f"The variable {variable.name()!r} is integer or boolean, so the problem is not "
                 "convex. Relax it to a continuous variable with bounds."
             )
+        if variable.is_complex() and any(variable.attributes[name] for name in _ORDERING):
+            raise CompileError(
+                f"The complex variable {variable.name()!r} has a sign or bounds, and complex "
+                "numbers have no order. Constrain its real or imaginary part."
+            )
     if not problem.objective.is_dcp():
         wanted = "convex" if isinstance(problem.objective, cp.Minimize) else "concave"
         culprit = _culprit(problem.objective.expr, wanted)
         raise CompileError(f"The objective is not {wanted} by the DCP rules: {culprit}")
     for constraint in problem.constraints:
-        if kind(constraint) == "FiniteSet":
-            raise CompileError(
-                f"The constraint {describe(constraint)} makes an integer problem, which is not "
-                "convex. Relax it to bounds."
-            )
-        if not constraint.is_dcp():
-            culprits = [found for arg in constraint.args if (found := _unknown_curvature(arg))]
-            detail = culprits[0] if culprits else "write convex <= concave, or affine == affine."
-            raise CompileError(
-                f"The constraint {describe(constraint)} is not convex by the DCP rules: {detail}"
-            )
+        require_convex_constraint(constraint)
+
+
+def require_convex_constraint(constraint: Tree) -> None:
+    if kind(constraint) == "FiniteSet":
+        raise CompileError(
+            f"The constraint {describe(constraint)} makes an integer problem, which is not "
+            "convex. Relax it to bounds."
+        )
+    if not constraint.is_dcp():
+        culprits = [found for arg in constraint.args if (found := _unknown_curvature(arg))]
+        detail = culprits[0] if culprits else "write convex <= concave, or affine == affine."
+        raise CompileError(
+            f"The constraint {describe(constraint)} is not convex by the DCP rules: {detail}"
+        )
 
 
 def _unknown_curvature(root: Tree) -> str | None:
-    for tree in bottom_up(root, lambda t: isinstance(t, cp.Expression) and not t.is_dcp()):
+    for tree in bottom_up(root, lambda t: isinstance(t, cp.atoms.atom.Atom) and not t.is_dcp()):
         if isinstance(tree, cp.Expression) and not tree.is_dcp():
             unsigned = [p for p in tree.parameters() if not (p.is_nonneg() or p.is_nonpos())]
             hint = "Rewrite it with convex atoms"
@@ -58,9 +70,8 @@ def _culprit(objective: Tree, wanted: str) -> str:
     return describe(objective)
 
 
-def bounding_parameters(problem: Tree) -> set[int]:
+def bounding_parameters(problem: Tree, parameters: Sequence[Tree]) -> set[int]:
     """Return the ids of the parameters that only ever set a side of an inequality."""
-    parameters = problem.parameters()
     elsewhere = [problem.objective.expr]
     for constraint in problem.constraints:
         if kind(constraint) not in INEQUALITIES:
@@ -75,11 +86,4 @@ def bounding_parameters(problem: Tree) -> set[int]:
                 waiting += tree.args
             else:
                 elsewhere.append(tree)
-    finite: set[int] = set()
-    for root in elsewhere if parameters else ():
-        for tree in bottom_up(root):
-            if isinstance(tree, cp.Parameter):
-                finite.add(id(tree))
-            elif kind(tree) == "huber":
-                finite.update(map(id, tree.M.parameters()))
-    return set(map(id, parameters)) - finite
+    return set(map(id, parameters)) - set(map(id, parameters_in(*elsewhere, bounds=False)))

@@ -1,31 +1,21 @@
-"""Private copies of CVXPY trees, and the other non-public parts that the reference solve needs.
+"""Private copies of CVXPY trees, for the reference solve.
 
 CVXPY's own `tree_copy` follows only `args` and keeps ids, so its copies share bounds, huber's
 threshold, cone weights and inner problems with the original. These copies share only numbers.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.suppfunc import SuppFunc
 from cvxpy.utilities.canonical import Canonical
 
 from cvxonline._arrays import Array
+from cvxonline._model.internals import everything, fresh_id, held, kind, parameters_in
 
 _NODES = (Canonical, SuppFunc)
 _ID_FIELDS = ("id", "constr_id")
-# Canonicalisation reads these fields as numbers, even where the problem claims to be DPP.
-_BAKED_FIELDS = (
-    (cp.PowCone3D | cp.PowConeND, "alpha"),
-    (Power, "p"),
-    (cp.perspective, "f"),
-    (SuppFuncAtom, "args"),
-)
 
 
 def nodes(root: Any) -> list[Any]:
@@ -43,30 +33,12 @@ def nodes(root: Any) -> list[Any]:
     return ordered[:-1]
 
 
-def all_parameters(problem: cp.Problem) -> list[cp.Parameter]:
-    """Return `problem.parameters()`, then those it misses: in cone weights, `perspective`, etc."""
-    listed = problem.parameters()
-    known = set(map(id, listed))
-    return listed + [
-        n for n in nodes(problem) if isinstance(n, cp.Parameter) and id(n) not in known
-    ]
-
-
 def bakes_parameters(problem: cp.Problem) -> bool:
     """Would CVXPY's cache keep the first value of some parameter for good?"""
-    return any(
-        isinstance(inner, cp.Parameter)
-        for node in nodes(problem)
-        for kind, field in _BAKED_FIELDS
-        if isinstance(node, kind)
-        for inner in nodes(getattr(node, field))
-    )
-
-
-def reserve_ids(problem: cp.Problem) -> None:
-    """Keep new leaves and constraints from taking the ids of a problem made in another process."""
-    ids = [vars(node).get(field) or 0 for node in nodes(problem) for field in _ID_FIELDS]
-    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, max(ids) + 1)
+    trees = everything(problem)
+    baked = [part for tree in trees if tree.args and kind(tree) != "huber" for part in held(tree)]
+    baked += [tree.args[0] for tree in trees if kind(tree) == "SuppFuncAtom"]
+    return bool(parameters_in(*baked))
 
 
 def clone(root: Any, replacements: Mapping[int, Any] | None = None) -> Any:
@@ -93,25 +65,6 @@ def semidefinite_constant(matrix: Array) -> cp.Expression:
     return leaf if leaf.is_complex() else cp.psd_wrap(leaf)  # The wrap cannot be complex.
 
 
-def assign(parameter: cp.Parameter, value: Array) -> None:
-    """Set a dense value that has been checked already."""
-    parameter.save_value(value)
-
-
-def block_sizes(data: Mapping[str, Any]) -> tuple[Sequence[int], Sequence[int]]:
-    """Return the rows of each constraint and the columns of each variable in solver data."""
-    program = data["param_prob"]
-    starts = sorted(program.var_id_to_col.values())
-    columns = np.diff([*starts, data["c"].size]).tolist()
-    return [constraint.size for constraint in program.constraints], columns
-
-
-def original_solution(chain: Any, inverse_data: Any, result: Any) -> tuple[float, dict[int, Any]]:
-    """Return the objective and the values by variable id, without storing them anywhere."""
-    solution = chain.invert(result, inverse_data)
-    return float(np.real(solution.opt_val)), solution.primal_vars
-
-
 def _fields(node: Any) -> dict[str, Any]:
     if isinstance(node, cp.Problem):
         return {"objective": node.objective, "constraints": node.constraints}
@@ -128,7 +81,7 @@ def _rebuild(node: Any, fields: dict[str, Any]) -> Any:
         return cp.Problem(**fields)
     for key in _ID_FIELDS:
         if key in fields:
-            fields[key] = lin_utils.get_id()
+            fields[key] = fresh_id()
     if isinstance(node, cp.Variable | cp.Parameter):
         fields["_value"] = None
     # Constructors are skipped: some warn, and some need the values of parameters.
@@ -148,20 +101,18 @@ def _nodes_in(field: Any) -> Iterator[Any]:
     pending = [field]
     while pending:
         item = pending.pop()
-        kind = type(item)
-        if kind is list or kind is tuple:
+        if type(item) in (list, tuple):
             pending.extend(reversed(item))
-        elif kind is dict:
+        elif type(item) is dict:
             pending.extend(reversed(item.values()))
         elif _is_node(item):
             yield item
 
 
 def _substitute(field: Any, copies: Mapping[int, Any]) -> Any:
-    kind = type(field)
-    if kind is list or kind is tuple:
-        return kind([_substitute(item, copies) for item in field])
-    if kind is dict:
+    if type(field) in (list, tuple):
+        return type(field)([_substitute(item, copies) for item in field])
+    if type(field) is dict:
         return {key: _substitute(item, copies) for key, item in field.items()}
     return copies[id(field)] if _is_node(field) else field
 

@@ -2,18 +2,29 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._model.entries import Entries
+from cvxonline._model.entries import Entries, total
 from cvxonline._model.formula import Data, Formula, Quantity
 
 # One dense product beats several calls up to about this many cells, or past this density.
 _SMALL_MATRIX, _DENSE_SHARE = 4000, 0.2
 # SciPy's sparse product has microseconds of overhead, which pays only past this many entries.
 _FEW_ENTRIES = 1000
+# Past this many vectors, they are joined and multiplied once.
+_FEW_VECTORS = 8
+
+
+class Product(NamedTuple):
+    """matrix @ vector. `finite` is False if the vector may hold infinities."""
+
+    matrix: Entries
+    width: int
+    vector: str
+    finite: bool = True
 
 
 class Code:
@@ -80,12 +91,20 @@ class Code:
             return self.call(_place, vector, self.bind(_slice(rows), "at"), str(height))
         return self.call(np.bincount, self.bind(rows, "at"), vector, str(height))
 
+    def products(self, products: Sequence[Product]) -> list[str]:
+        """Return expressions that add up to these products, at a cost linear in their entries."""
+        if len(products) <= _FEW_VECTORS:
+            return [self.product(*product) for product in products]
+        matrices, widths, vectors, finite = zip(*products)
+        starts = np.cumsum([0, *widths])
+        joined = total([matrix.shifted(start) for matrix, start in zip(matrices, starts)])
+        vector = self.call(np.concatenate, f"[{', '.join(vectors)}]")
+        return [self.product(joined, int(starts[-1]), vector, all(finite))]
+
     def sum(self, terms: Sequence[str], size: int) -> str:
         """Return an expression for the sum of vectors."""
         if not terms:
             return self.bind(np.zeros(size), "zeros")
-        if len(terms) > 50:  # Python's parser recurses on a long chain of additions
-            return f"sum([{', '.join(terms)}])"
         return " + ".join(terms).replace("+ -", "- ")
 
     def source(self, name: str, arguments: str, result: str) -> str:

@@ -12,8 +12,8 @@ import scs
 
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
-from cvxonline._model.cloning import block_sizes
 from cvxonline._model.cone_scaling import ConeProgram, Scaler, second_order_heads
+from cvxonline._model.internals import block_sizes
 
 INFEASIBLE = "No point meets the constraints at these parameter values."
 _UNBOUNDED = "The problem is unbounded at these parameter values, so it has no solution."

@@ -1,7 +1,9 @@
 """Subexpressions with no variable, as numbers or as formulas of the parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,7 +15,17 @@ from cvxonline._model.layout import describe
 from cvxonline._model.linear import dense
 
 # These atoms take sparse values as they are. Any other gets dense ones.
-_KEEP_SPARSE = {"MulExpression", "NegExpression", "transpose", "multiply", "Sum", "psd_wrap"}
+_KEEP_SPARSE = {
+    "MulExpression",
+    "NegExpression",
+    "transpose",
+    "multiply",
+    "Sum",
+    "AddExpression",
+    "psd_wrap",
+    "nsd_wrap",
+    "symmetric_wrap",
+}
 
 
 class Constants:
@@ -21,6 +33,7 @@ class Constants:
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[Tree, Quantity]] = {}
+        self._derived: dict[tuple[int, Callable[..., Any]], Tree] = {}
 
     def define(self, leaf: Tree, quantity: Quantity) -> None:
         # Holding the tree keeps its id from being reused.
@@ -40,12 +53,21 @@ class Constants:
             return value
         return apply(np.ravel if tree.ndim < 2 and is_leaf(tree) else _flat, value)
 
+    def derived(self, tree: Tree, function: Callable[[Any], Array]) -> Tree:
+        """Return a leaf of the same shape that stands for function(tree)."""
+        if (id(tree), function) not in self._derived:
+            leaf = self._derived[id(tree), function] = cp.Parameter(tree.shape)
+            self.define(leaf, apply(function, self.value(tree)))
+        return self._derived[id(tree), function]
+
     def _evaluate(self, tree: Tree) -> Quantity:
         if is_leaf(tree):
             return _clean(tree.value, tree)
         if not _needs_args(tree):
             return np.ones(tree.shape)
         args = [self._known[id(arg)][1] for arg in tree.args]
+        if kind(tree) == "Promote":  # a view, since it often only scales a sparse matrix
+            return apply(lambda value: np.broadcast_to(np.squeeze(value), tree.shape), *args)
         if kind(tree) == "huber":
             return apply(_huber, *args, self.value(tree.M))
         if kind(tree) == "Power":
@@ -59,14 +81,14 @@ def _needs_args(tree: Tree) -> bool:
 
 def _checked(atom: Tree, values: tuple[Any, ...]) -> Any:
     name = kind(atom)
-    if name not in _KEEP_SPARSE:
+    if name not in _KEEP_SPARSE or atom.ndim > 2:
         values = tuple(dense(value) for value in values)
     with np.errstate(all="ignore"):
         try:
             result = _clean(np.power(*values) if name == "Power" else numeric(atom, values), atom)
         except np.linalg.LinAlgError:
             result = np.array(np.nan)
-    if name not in ("transpose", "NegExpression", "index", "reshape", "Promote"):
+    if name not in ("transpose", "NegExpression", "index", "reshape"):
         numbers = _numbers(result)
         if not np.isfinite(numbers).all() and (
             np.isnan(numbers).any() or all(np.isfinite(_numbers(value)).all() for value in values)

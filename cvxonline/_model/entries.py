@@ -95,6 +95,9 @@ class Entries:
         """Move column j to columns[j]."""
         return Entries.summed(self.height, self.rows, columns[self.cols], self.values)
 
+    def shifted(self, columns: int) -> "Entries":
+        return Entries(self.height, self.rows, self.cols + columns, self.values)
+
     def transposed(self, width: int) -> "Entries":
         return Entries.summed(width, self.cols, self.rows, self.values)
 

@@ -1,51 +1,195 @@
-"""A digest of a model that is the same in every process. Names and ids play no part in it."""
+"""Recognise a model in another process. Names and ids play no part.
+
+Constants are compared up to rounding, since another machine computes them a little differently.
+Another CVXPY may build other trees from the same text, so there only values can be compared.
+"""
 
 import hashlib
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind
+from cvxonline._arrays import Array
+from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric
+
+# Raise this whenever the digest of the trees changes. `leaves` and the probes must never change.
+_SCHEME = 1
+_ROUNDING, _PROBE_ROUNDING = 1e-11, 1e-8
+# Magnitudes from here on stand for "no limit", and would hide the entries beside them.
+_HUGE = 1e15
+_STRUCTURES = ("complex", "imag", "symmetric", "hermitian", "PSD", "NSD", "diag")
+_SIGNS = ("nonneg", "nonpos", "pos", "neg")
+_TREES = (cp.Expression, cp.Constraint, cp.Minimize, cp.Maximize, cp.Problem)
 
 
-def fingerprint(problem: Tree) -> str:
-    """Digest the trees, their constants, and the order, shapes and attributes of their leaves."""
-    order = {id(leaf): n for n, leaf in enumerate(problem.variables() + problem.parameters())}
-    known: dict[int, bytes] = {}
+class Fingerprint:
+    """`leaves` digests what a saved state needs to fit. `matches` compares all the rest."""
 
-    def digest(item: Any) -> bytes:
-        if isinstance(item, cp.Expression | cp.Constraint | cp.Minimize | cp.Maximize | cp.Problem):
+    def __init__(self, problem: Tree, leaves: Sequence[Tree]) -> None:
+        self._problem = problem
+        self._order = {id(leaf): place for place, leaf in enumerate(leaves)}
+        self._known: dict[int, bytes] = {}
+        self._constants: list[tuple[float, float]] = []
+        self._trees = self._digest(problem).hex()
+        self.leaves = self._digest([_declaration(leaf) for leaf in leaves]).hex()
+
+    def record(self) -> dict[str, Any]:
+        """Return the plain values that a file keeps."""
+        return {
+            "builder": _builder(),
+            "trees": self._trees,
+            "constants": np.array(self._constants),
+            "probes": self._probes,
+        }
+
+    def matches(self, record: dict[str, Any]) -> bool:
+        if record["trees"] == self._trees:
+            return _agree(record["constants"], np.array(self._constants), _ROUNDING)
+        rebuilt = record["builder"] != _builder()
+        return rebuilt and _agree(record["probes"], self._probes, _PROBE_ROUNDING)
+
+    def _digest(self, item: Any) -> bytes:
+        if isinstance(item, _TREES):
+            known = self._known
             for tree in bottom_up(item, lambda t: id(t) not in known and kind(t) != "Problem"):
                 if id(tree) not in known:
-                    known[id(tree)] = digest([kind(tree), *_contents(tree, order)])
+                    known[id(tree)] = self._digest([kind(tree), *self._contents(tree)])
             return known[id(item)]
-        if sp.issparse(item):
-            matrix = sp.coo_array(item).tocsr()
-            item = [matrix.indptr, matrix.indices, matrix.data]
         if isinstance(item, list | tuple):
-            text = b"".join(map(digest, item))
+            text = b"".join(map(self._digest, item))
         elif isinstance(item, slice):
-            text = digest([item.start, item.stop, item.step])
+            text = self._digest([item.start, item.stop, item.step])
         elif isinstance(item, str) or item is None or item is Ellipsis:
             text = str(item).encode()
+        elif sp.issparse(item):
+            text = self._digest(_nonzeros(item))
+        elif hasattr(item, "constraints"):  # the set of a support function
+            text = self._digest(item.constraints)
         else:
-            text = (np.asarray(item).astype("<c16") + 0).tobytes()
+            numbers = np.asarray(item).astype("<c16") + 0  # which turns -0 into 0
+            text = str(numbers.shape).encode() + numbers.tobytes()
         return hashlib.sha256(text).digest()
 
-    return digest(problem).hex()
+    def _contents(self, tree: Tree) -> list[Any]:
+        if isinstance(tree, cp.Problem):
+            return [tree.objective, *tree.constraints]
+        if isinstance(tree, cp.Constant):
+            return [tree.shape, self._constant(tree.value)]
+        if is_leaf(tree):
+            bounds = [
+                bound if bound is None or isinstance(bound, _TREES) else self._constant(bound)
+                for bound in tree.attributes["bounds"] or ()
+            ]
+            return [self._order.get(id(tree)), _declaration(tree), bounds]
+        return [_settings(tree), *tree.args]
+
+    def _constant(self, value: Any) -> list[Any]:
+        """Set a constant's sketch aside, and return what must match exactly."""
+        positions, entries = _nonzeros(value)
+        huge = ~(np.abs(entries) < _HUGE)
+        self._constants.append(_sketch(positions[~huge], entries[~huge]))
+        return [len(self._constants), positions[huge], entries[huge]]
+
+    @cached_property
+    def _probes(self) -> Array:
+        """Sketch the objective and each side of each constraint, at a few fixed values."""
+        objective = self._problem.objective
+        sides = [arg for constraint in self._problem.constraints for arg in constraint.args]
+        sketches = [(float(isinstance(objective, cp.Minimize)), 0.0)]
+        with np.errstate(all="ignore"):
+            for scale, signed in ((0.1, False), (1.0, True), (100.0, True)):
+                values: dict[int, Any] = {}
+                for root in (objective.expr, *sides):
+                    for tree in bottom_up(root, lambda t: id(t) not in values):
+                        if id(tree) not in values:
+                            values[id(tree)] = self._probe(tree, values, scale, signed)
+                    value = values[id(root)]
+                    sketches.append(_sketch(*_nonzeros(np.nan if value is None else value)))
+        return np.array(sketches)
+
+    def _probe(self, tree: Tree, values: dict[int, Any], scale: float, signed: bool) -> Any:
+        """Return a node's value from its arguments' values, or None where it has none."""
+        if id(tree) in self._order:
+            return scale * _sample(tree, self._order[id(tree)], signed)
+        if isinstance(tree, cp.Constant):
+            return tree.value
+        if is_leaf(tree) or not isinstance(tree, cp.Expression):
+            return None
+        args = [values[id(arg)] for arg in tree.args]
+        reads_a_leaf = any(isinstance(s, cp.Expression) and s.parameters() for s in _settings(tree))
+        if reads_a_leaf or any(arg is None for arg in args):
+            return None
+        try:
+            return numeric(tree, args)
+        except Exception:  # Outside its domain, an atom may raise anything.
+            return None
 
 
-def _contents(tree: Tree, order: dict[int, int]) -> list[Any]:
-    if isinstance(tree, cp.Problem):
-        return [tree.objective, *tree.constraints]
-    if isinstance(tree, cp.Constant):
-        return [tree.shape, tree.value]
-    if is_leaf(tree):
-        declared = sorted(
-            (k, v) for k, v in tree.attributes.items() if v is not False and v is not None
-        )
-        return [tree.shape, order.get(id(tree)), declared]
+def _builder() -> str:
+    return f"scheme {_SCHEME}, cvxpy {cp.__version__}"
+
+
+def _declaration(leaf: Tree) -> list[Any]:
+    role = "variable" if isinstance(leaf, cp.Variable) else "parameter"
+    declared = [name for name in _STRUCTURES + _SIGNS if leaf.attributes[name]]
+    return [role, leaf.shape, declared, leaf.sparse_idx]
+
+
+def _settings(tree: Tree) -> list[Any]:
     settings = [] if kind(tree) == "PartialProblem" else tree.get_data() or []
-    return [settings[:-1] if isinstance(tree, cp.Constraint) else settings, *tree.args]
+    return settings[:-1] if isinstance(tree, cp.Constraint) else settings  # the last is its id
+
+
+def _nonzeros(value: Any) -> tuple[Array, Array]:
+    """Return the C-order positions and the values of the nonzero entries."""
+    if not sp.issparse(value):
+        positions = np.flatnonzero(value)
+        return positions, np.take(value, positions)
+    matrix = sp.coo_array(value, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return np.ravel_multi_index(matrix.coords, matrix.shape), matrix.data
+
+
+def _weights(positions: Array) -> Array:
+    """Return scrambled numbers of size 1 to 2. NumPy's random streams may change; these cannot."""
+    bits = positions.astype(np.uint64) + np.uint64(1)
+    for _ in range(3):
+        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(29)
+    centred = (bits >> np.uint64(11)) / 2.0**52 - 1
+    return centred + np.copysign(1.0, centred)
+
+
+def _sketch(positions: Array, entries: Array) -> tuple[float, float]:
+    """Return a sum that moves by at least as much as any one entry does, and the entries' norm."""
+    total = _weights(2 * positions) @ entries.real
+    if entries.dtype.kind == "c":
+        total += _weights(2 * positions + 1) @ entries.imag
+    return float(total), float(np.linalg.norm(entries))
+
+
+def _sample(leaf: Tree, place: int, signed: bool) -> Any:
+    """Return a fixed value for a leaf. Unless `signed`, it is inside most atoms' domains."""
+    if leaf.ndim == 2 and (leaf.attributes["diag"] or leaf.sparse_idx is not None):
+        coordinates = leaf.sparse_idx or np.diag_indices(leaf.shape[0])
+        entries = _weights(np.ravel_multi_index(coordinates, leaf.shape) + (place << 40))
+        return sp.csc_array((entries if signed else abs(entries), coordinates), leaf.shape)
+    value = _weights(np.arange(leaf.size) + (place << 40)).reshape(leaf.shape)
+    value = value if signed else abs(value)
+    if leaf.ndim == 2 and leaf.shape[0] == leaf.shape[1] and not signed:
+        value = value + value.T + 4 * len(value) * np.eye(len(value))
+    return value * (1 + 0.5j) if leaf.is_complex() and signed else value
+
+
+def _agree(saved: Array, mine: Array, tolerance: float) -> bool:
+    if saved.shape != mine.shape:
+        return False
+    saved, mine = saved.reshape(-1, 2), mine.reshape(-1, 2)
+    with np.errstate(all="ignore"):
+        close = np.abs(saved - mine) <= tolerance * np.minimum(saved, mine)[:, 1:]
+    return bool((close | ~(np.isfinite(saved) | np.isfinite(mine))).all())

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from cvxonline._arrays import Array
-from cvxonline._model.codegen import Code
+from cvxonline._model.codegen import Code, Product
 from cvxonline._model.formula import Data, is_fixed
 from cvxonline._model.graph import Form, Graph, Source
 
@@ -18,35 +18,34 @@ class Forward:
 
     def value(self, form: Form) -> str:
         """Return an expression for a form's value."""
-        for node in self._graph.nodes(form):
-            if node not in self._outputs:
-                self._write_arguments(node)
-                operation = node.operation
-                call = self._code.call(operation.value, *self._arguments[node], hint=operation.name)
-                self._outputs[node] = self._code.let(call)
+        self._write(form)
         return self._combine(form)
 
     def arguments(self, node: Source) -> list[str]:
         """Return expressions for everything that a node's operation takes."""
         if node not in self._arguments:
-            values = [self._code.let(self.value(arg), "r") for arg in node.args]
+            self._write(*node.args)
+            values = [self._code.let(self._combine(arg), "r") for arg in node.args]
             self._arguments[node] = values + self.extras(node)
         return self._arguments[node]
 
     def extras(self, node: Source) -> list[str]:
         return [self._code.read(extra, "p") for extra in node.operation.extras]
 
-    def _write_arguments(self, node: Source) -> None:
-        if node not in self._arguments:
-            values = [self._code.let(self._combine(arg), "r") for arg in node.args]
-            self._arguments[node] = values + self.extras(node)
+    def _write(self, *forms: Form) -> None:
+        """Write the operations under these forms, arguments first, so that nothing recurses far."""
+        for node in self._graph.nodes(*forms, known=self._outputs):
+            operation = node.operation
+            call = self._code.call(operation.value, *self.arguments(node), hint=operation.name)
+            self._outputs[node] = self._code.let(call)
 
     def _combine(self, form: Form) -> str:
-        terms = [
-            self._code.product(block, source.size, self._outputs[source], not source.curved)
+        products = [
+            Product(block, source.size, self._outputs[source], not source.curved)
             for source, block in self._graph.blocks(form)
             if source.varying
         ]
+        terms = self._code.products(products)
         offset = self._graph.evaluate(form)
         if not is_fixed(offset) or offset.any():
             terms.append(self._code.read(offset, "b"))

@@ -6,14 +6,14 @@ those columns, called its *form*. All of CVXPY's reshaping, indexing and adding 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._model.codegen import Code
+from cvxonline._model.codegen import Code, Product
 from cvxonline._model.entries import Entries, pile
 from cvxonline._model.formula import Formula, Quantity, apply, is_fixed
 
@@ -91,7 +91,8 @@ class Graph:
     def sources(self, *forms: Form) -> list[Source]:
         """Return the sources that these forms refer to directly."""
         owners = self._owners(np.concatenate([form.cols for form in forms]))
-        return [self._sources[owner] for owner in np.unique(owners)]
+        used = sorted(set(owners.tolist())) if len(owners) < 100 else np.unique(owners)
+        return [self._sources[owner] for owner in used]
 
     def blocks(self, form: Form) -> list[tuple[Source, Entries]]:
         """Split a form into one matrix for each source, over that source's own entries."""
@@ -109,13 +110,13 @@ class Graph:
         used, inverse = np.unique(self._owners(form.cols), return_inverse=True)
         return form.where(np.array([keep(self._sources[i]) for i in used], bool)[inverse])
 
-    def nodes(self, *forms: Form) -> list[Source]:
-        """Return every operation under these forms, arguments first."""
+    def nodes(self, *forms: Form, known: Container[Source] = ()) -> list[Source]:
+        """Return every operation under these forms, arguments first, stopping at `known` ones."""
         found: set[Source] = set()
         waiting = self.sources(*forms)
         while waiting:
             source = waiting.pop()
-            if source.operation is not None and source not in found:
+            if source.operation is not None and source not in found and source not in known:
                 found.add(source)
                 waiting += source.parents
         return sorted(found, key=lambda source: source.start)
@@ -137,16 +138,15 @@ class Graph:
     def evaluate(self, form: Form) -> Quantity:
         """Return the value of the part of a form that does not depend on x."""
         fixed = self.numbers(form)
-        code, terms = Code(), []
         slots = [(s, block) for s, block in self.blocks(form) if s.quantity is not None]
+        if not slots:
+            return fixed
+        code, products = Code(), []
         for source, block in slots:
             finite = not any(leaf.unbounded for leaf in source.quantity.inputs)
-            terms.append(code.product(block, source.size, code.read(source.quantity), finite))
-        if not terms:
-            return fixed
-        if fixed.any():
-            terms.append(code.bind(fixed, "c"))
-        if terms == [code.read(slots[0][0].quantity)]:
+            products.append(Product(block, source.size, code.read(source.quantity), finite))
+        terms = code.products(products) + ([code.bind(fixed, "c")] if fixed.any() else [])
+        if terms == [products[0].vector]:
             return slots[0][0].quantity
         return code.formula(code.sum(terms, form.height))
 
@@ -168,7 +168,8 @@ class Graph:
                     self._merge(group, moved)
         return [form.renumbered(moved) for form in forms]
 
-    def slots(self) -> Iterable[tuple[Formula, int]]:
+    def slots(self) -> list[tuple[Formula, int]]:
+        """Return each vector that depends on parameters only, and its size."""
         return [(s.quantity, s.size) for s in self._sources if s.quantity is not None]
 
     def _merge(self, group: list[Source], moved: Array) -> None:

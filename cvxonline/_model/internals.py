@@ -1,12 +1,14 @@
 """What the compiler uses of CVXPY's non-public parts: atom classes, leaf storage, cone data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import (
     nonneg_wrap,
     nonpos_wrap,
@@ -17,6 +19,7 @@ from cvxpy.atoms.affine.wraps import (
 )
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops import lin_utils
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 
 from cvxonline._arrays import Array
@@ -30,12 +33,31 @@ def kind(tree: Tree) -> str:
 
     The match is exact, because CVXPY's subclasses change the meaning: log1p is a log.
     """
-    known = type(tree).__module__.startswith("cvxpy.")
-    return type(tree).__name__.removesuffix("Approx") if known else "unknown"
+    return _name(tree.__class__)
+
+
+@cache
+def _name(cls: type) -> str:
+    return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else "unknown"
 
 
 def is_leaf(tree: Tree) -> bool:
     return isinstance(tree, Leaf)
+
+
+def is_affine_atom(tree: Tree) -> bool:
+    return isinstance(tree, AffAtom)
+
+
+def is_even_power(atom: Tree) -> bool:
+    """Say whether the solver reads power(x, p) as |x|^p. Otherwise it requires x >= 0.
+
+    This is not what `.domain` says: a rational p is even if its numerator is a power of two.
+    """
+    p = atom.p_used
+    if p <= 1:
+        return False
+    return p.numerator.bit_count() == 1 if type(atom).__name__.endswith("Approx") else p % 2 == 0
 
 
 def bottom_up(root: Tree, enter: Callable[[Tree], bool] = lambda tree: True) -> Iterator[Tree]:
@@ -53,13 +75,77 @@ def bottom_up(root: Tree, enter: Callable[[Tree], bool] = lambda tree: True) -> 
                 stack += [(arg, False) for arg in reversed(tree.args)]
 
 
+# Expressions that a node keeps beside its arguments.
+_SETTINGS = {
+    "huber": "M",
+    "Power": "p",
+    "perspective": "f",
+    "PowCone3D": "alpha",
+    "PowConeND": "alpha",
+}
+
+
+def held(tree: Tree) -> list[Tree]:
+    """Return the trees that a node holds outside its `args`, which most of CVXPY overlooks."""
+    if isinstance(tree, cp.Variable):
+        return [bound for bound in tree.bounds or () if isinstance(bound, cp.Expression)]
+    name = kind(tree)
+    if name == "SuppFuncAtom":
+        return tree._parent.constraints
+    return [getattr(tree, _SETTINGS[name])] if name in _SETTINGS else []
+
+
+def everything(*roots: Tree, bounds: bool = True) -> list[Tree]:
+    """Return every node under these trees or problems, held ones too, once each, parents first.
+
+    `bounds` says whether to go into the bounds of variables.
+    """
+    found: dict[int, Tree] = {}
+    waiting = list(reversed(roots))
+    while waiting:
+        tree = waiting.pop()
+        if id(tree) not in found:
+            found[id(tree)] = tree
+            args = [tree.objective, *tree.constraints] if kind(tree) == "Problem" else tree.args
+            waiting += reversed([*args, *held(tree)] if args or bounds else args)
+    return list(found.values())
+
+
+def parameters_in(*roots: Tree, bounds: bool = True) -> list[Tree]:
+    """Return the parameters under these trees, with those that `.parameters()` misses."""
+    return [tree for tree in everything(*roots, bounds=bounds) if isinstance(tree, cp.Parameter)]
+
+
+def all_parameters(problem: Tree, trees: Sequence[Tree] = ()) -> list[Tree]:
+    """Return `problem.parameters()`, then those that it misses among `everything(problem)`."""
+    found = [tree for tree in trees or everything(problem) if isinstance(tree, cp.Parameter)]
+    return list({id(parameter): parameter for parameter in problem.parameters() + found}.values())
+
+
+def hidden_parameters(tree: Tree) -> list[Tree]:
+    """Return parameters that CVXPY turns into numbers when it canonicalises this node."""
+    shaping = kind(tree) in ("SuppFuncAtom", "perspective", "PowCone3D", "PowConeND")
+    return parameters_in(*held(tree)) if shaping else []
+
+
+def reserve_ids(trees: Sequence[Tree]) -> None:
+    """Keep new leaves and constraints from taking the ids of trees made in another process."""
+    duals = [dual for tree in trees for dual in getattr(tree, "dual_variables", ())]
+    largest = max(getattr(tree, "id", 0) for tree in [*trees, *duals])
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, largest + 1)
+
+
+def fresh_id() -> int:
+    return lin_utils.get_id()
+
+
 def rebuilt(tree: Tree, args: Sequence[Tree]) -> Tree:
     """Return the same atom or constraint on other arguments."""
     if isinstance(tree, SuppFuncAtom):
         return SuppFuncAtom(args[0], tree._parent)
     copy = tree.copy(list(args))
     if isinstance(tree, cp.Constraint):
-        copy.id = cp.Variable().id  # a copy keeps its id, and ids must not repeat in a problem
+        copy.id = fresh_id()  # a copy keeps its id, and ids must not repeat in a problem
     return copy
 
 
@@ -70,16 +156,16 @@ def sum_of(terms: Sequence[Tree]) -> Tree:
 
 def like(model: Tree, expression: Tree) -> Tree:
     """Let an expression claim the sign and symmetry that CVXPY proved for `model`."""
-    if model.ndim == 2 and model.shape[0] == model.shape[1] > 1:
-        if model.is_psd():
-            return psd_wrap(expression)
-        if model.is_nsd():
-            return nsd_wrap(expression)
-        if model.is_symmetric() and not (model.is_nonneg() or model.is_nonpos()):
-            return symmetric_wrap(expression)
     if model.is_nonneg():
-        return nonneg_wrap(expression)
-    return nonpos_wrap(expression) if model.is_nonpos() else expression
+        expression = nonneg_wrap(expression)
+    if model.is_nonpos():
+        expression = nonpos_wrap(expression)
+    if model.ndim != 2 or model.shape[0] != model.shape[1] or model.size == 1:
+        return expression
+    # CVXPY calls any block of a PSD variable PSD, and the wrap would claim symmetry as well.
+    if model.is_constant() and (model.is_psd() or model.is_nsd()):
+        return psd_wrap(expression) if model.is_psd() else nsd_wrap(expression)
+    return symmetric_wrap(expression) if model.is_symmetric() else expression
 
 
 def hermitian_parts(model: Tree, real: Tree, imaginary: Tree) -> tuple[Tree, Tree]:
@@ -88,20 +174,18 @@ def hermitian_parts(model: Tree, real: Tree, imaginary: Tree) -> tuple[Tree, Tre
     return wrap(real), skew_symmetric_wrap(imaginary)
 
 
-def real_parts(tree: Tree, real: list[Tree], imaginary: list[Tree]) -> tuple[Any, Any]:
-    """Return a node's real and imaginary parts from its arguments'. None stands for zero."""
-    if type(tree) not in CANON_METHODS:
-        return rebuilt(tree, real), None
-    return CANON_METHODS[type(tree)](tree, real, imaginary, {tree.id: cp.Variable().id})
+def real_parts(tree: Tree, real: list[Tree], imaginary: list[Tree]) -> tuple[Any, Any] | None:
+    """Return a node's real and imaginary parts from its arguments', or None if it has no rule.
 
-
-def hidden_parameters(tree: Tree) -> list[Tree]:
-    """Return parameters that CVXPY turns into numbers when it canonicalises this node."""
-    if isinstance(tree, SuppFuncAtom):
-        return [p for constraint in tree._parent.constraints for p in constraint.parameters()]
-    if kind(tree) == "perspective":
-        return tree.f.parameters()
-    return tree.alpha.parameters() if kind(tree) in ("PowCone3D", "PowConeND") else []
+    A part that is None is zero.
+    """
+    if kind(tree) in ("psd_wrap", "nsd_wrap"):
+        zero = cp.Constant(np.zeros(tree.shape))
+        return hermitian_parts(tree, zero if real[0] is None else real[0], imaginary[0])
+    if kind(tree).endswith(("Wrap", "_wrap")) and type(tree) not in CANON_METHODS:
+        return real[0], imaginary[0]
+    rule = CANON_METHODS.get(type(tree))
+    return rule(tree, real, imaginary, {tree.id: fresh_id()}) if rule else None
 
 
 def numeric(atom: Tree, values: Sequence[Any]) -> Any:
@@ -121,6 +205,11 @@ def numeric(atom: Tree, values: Sequence[Any]) -> Any:
     return atom.numeric(list(values))
 
 
+def index_key(atom: Tree) -> Any:
+    """Return the NumPy key that an `index` or `special_index` stands for."""
+    return atom._orig_key if kind(atom) == "index" else atom.key
+
+
 def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
     """Return the positions that a `sparsity` leaf stores, in CVXPY's order."""
     return leaf.sparse_idx
@@ -135,9 +224,33 @@ def callback(parameter: Tree) -> Callable[[], Any] | None:
 VALUE = "_value"
 
 
+def assign(parameter: Tree, value: Array) -> None:
+    """Set a dense value that has been checked already."""
+    parameter.save_value(value)
+
+
+def atom_domain(atom: Tree) -> list[Tree]:
+    """Return the convex constraints that this atom itself puts on its arguments."""
+    return [constraint for constraint in atom._domain() if constraint.is_dcp()]
+
+
 def record_solve(problem: Tree, value: float, status: str) -> None:
     """Set `problem.value` and `problem.status`, as a solver would."""
     problem._value, problem._status = value, status
+
+
+def block_sizes(data: Mapping[str, Any]) -> tuple[Sequence[int], Sequence[int]]:
+    """Return the rows of each constraint and the columns of each variable in solver data."""
+    program = data["param_prob"]
+    starts = sorted(program.var_id_to_col.values())
+    columns = np.diff([*starts, data["c"].size]).tolist()
+    return [constraint.size for constraint in program.constraints], columns
+
+
+def original_solution(chain: Any, inverse_data: Any, result: Any) -> tuple[float, dict[int, Any]]:
+    """Return the objective and the values by variable id, without storing them anywhere."""
+    solution = chain.invert(result, inverse_data)
+    return float(np.real(solution.opt_val)), solution.primal_vars
 
 
 class Tensor(NamedTuple):

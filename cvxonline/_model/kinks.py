@@ -1,16 +1,21 @@
 """Nonsmooth atoms, written with five operations that the rest of the compiler knows by name."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._model.affine import Rule, add_up, indices, reduced
+from cvxonline._model.affine import add_up, reduced
 from cvxonline._model.entries import pile
 from cvxonline._model.formula import is_fixed
 from cvxonline._model.graph import Form, Operation
 from cvxonline._model.internals import Tree
-from cvxonline._model.lowering import Lowering
+from cvxonline._model.lowering import Lowering, Rule, indices
 
-_VALUES = {
+# floor + pos(x - floor) loses the digits of x under a floor much larger than this.
+_LARGEST_FLOOR = 1e6
+
+_VALUES: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
     "pos": lambda r: np.maximum(r, 0),
     "max": lambda r: r.max(axis=1),
@@ -72,7 +77,7 @@ def _extremum(sign: float) -> Rule:
         forms = [lowering.spread(arg, atom.shape).times(sign) for arg in args]
         if len(args) == 2 and args[1].is_constant():
             floor = lowering.constants.flat(args[1])
-            if not is_fixed(floor) or np.isfinite(floor).all():
+            if not is_fixed(floor) or abs(floor).max() < _LARGEST_FLOOR:
                 return (forms[1] + _kink(lowering, "pos", forms[0] - forms[1])).times(sign)
         largest = _reduce(lowering, "max", pile(forms), indices((len(args), atom.size)).T)
         return largest and largest.times(sign)

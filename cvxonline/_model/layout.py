@@ -54,10 +54,11 @@ class Place:
         attributes = variable.attributes
         mirrored = any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
         parts, stop = [], start
-        for present, sign in ((not variable.is_imag(), 1), (variable.is_complex(), -1)):
+        imaginary_sign = 1 if attributes["symmetric"] else -1
+        for present, sign in ((not variable.is_imag(), 1), (variable.is_complex(), imaginary_sign)):
             part = _free_entries(variable, sign if mirrored else 0) if present else None
             part = part or Entries.empty(variable.size)
-            parts.append(Entries(part.height, part.rows, part.cols + stop, part.values))
+            parts.append(part.shifted(stop))
             stop += int(part.cols.max(initial=-1)) + 1
         self.real, self.imaginary = parts
         self.span = slice(start, stop)

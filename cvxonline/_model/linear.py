@@ -16,6 +16,7 @@ class Linear(Operation):
     """An operation that is linear in its first argument. Any other does not depend on x."""
 
     linear = True
+    fill = 0  # where multiplying it out would square the size: the entries that this would make
     backward: Callable[..., Array]  # the transpose, with the same further arguments
 
     def matrix(self, graph: Graph, node: Source) -> Entries:
@@ -53,7 +54,17 @@ class MatrixProduct(Linear):
 
     name = "matmul"
 
-    def __init__(self, operand: Quantity, left: bool, m: int, k: int, n: int) -> None:
+    def __init__(
+        self,
+        operand: Quantity,
+        left: bool,
+        m: int,
+        k: int,
+        n: int,
+        pattern: tuple[Array, ...] | None = None,
+    ) -> None:
+        """`pattern` lists where a moving operand may be nonzero, if not everywhere."""
+        self._pattern = pattern
         self.extras, self.left, self.dims = (operand,), left, (m, k, n)
         if left:
             inner, outer = ((k,), (m,)) if n == 1 else ((k, n), (m, n))
@@ -74,6 +85,9 @@ class MatrixProduct(Linear):
         if is_fixed(operand):
             own = Entries.of(operand)
             i, j, values = own.rows, own.cols, own.values
+        elif self._pattern is not None:
+            i, j = at = tuple(map(np.asarray, self._pattern))
+            values = apply(lambda A: dense(A[at]).ravel(), operand)
         else:
             i, j = np.indices(shape).reshape(2, -1)
             values = apply(lambda A: dense(A).ravel(), operand)
@@ -91,6 +105,7 @@ class RunningSum(Linear):
 
     def __init__(self, shape: tuple[int, ...], axis: int) -> None:
         self.shape, self.axis = shape, axis
+        self.fill = int(np.prod(shape)) * (shape[axis] + 1) // 2
         self.value = lambda x: x.reshape(shape).cumsum(axis).ravel()
         self.backward = lambda y: np.flip(
             np.flip(y.reshape(shape), axis).cumsum(axis), axis
@@ -105,6 +120,19 @@ class RunningSum(Linear):
         later, earlier = np.tril_indices(len(lines))
         rows, cols = lines[later].ravel(), lines[earlier].ravel()
         return Entries.summed(size, rows, cols, np.ones(len(rows)))
+
+
+class Copy(Linear):
+    """The identity. It keeps long rows from being repeated in the forms above it."""
+
+    name = "copy"
+    value = backward = staticmethod(np.asarray)
+
+    def __init__(self, fill: int) -> None:
+        self.fill = fill
+
+    def matrix(self, graph: Graph, node: Source) -> Entries:
+        return Entries.selection(np.arange(node.size))
 
 
 def dense(value: Array) -> Array:
@@ -156,10 +184,7 @@ def at_origin(graph: Graph, form: Form, readings: bool) -> Form:
 
 def is_flat_cheaply(graph: Graph, form: Form) -> bool:
     """Say whether a form is affine, and multiplying it out would not square its size."""
-    return not any(
-        not node.operation.linear or isinstance(node.operation, RunningSum)
-        for node in graph.nodes(form)
-    )
+    return all(node.operation.linear and not node.operation.fill for node in graph.nodes(form))
 
 
 def weights(graph: Graph, root: Form) -> dict[Source, Form]:

@@ -1,18 +1,37 @@
 """Turn CVXPY trees into forms, by looking each atom up in a table of rules."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._model.affine import AFFINE_RULES, Rule, indices
 from cvxonline._model.constants import Constants
 from cvxonline._model.entries import Entries
 from cvxonline._model.formula import is_fixed
 from cvxonline._model.graph import Form, Graph, Operation
-from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric
+from cvxonline._model.internals import Tree, bottom_up, is_affine_atom, is_even_power, kind, numeric
+from cvxonline._model.linear import Copy
+
+# Returns None where it does not cover this use of the atom.
+Rule = Callable[["Lowering", Tree], Form | None]
+
+# Past this many uses, an atom is written in a way that stacks, though one alone would be slower.
+_MOST_SEPARATE = 6
+# Repeating long rows, as in x - mean(x), may add this many entries to a form.
+_MOST_REPEATED = 1_000_000
+
+
+@lru_cache(maxsize=32)
+def indices(shape: tuple[int, ...]) -> Array:
+    """Return each entry's position in C order. It is shared, so that x[i] in a loop is cheap."""
+    index = np.arange(prod(shape)).reshape(shape)
+    index.flags.writeable = False
+    return index
 
 
 class Opaque(Operation):
@@ -27,7 +46,10 @@ class Opaque(Operation):
         if self.name in NONNEGATIVE_ARGUMENTS:  # a solver may end a rounding error outside
             for place in NONNEGATIVE_ARGUMENTS[self.name](self.atom):
                 values[place] = np.maximum(values[place], 0)
-        return np.asarray(numeric(self.atom, values)).real.astype(float).ravel()
+        try:
+            return np.asarray(numeric(self.atom, values)).real.astype(float).ravel()
+        except np.linalg.LinAlgError:  # a singular matrix, at the edge of the domain
+            return np.full(self.atom.size, np.inf if self.atom.is_convex() else -np.inf)
 
 
 NONNEGATIVE_ARGUMENTS: dict[str, Any] = {
@@ -44,8 +66,9 @@ class Lowering:
 
     def __init__(self, graph: Graph, constants: Constants, rules: Mapping[str, Rule]) -> None:
         self.graph, self.constants = graph, constants
-        self.products = 0  # matrix products with a parameter seen so far
-        self._rules = {**AFFINE_RULES, **rules}
+        self.restricted: list[tuple[Tree, Form]] = []  # the atoms so far that have a domain
+        self._rules = rules
+        self._uses: Counter[str] = Counter()
         self._forms: dict[int, tuple[Tree, Form]] = {}
         self._corrections: list[tuple[Tree, Form]] = []
 
@@ -71,7 +94,20 @@ class Lowering:
         """Return the form of an expression broadcast to a shape."""
         if tree.shape == shape:
             return self.form(tree)
-        return self.form(tree).take(np.broadcast_to(indices(tree.shape), shape).ravel())
+        return self.repeat(self.form(tree), np.broadcast_to(indices(tree.shape), shape).ravel())
+
+    def repeat(self, form: Form, rows: Array) -> Form:
+        """Return form.take(rows), computing the form only once if its rows are long."""
+        if len(rows) > form.height and len(rows) * len(form.rows) > _MOST_REPEATED * form.height:
+            spelled_out = int(form.counts()[rows].sum())
+            if spelled_out > _MOST_REPEATED + 20 * (len(rows) + len(form.rows)):
+                form = self.graph.node(Copy(spelled_out), [form], form.height)
+        return form.take(rows)
+
+    def is_common(self, what: str) -> bool:
+        """Count one more use of something, and say whether it looks like the work of a loop."""
+        self._uses[what] += 1
+        return self._uses[what] > _MOST_SEPARATE
 
     def reciprocal(self, tree: Tree) -> Tree:
         """Return 1 / tree, taken before any broadcast so that it costs one division."""
@@ -89,12 +125,16 @@ class Lowering:
         rule = self._rules.get(kind(tree))
         form = rule(self, tree) if rule else None
         if form is None:
-            return self.graph.node(Opaque(tree), [self.form(a) for a in tree.args], tree.size)
+            form = self.graph.node(Opaque(tree), [self.form(a) for a in tree.args], tree.size)
+        if _has_domain(tree):
+            self.restricted.append((tree, form))
         return form
 
     def _keeps_structure(self, tree: Tree) -> bool:
         """Say whether a constant is a linear map of parameters, which can fold and stack."""
-        if is_leaf(tree) or kind(tree) not in AFFINE_RULES or is_fixed(self.constants.value(tree)):
+        if not is_affine_atom(tree) or kind(tree) not in self._rules:
+            return False
+        if is_fixed(self.constants.value(tree)):
             return False
         if kind(tree) == "DivExpression" and not is_fixed(self.constants.value(tree.args[1])):
             return False
@@ -106,6 +146,12 @@ class Lowering:
                 at = np.broadcast_to(indices(measured.shape), tree.shape).ravel()
                 form = form + correction.take(at)
         return form
+
+
+def _has_domain(atom: Tree) -> bool:
+    if kind(atom) == "Power":
+        return atom.p_used != 1 and not is_even_power(atom)
+    return kind(atom) in ("log", "log1p", "entr", "kl_div", "rel_entr", "log_det", "GeoMean")
 
 
 def _contains_sum(tree: Tree, part: Tree) -> bool:

@@ -9,17 +9,23 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError, ParameterError
-from cvxonline._model.affine import Rule
+from cvxonline._model.affine import AFFINE_RULES
 from cvxonline._model.checks import bounding_parameters, require_convex
-from cvxonline._model.cloning import reserve_ids
 from cvxonline._model.constants import Constants
 from cvxonline._model.entries import Entries, pile, total
 from cvxonline._model.formula import Data, Input
 from cvxonline._model.forward import evaluator
 from cvxonline._model.graph import Form, Graph
-from cvxonline._model.internals import Tree, bottom_up
+from cvxonline._model.internals import (
+    Tree,
+    all_parameters,
+    atom_domain,
+    bottom_up,
+    everything,
+    reserve_ids,
+)
 from cvxonline._model.layout import Layout, describe
-from cvxonline._model.lowering import Lowering
+from cvxonline._model.lowering import Lowering, Rule
 from cvxonline._model.normalise import Normaliser
 from cvxonline._model.residuals import residual
 from cvxonline._model.terms import split
@@ -55,13 +61,14 @@ class Model:
 
     def __init__(self, problem: Tree, rules: Mapping[str, Rule], measured: Sequence[Tree]) -> None:
         require_convex(problem)
-        reserve_ids(problem)
+        trees = everything(problem)
+        reserve_ids(trees)
         self.problem = problem
         self.layout = Layout(problem.variables())
         self.graph = Graph(self.layout.size)
-        self.lowering = Lowering(self.graph, Constants(), rules)
-        self.parameters = problem.parameters()
-        bounding = bounding_parameters(problem)
+        self.lowering = Lowering(self.graph, Constants(), {**AFFINE_RULES, **rules})
+        self.parameters = all_parameters(problem, trees)
+        bounding = bounding_parameters(problem, self.parameters)
         self.inputs = [Input(partial(_missing, p), id(p) in bounding) for p in self.parameters]
         for parameter, source in zip(self.parameters, self.inputs):
             self.lowering.constants.define(parameter, source)
@@ -79,6 +86,7 @@ class Model:
             self.terms.append(Term(term, path, real, self.lowering.form(real)))
         self.constraints: list[Constraint] = []
         written = [*problem.constraints, *(c for v in self.layout.variables for c in v.domain)]
+        written += self._vanished_domains()
         while written or normaliser.hoisted:
             written, batch, normaliser.hoisted = [], written + normaliser.hoisted, []
             self.constraints += [Constraint(c, r) for c in batch for r in normaliser.constraints(c)]
@@ -109,6 +117,15 @@ class Model:
         forms = [residual(self.lowering, constraint.real) for constraint in self.constraints]
         return evaluator(self.graph, pile(forms))
 
+    def _vanished_domains(self) -> list[Tree]:
+        """Return the domains of atoms that a zero weight took out of the objective's form."""
+        graph, domains = self.graph, []
+        alive = set(graph.nodes(self.sum_of(self.terms)))
+        for atom, form in self.lowering.restricted:
+            if not any(source in alive for source in graph.sources(form)):
+                domains += atom_domain(atom)
+        return domains
+
     def _correction(self, expression: Tree) -> Input:
         known = set(map(id, self.layout.variables + self.parameters))
         if not isinstance(expression, cp.Expression) or expression.is_constant():
@@ -128,6 +145,6 @@ class Model:
 
 def _missing(parameter: Tree) -> None:
     raise ParameterError(
-        f"parameter {parameter.name()!r} has no value yet: expected one of shape {parameter.shape}. "
-        "Pass it to step(), or set its .value."
+        f"parameter {parameter.name()!r} has no value yet: expected one of shape "
+        f"{parameter.shape}. Pass it to step(), or set its .value."
     )

@@ -7,10 +7,11 @@ import numpy as np
 
 from cvxonline._errors import CompileError
 from cvxonline._model import internals
+from cvxonline._model.checks import require_convex_constraint
 from cvxonline._model.formula import apply, is_fixed
 from cvxonline._model.internals import Tree, bottom_up, kind, rebuilt
 from cvxonline._model.layout import Layout, describe
-from cvxonline._model.linear import dense
+from cvxonline._model.linear import at_origin, dense, scale
 from cvxonline._model.lowering import Lowering
 
 Parts = tuple[Any, Any]
@@ -56,12 +57,18 @@ class Normaliser:
 
     def _rewrite(self, tree: Tree) -> Parts:
         if kind(tree) == "indicator":
+            for constraint in tree.args:  # an indicator claims to be convex whatever it holds
+                require_convex_constraint(constraint)
             self.hoisted += tree.args
             return cp.Constant(0.0), None
         if kind(tree) == "PartialProblem":
             inner = tree.args[0]
             self.hoisted += inner.constraints
             return self._split(inner.objective.expr)
+        if kind(tree) == "perspective" and internals.hidden_parameters(tree):
+            tree = self._homogenised(tree)
+            if not internals.hidden_parameters(tree):
+                return tree, None
         if hidden := internals.hidden_parameters(tree):
             raise CompileError(
                 f"The parameter {hidden[0].name()!r} in {describe(tree)} shapes a cone, so it "
@@ -73,9 +80,33 @@ class Normaliser:
         if any(part is not None for part in imaginary):
             if kind(tree) in ("quad_over_lin", "Pnorm") and getattr(tree, "p", 2) == 2:
                 return _euclidean(tree, real, imaginary[0]), None
-            return internals.real_parts(tree, real, imaginary)
+            if (parts := internals.real_parts(tree, real, imaginary)) is None:
+                raise CompileError(
+                    f"{describe(tree)} takes real arguments only. Use cp.real, cp.imag or cp.abs."
+                )
+            return parts
         unchanged = all(new is old for new, old in zip(real, tree.args))
         return (tree if unchanged else rebuilt(tree, real)), None
+
+    def _homogenised(self, atom: Tree) -> Tree:
+        """Take the parameters out of a perspective's affine parts: s (A x / s + b) is A x + s b."""
+        lowering, graph, s = self._lowering, self._lowering.graph, atom.args[0]
+        new: dict[int, Tree] = {}
+        for tree in bottom_up(atom.f, lambda tree: not tree.is_affine()):
+            if not tree.is_affine():
+                new[id(tree)] = rebuilt(tree, [new[id(arg)] for arg in tree.args])
+            elif tree.is_complex() or not tree.parameters():
+                new[id(tree)] = tree
+            else:
+                form = lowering.form(self.expression(tree))
+                offset = at_origin(graph, form, readings=False)
+                scaled = scale(graph, lowering.form(s).take(np.zeros(tree.size, int)), offset)
+                stand_in = cp.Variable(tree.shape)
+                lowering.define(stand_in, form - offset + scaled)
+                new[id(tree)] = internals.like(tree, stand_in)
+        f = new[id(atom.f)]  # a parameter that weights a nonlinear part makes it lose its curvature
+        is_same = f.is_convex() if atom.f.is_convex() else f.is_concave()
+        return cp.perspective(f, s) if is_same else atom
 
     def _leaf(self, tree: Tree) -> Parts:
         """Stand real leaves in for the two parts of a complex variable or constant."""

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._errors import Error, InfeasibleError, StepError
-from cvxonline._model import cloning
+from cvxonline._model import cloning, internals
 from cvxonline._model.cone_solving import INFEASIBLE, Unsolved, solve_data
+from cvxonline._model.linear import dense
 
 # CVXPY's cache takes memory in proportion to parameter entries times variable entries.
 _MOST_CACHED_ENTRIES = 3_000
@@ -51,13 +51,15 @@ class Reference:
     """Solves a problem from cold at any parameter values, and changes nothing in it.
 
     `parameters` are those whose values `solve` is given, `problem.parameters()` by default. That
-    list misses some (see `cloning.all_parameters`); one left out is read from its `.value`.
+    list misses some (see `internals.all_parameters`); one left out is read from its `.value`.
     """
 
     def __init__(
         self, problem: cp.Problem, parameters: Sequence[cp.Parameter] | None = None
     ) -> None:
         given = problem.parameters() if parameters is None else parameters
+        if dropped := [c for variable in problem.variables() for c in _dropped_structure(variable)]:
+            problem = cp.Problem(problem.objective, problem.constraints + dropped)
         self._model = _Model(problem, problem.variables(), list(given))
         self._unlisted: list[cp.Parameter] | None = None
         self._cached: _Model | None = None
@@ -98,11 +100,11 @@ class Reference:
         if self._unlisted is None:
             listed = set(map(id, self._model.parameters))
             unlisted = [
-                p for p in cloning.all_parameters(self._model.problem) if id(p) not in listed
+                p for p in internals.all_parameters(self._model.problem) if id(p) not in listed
             ]
             if not unlisted and _is_worth_caching(self._model):
                 model = _Model(*cloning.clone(list(self._model)))
-                self._cached = model if model.problem.is_dpp() else None
+                self._cached = model if model.problem.is_dpp(quad_form_dpp="qp") else None
             self._unlisted = unlisted
         return self._unlisted
 
@@ -111,7 +113,7 @@ class Reference:
             if cached and self._cached:
                 problem, variables, parameters = self._cached
                 for parameter, value in zip(parameters, values):
-                    cloning.assign(parameter, _dense(value))
+                    internals.assign(parameter, np.asarray(dense(value)))
             else:
                 problem, variables = self._with_constants(values)
             start = time.perf_counter()
@@ -125,7 +127,7 @@ class Reference:
             result, solver_seconds = solve_data(chain.solver, data)
         with _quietly():
             start = time.perf_counter()
-            objective, found = cloning.original_solution(chain, inverse_data, result)
+            objective, found = internals.original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
 
@@ -142,6 +144,15 @@ def _quietly() -> Iterator[None]:
         # Named modules only, so that what other threads have to say still gets through.
         warnings.filterwarnings("ignore", module=r"cvxonline\._model\.|cvxpy|scipy|numpy")
         yield
+
+
+def _dropped_structure(variable: cp.Variable) -> list[cp.Constraint]:
+    """Return as constraints the attributes that CVXPY ignores on a complex variable."""
+    if not variable.is_complex() or variable.ndim != 2:
+        return []
+    if variable.attributes["diag"]:
+        return [variable == cp.diag(cp.diag(variable))]
+    return [variable == variable.T] if variable.attributes["symmetric"] else []
 
 
 def _canonicalise(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, Any]:
@@ -190,10 +201,6 @@ def _semidefinite(matrix: Array) -> Array:
     return matrix
 
 
-def _dense(value: Any) -> Array:
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
-
-
 def _in_shape(value: Any, variable: cp.Variable) -> Array:
     dtype = complex if variable.is_complex() else float
-    return np.array(_dense(value), dtype=dtype, order="C").reshape(variable.shape)
+    return np.array(dense(value), dtype=dtype, order="C").reshape(variable.shape)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._model.affine import indices
+from cvxonline._model.checks import INEQUALITIES
 from cvxonline._model.entries import pile
 from cvxonline._model.graph import Form, Operation
 from cvxonline._model.internals import Tree, kind
-from cvxonline._model.lowering import Lowering
+from cvxonline._model.lowering import Lowering, indices
 
 
 def excess(lowering: Lowering, constraint: Tree) -> Form:
@@ -27,7 +27,7 @@ def cone_rows(constraint: Tree) -> Array:
 def residual(lowering: Lowering, constraint: Tree) -> Form:
     """Return a form whose largest entry, where positive, is the constraint's violation."""
     name = kind(constraint)
-    if name in ("Inequality", "NonPos", "NonNeg"):
+    if name in INEQUALITIES:
         return excess(lowering, constraint)
     if name in ("Equality", "Zero"):
         return pile([excess(lowering, constraint), -excess(lowering, constraint)])

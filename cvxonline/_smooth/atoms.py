@@ -5,20 +5,20 @@ A rule returns None where it does not cover a use of the atom, which sends the t
 
 from operator import neg
 
+import cvxpy as cp
 import numpy as np
-import scipy.linalg
 
 from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
-from cvxonline._model.affine import Rule, add_up, indices, matrix_product, reduced
+from cvxonline._model.affine import add_up, reduced
 from cvxonline._model.entries import Entries, total
 from cvxonline._model.formula import apply, is_fixed
 from cvxonline._model.graph import Form, Graph
-from cvxonline._model.internals import Tree, is_leaf
+from cvxonline._model.internals import Tree, is_even_power, is_leaf, kind
 from cvxonline._model.kinks import Kink, members
 from cvxonline._model.layout import describe
-from cvxonline._model.linear import MatrixProduct, Scale, dense, scale
-from cvxonline._model.lowering import Lowering
+from cvxonline._model.linear import Scale, dense, is_flat_cheaply, scale
+from cvxonline._model.lowering import Lowering, Rule, indices
 from cvxonline._smooth import scalars
 from cvxonline._smooth.operations import (
     Entrywise,
@@ -30,6 +30,9 @@ from cvxonline._smooth.operations import (
 )
 from cvxonline._smooth.scalars import HALF_SQUARE, Scalar
 
+# Quadratic forms up to this order, if a loop makes many, become sums of squares, which stack.
+_LARGEST_FACTORED = 44
+
 
 def _node(graph: Graph, operation: Smooth, form: Form) -> Form:
     return graph.node(operation, [form], form.height // operation.width)
@@ -38,7 +41,9 @@ def _node(graph: Graph, operation: Smooth, form: Form) -> Form:
 def _entrywise(scalar: Scalar, sign: float = 1.0, shift: float = 0.0) -> Rule:
     def rule(lowering: Lowering, atom: Tree) -> Form:
         graph = lowering.graph
-        form = lowering.form(atom.args[0]) + graph.constant(np.full(atom.size, shift))
+        form = lowering.form(atom.args[0])
+        if shift:
+            form = form + graph.constant(np.full(atom.size, shift))
         return _node(graph, Entrywise(scalar), form).times(sign)
 
     return rule
@@ -46,6 +51,8 @@ def _entrywise(scalar: Scalar, sign: float = 1.0, shift: float = 0.0) -> Rule:
 
 def _even(graph: Graph, outer: Entrywise, form: Form) -> Form:
     """Apply an even function. It is flat at zero, so it hides the kink of abs, pos or a norm."""
+    if graph.is_affine(form):
+        return _node(graph, outer, form)
     alone = form.counts() == 1
     plain = np.ones(form.height, bool)
     parts = []
@@ -53,9 +60,7 @@ def _even(graph: Graph, outer: Entrywise, form: Form) -> Form:
     def put(rows: Array, values: Form) -> None:
         parts.append(Entries(form.height, rows[values.rows], values.cols, values.values))
 
-    for source, block in (
-        graph.blocks(form.where(alone[form.rows])) if not graph.is_affine(form) else ()
-    ):
+    for source, block in graph.blocks(form.where(alone[form.rows])):
         inner, factor = source.operation, graph.constant(block.values)
         if isinstance(inner, Scale) and source.curved:
             factor = scale(graph, factor, source.args[1].take(block.cols))
@@ -89,24 +94,35 @@ def _squares(graph: Graph, form: Form) -> Form:
     return _even(graph, Entrywise(HALF_SQUARE), form).times(2.0)
 
 
-def _power(lowering: Lowering, atom: Tree) -> Form:
+def _power(lowering: Lowering, atom: Tree) -> Form | None:
     graph, arg, p = lowering.graph, atom.args[0], float(atom.p_used)
     form = lowering.form(arg)
     if p == 1:
         return form
-    if p == 2:
-        return _squares(graph, form)
     if p < 1:
         return _node(graph, Entrywise(scalars.power(p)), form).times(1.0 if p < 0 else -1.0)
-    if arg.is_nonneg() or np.log2(p) % 1 == 0:
-        return _even(graph, Entrywise(scalars.power(p)), form)
-    return _node(graph, Entrywise(scalars.one_sided(scalars.power(p), closed=True)), form)
+    if p != 2 and kind(arg) == "Pnorm" and float(arg.p) == p:
+        powers = _even(graph, Entrywise(scalars.power(p)), lowering.form(arg.args[0]))
+        return add_up(powers, reduced(arg))
+    if not arg.is_nonneg():
+        if not arg.is_affine() and atom.is_incr(0):
+            return None  # the solver means pos(arg) in some entries, and arg >= 0 in others
+        if not is_even_power(atom):
+            # The plan imposes arg >= 0, which it can only do for a matrix that it can write down.
+            closed = Entrywise(scalars.one_sided(scalars.power(p), closed=True))
+            return _node(graph, closed, form) if is_flat_cheaply(graph, form) else None
+    return _squares(graph, form) if p == 2 else _even(graph, Entrywise(scalars.power(p)), form)
 
 
 def _huber(lowering: Lowering, atom: Tree) -> Form:
-    threshold = apply(np.squeeze, lowering.constants.value(atom.M))
+    graph, form = lowering.graph, lowering.form(atom.args[0])
+    threshold = lowering.constants.value(atom.M)
+    threshold = apply(np.squeeze, threshold) if atom.M.ndim else threshold
+    unit = 1.0
+    if is_fixed(threshold) and threshold > 0 and lowering.is_common("huber"):
+        unit, threshold = float(threshold), np.ones(())  # only equal thresholds stack
     outer = Entrywise(scalars.HALF_HUBER, threshold)
-    return _even(lowering.graph, outer, lowering.form(atom.args[0])).times(2.0)
+    return _even(graph, outer, form.times(1 / unit)).times(2 * unit**2)
 
 
 def _quad_over_lin(lowering: Lowering, atom: Tree) -> Form | None:
@@ -129,34 +145,51 @@ def _quad_over_lin(lowering: Lowering, atom: Tree) -> Form | None:
 
 def _quad_form(lowering: Lowering, atom: Tree) -> Form:
     vector, matrix = atom.args
+    sign = 1.0 if atom.is_convex() else -1.0
+    if vector.is_affine() and vector.size <= _LARGEST_FACTORED and lowering.is_common("quad_form"):
+        root = lowering.constants.derived(matrix, _root if sign > 0 else _negated_root)
+        return _sum_of_squares(lowering, root, vector).times(sign)
     value = lowering.constants.value(matrix)
     if not (is_leaf(matrix) and matrix.parameters()):  # a parameter is made symmetric on intake
         value = apply(lambda P: (P + P.T) / 2, value)
-    if not atom.is_convex():
-        value = apply(neg, value)
-    form = _node(lowering.graph, HalfQuadraticForm(value, vector.size), lowering.form(vector))
-    return form.times(2.0 if atom.is_convex() else -2.0)
+    operation = HalfQuadraticForm(value if sign > 0 else apply(neg, value), vector.size)
+    return _node(lowering.graph, operation, lowering.form(vector)).times(2 * sign)
+
+
+def _root(P: Array) -> Array:
+    """Return R with R' R = P."""
+    values, vectors = np.linalg.eigh(dense(P + P.T) / 2)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def _negated_root(P: Array) -> Array:
+    return _root(-P)
+
+
+def _sum_of_squares(lowering: Lowering, matrix: Tree, vectors: Tree) -> Form:
+    """Return the form of sum_squares(matrix @ vectors)."""
+    return add_up(
+        _squares(lowering.graph, lowering.form(matrix @ vectors)), indices((1, vectors.size))
+    )
 
 
 def _matrix_frac(lowering: Lowering, atom: Tree) -> Form | None:
     vectors, matrix = atom.args
     if not matrix.is_constant():
         return None
+    if not matrix.parameters() and not _is_definite(lowering.constants.value(matrix)):
+        return None  # it then confines the vectors to its range
 
     def whitening(P: Array) -> Array:
-        try:
-            root = np.linalg.cholesky(dense(P + P.T) / 2)
-        except np.linalg.LinAlgError:
-            raise ParameterError(
-                f"The matrix in {describe(atom)} must be positive definite."
-            ) from None
-        return scipy.linalg.solve_triangular(root, np.eye(order), lower=True)
+        if not _is_definite(P):
+            raise ParameterError(f"The matrix in {describe(atom)} must be positive definite.")
+        return np.linalg.inv(np.linalg.cholesky(dense(P + P.T) / 2))
 
-    order = matrix.shape[0]
-    operand = apply(whitening, lowering.constants.value(matrix))
-    product = MatrixProduct(operand, True, order, order, vectors.size // order)
-    squares = _squares(lowering.graph, matrix_product(lowering, product, vectors))
-    return add_up(squares, indices((1, vectors.size)))
+    return _sum_of_squares(lowering, lowering.constants.derived(matrix, whitening), vectors)
+
+
+def _is_definite(P: Array) -> bool:
+    return NegativeLogDet(P.shape[0]).inside(dense(P))
 
 
 def _log_sum_exp(lowering: Lowering, atom: Tree) -> Form:
@@ -178,17 +211,24 @@ def _relative_entropy(with_difference: bool) -> Rule:
     def rule(lowering: Lowering, atom: Tree) -> Form | None:
         graph = lowering.graph
         x, y = (lowering.spread(arg, atom.shape) for arg in atom.args)
-        if graph.is_number(y).all() and (graph.numbers(y) > 0).all():
-            entropy = _node(graph, Entrywise(scalars.NEGATIVE_ENTROPY), x)
-            form = entropy - x.times(np.log(graph.numbers(y)))
-        elif graph.is_number(x).all() and ((known := graph.numbers(x)) > 0).all():
-            barrier = _node(graph, Entrywise(scalars.NEGATIVE_LOG), y)
-            form = barrier.times(known) + graph.constant(known * np.log(known))
+        if _is_positive(lowering, atom.args[1]):
+            logs = lowering.spread(cp.log(atom.args[1]), atom.shape)
+            form = _node(graph, Entrywise(scalars.NEGATIVE_ENTROPY), x) - scale(graph, x, logs)
+        elif _is_positive(lowering, atom.args[0]):
+            entropy = lowering.spread(cp.entr(atom.args[0]), atom.shape)
+            form = scale(graph, _node(graph, Entrywise(scalars.NEGATIVE_LOG), y), x) - entropy
         else:
             return None
         return form + y - x if with_difference else form
 
     return rule
+
+
+def _is_positive(lowering: Lowering, tree: Tree) -> bool:
+    """Say whether a tree is a positive constant, or a parameter that is declared to be one."""
+    if tree.is_constant() and is_fixed(value := lowering.constants.value(tree)):
+        return bool((dense(value) > 0).all())
+    return isinstance(tree, cp.Parameter) and tree.attributes["pos"]
 
 
 SMOOTH_RULES: dict[str, Rule] = {

@@ -1,7 +1,6 @@
-"""L and mu: g's Hessian lies between two sums of matrices J' W J, which move with the parameters."""
+"""L and mu: g's Hessian lies between two sums of matrices J' W J, which move with parameters."""
 
 from collections.abc import Callable, Sequence
-from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,14 +98,17 @@ def _share(part: Part, size: int) -> Callable[[Data], tuple[float, float, bool]]
     typical = lengths.max() or 1.0
     lengths = lengths / typical
     unit = spectrum([Gram(part.J, 1 / np.where(lengths > 0, lengths, 1), part.middle)], size)
+    used = lengths > 0  # a zero row adds nothing, even with an infinite weight
     lower, upper = (
-        weights if (lengths == 1).all() else apply(mul, weights, lengths)
+        weights if (lengths == 1).all() else apply(lambda w: w[used] * lengths[used], weights)
         for weights in (part.lower, part.upper)
     )
 
     def share(data: Data) -> tuple[float, float, bool]:
+        if not unit.L:
+            return 0.0, 0.0, True
         most = data.read(upper)
         least = unit.mu and unit.mu * float(data.read(lower).min())
-        return least, unit.L and unit.L * float(most[most.argmax()]), unit.tight
+        return least, unit.L * float(most[most.argmax()]), unit.tight
 
     return share

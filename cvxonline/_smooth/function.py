@@ -13,7 +13,7 @@ from cvxonline._model.entries import Entries, total
 from cvxonline._model.formula import Data, Quantity, apply, is_fixed
 from cvxonline._model.forward import evaluator
 from cvxonline._model.graph import Form, Graph, Source
-from cvxonline._model.linear import RunningSum, Scale, at_origin, flatten, is_flat_cheaply, weights
+from cvxonline._model.linear import Scale, at_origin, flatten, is_flat_cheaply, weights
 from cvxonline._smooth.curvature import Curvature, Part
 from cvxonline._smooth.domains import Entrance, membership, restricted
 from cvxonline._smooth.gradient import Extension, Gradient, Outline, write_gradient
@@ -62,7 +62,12 @@ class SmoothPart:
         self.gradient, self.source = write_gradient(graph, self._outline, self._extensions)
 
         self._restricted = restricted(graph, self._form)
-        self._unproved = [n for n in self._restricted if not is_kept_inside(graph, n, enclose)]
+        # Only an outermost operation is extended, to serve points that break the constraints.
+        self._unproved = [
+            node
+            for node in self._restricted
+            if not (complete and is_kept_inside(graph, node, enclose))
+        ]
         self.contains = membership(graph, self._restricted, strict=True)
         # None where `gradient` works at every point.
         self.admits = membership(graph, self._unproved, strict=True)
@@ -188,7 +193,7 @@ class SmoothPart:
         if getattr(node.operation, "scalar", None) is not HALF_SQUARE or not is_fixed(*part):
             return False
         if any(
-            is_matrix_matrix_product(inner) or isinstance(inner.operation, RunningSum)
+            is_matrix_matrix_product(inner) or inner.operation.fill
             for inner in self._graph.nodes(node.args[0])
         ):
             return False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._model.codegen import Code
+from cvxonline._model.codegen import Code, Product
 from cvxonline._model.entries import Entries
 from cvxonline._model.formula import Data, Quantity, is_fixed
 from cvxonline._model.forward import Forward
@@ -43,16 +43,16 @@ def write_gradient(
     """Return the function and its source."""
     code = Code()
     forward = Forward(graph, code)
-    adjoints: dict[Source, list[str]] = defaultdict(list)
+    adjoints: dict[Source, list[Product]] = defaultdict(list)
     if len(outline.H.rows):
-        adjoints[graph.x].append(code.product(outline.H, graph.x.size, "x"))
+        adjoints[graph.x].append(Product(outline.H, graph.x.size, "x"))
     outputs = [node.form() for node in outline.weights]
     for node in reversed(graph.nodes(*outputs) if outputs else []):
         operation, arg = node.operation, node.args[0]
         if operation.linear:
             if node not in adjoints:
                 continue
-            above = code.let(code.sum(adjoints[node], node.size), "a")
+            above = code.let(code.sum(code.products(adjoints[node]), node.size), "a")
             if isinstance(operation, Scale):
                 below = f"{code.read(graph.evaluate(node.args[1]), 'p')} * {above}"
             else:
@@ -68,18 +68,17 @@ def write_gradient(
                 below = f"{code.read(graph.evaluate(weight), 'w')} * {below}"
             else:
                 fixed = [code.read(graph.evaluate(weight), "w")] if len(weight.rows) else []
-                above = code.let(code.sum(adjoints[node] + fixed, node.size), "a")
+                above = code.let(code.sum(code.products(adjoints[node]) + fixed, node.size), "a")
                 repeat = f".repeat({operation.width})" if operation.width > 1 else ""
                 below = f"{above}{repeat} * {below}"
         below = code.let(below, "a")
         for source, block in graph.blocks(arg):
             if source.varying:
-                product = code.product(block.transposed(source.size), arg.height, below)
-                adjoints[source].append(product)
-    linear = graph.evaluate(outline.linear)
+                adjoints[source].append(Product(block.transposed(source.size), arg.height, below))
+    terms, linear = code.products(adjoints[graph.x]), graph.evaluate(outline.linear)
     if not is_fixed(linear) or linear.any():
-        adjoints[graph.x].append(code.read(linear, "q"))
-    call = ("gradient", "x, data", code.sum(adjoints[graph.x], graph.x.size))
+        terms.append(code.read(linear, "q"))
+    call = ("gradient", "x, data", code.sum(terms, graph.x.size))
     return code.function(*call), code.source(*call)
 
 

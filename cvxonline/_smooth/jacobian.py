@@ -8,19 +8,16 @@ import scipy.sparse as sp
 
 from cvxonline._model.formula import Quantity, apply
 from cvxonline._model.graph import Form, Graph, Source
-from cvxonline._model.linear import MatrixProduct, RunningSum, flatten
+from cvxonline._model.linear import MatrixProduct, flatten
 
 # Up to this many cells, dense matrices are faster than sparse ones whatever their pattern.
 SMALL = 20_000
-_LONGEST_RUNNING_SUM = 3000
+_MOST_FILL = 4_500_000
 
 
 def has_jacobian(graph: Graph, form: Form) -> bool:
     """Say whether a form is affine, with a slope that is small enough to write down."""
-    return graph.is_affine(form) and not any(
-        isinstance(node.operation, RunningSum) and node.size > _LONGEST_RUNNING_SUM
-        for node in graph.nodes(form)
-    )
+    return graph.is_affine(form) and all(n.operation.fill <= _MOST_FILL for n in graph.nodes(form))
 
 
 def jacobian(graph: Graph, form: Form) -> Quantity:

@@ -40,7 +40,7 @@ class Entrywise(Smooth):
 
     def curvature(self, low: Array, high: Array, *extras: Any) -> tuple[Array, Array]:
         # The second derivative is monotone on each side of zero, so its extremes are among these.
-        points = np.array([low, high, np.minimum(np.maximum(low, 0), high)])
+        points = np.array([low, high, np.minimum(np.maximum(low, 0), high)]) + 0.0  # no -0.0
         with np.errstate(all="ignore"):
             second = self.scalar.second(points, *extras)
         return second.min(axis=0), second.max(axis=0)

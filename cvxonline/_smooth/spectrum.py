@@ -138,7 +138,7 @@ def _part_by_part(grams: Sequence[Gram], size: int) -> Spectrum:
     vector = np.random.default_rng(0).standard_normal(size)
     for _ in range(_POWER_STEPS):
         vector /= np.linalg.norm(vector) or 1.0
-        vector = sum(gram.J.T @ gram.weighted(gram.J @ vector) for gram in grams)
+        vector = np.sum([gram.J.T @ gram.weighted(gram.J @ vector) for gram in grams], axis=0)
     return Spectrum(float(diagonal.min()), float(most), bool(most <= 1.5 * np.linalg.norm(vector)))
 
 
