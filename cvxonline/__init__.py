@@ -25,6 +25,7 @@ from cvxonline._runtime.results import Solution, Step
 from cvxonline._runtime.tracker import Tracker, compile
 from cvxonline._study.results import Run
 from cvxonline._study.study import compare, run
+from cvxonline._study.tuning import Tuning, tune
 
 __version__ = "0.1.0"
 
@@ -42,7 +43,9 @@ __all__ = [
     "StepError",
     "Tracker",
     "TrackingWarning",
+    "Tuning",
     "compare",
     "compile",
     "run",
+    "tune",
 ]

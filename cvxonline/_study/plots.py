@@ -71,22 +71,31 @@ def _coloured(runs: Runs) -> list[tuple[Any, "Run", str]]:
 
 def _errors(panel: Panel, runs: Runs) -> None:
     panel.ax.set(title="Tracking error", ylabel="distance to the minimiser", yscale="log")
+    styles = {}
     for name, run, colour in _coloured(runs):
         panel.line(run.error, name, colour, zorder=3)
         if len(runs) == 1:
             panel.line(run.bound, "Lemma 1", "C1", "--", lw=1)
             panel.line(run.error_bound, "live error_bound", "C2", "-", lw=0.8, alpha=0.7)
-            panel.line(np.full(len(run.error), run.asymptotic_bound), "Theorem 2", "C3", ":")
+            panel.line(
+                np.full(len(run.error), run.asymptotic_bound), "Theorem 2 (the limit)", "C3", ":"
+            )
         elif np.isfinite(run.bound).any():
-            panel.line(run.bound, f"{name}: Lemma 1", colour, "--", lw=0.8, alpha=0.6)
-        else:
-            panel.line(run.error_bound, f"{name}: error_bound", colour, "--", lw=0.8, alpha=0.6)
+            panel.line(run.bound, None, colour, "--", lw=0.8, alpha=0.6)
+            styles["--"] = "Lemma 1"
+        elif np.isfinite(run.error_bound).any():
+            panel.line(run.error_bound, None, colour, ":", lw=0.8, alpha=0.6)
+            styles[":"] = "live error_bound"
+    for style, label in styles.items():
+        panel.name(panel.ax.plot([], [], style, color=_BATCH, lw=0.8)[0], label)
 
 
 def _regret(panel: Panel, runs: Runs) -> None:
     ax = panel.ax
     ax.set(title="Dynamic regret", ylabel="regret so far")
-    if all((run.regret > 0).any() and not (run.regret < -1e-9).any() for run in runs.values()):
+    regrets = np.concatenate([run.regret[np.isfinite(run.regret)] for run in runs.values()])
+    has_bound = any(np.isfinite(run.regret_bound).any() for run in runs.values())
+    if has_bound and len(regrets) and regrets.min() > 0:
         ax.set_yscale("log")
     beside = None
     for name, run, colour in _coloured(runs):
@@ -122,12 +131,16 @@ def _paths(panel: Panel, runs: Runs, variable: Any) -> None:
         names.append(f"{part}{first.names[place]}{list(index) if index else ''}")
         for name, run, colour in _coloured(runs):
             label, colour = (names[-1], f"C{count}") if len(runs) == 1 else (name, colour)
-            panel.line(run._paths.arrays[place][:, *index].real, label, colour)
+            panel.line(_entry(run._paths.arrays[place], index), label, colour)
         label = "batch" if count == len(chosen) - 1 else None
-        panel.line(first.arrays[place][:, *index].real, label, _BATCH, "--", lw=0.9)
+        panel.line(_entry(first.arrays[place], index), label, _BATCH, "--", lw=0.9)
     panel.ax.set(
         title="Online against batch", ylabel=plain(names[0]) if len(names) == 1 else "value"
     )
+
+
+def _entry(path: Array, index: tuple[int, ...]) -> Array:
+    return np.moveaxis(path.real, 0, -1)[index]
 
 
 def _times(panel: Panel, runs: Runs) -> None:

@@ -8,12 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
+from cvxonline._model.layout import Point
 from cvxonline._runtime.audit import MoveErrors
 from cvxonline._runtime.results import Step
 from cvxonline._runtime.tracker import Tracker
 
 # A violation below this share of the point's largest entry is a solver's tolerance.
 _FEASIBLE = 1e-7
+_LARGEST_DENSE_HESSIAN = 500
 
 
 class Observation(NamedTuple):
@@ -40,6 +42,16 @@ class Probe:
         self.layout, self.sign = plan.model.layout, plan.model.sign
         self.beyond_the_paper = plan.options.beyond_the_paper()
         self.has_black_box = plan.options.has_black_box
+        self.parameters, self.has_feedback = plan.model.parameters, bool(plan.model.feedback)
+
+    @property
+    def starting_point(self) -> dict[Any, Array]:
+        return dict(Point(self.layout, self.tracker._x0))
+
+    @property
+    def newton_is_affordable(self) -> bool:
+        g = self.tracker._plan.g
+        return g.size <= _LARGEST_DENSE_HESSIAN and not g.is_linear
 
     def has_model_of(self, other: "Probe") -> bool:
         return (
@@ -50,6 +62,9 @@ class Probe:
     def values(self, step: Step) -> list[Any]:
         """Return the tick's own copies of the parameters. An unchanged one is the same object."""
         return [step._tick.data[source] for source in self._model.inputs]
+
+    def iterate(self, step: Step) -> Array:
+        return step._tick.x
 
     def footprint(self, step: Step, before: Step | None) -> int:
         """Estimate the bytes that keeping a step costs, on top of keeping the one before."""
@@ -63,7 +78,9 @@ class Probe:
         is_covered = not (self.beyond_the_paper or self.has_black_box)
         moves = tick.moves if is_covered else tick.moves[-1:]
         ends = [moves[0].x, *(move.z for move in moves)]
-        is_feasible = step.violation <= _FEASIBLE * np.abs(tick.x).max() + 1e-14
+        # The prox's centre gives a scale even where the point is 0.
+        size = max(np.abs(tick.x).max(), 1e-3 * np.abs(moves[-1].y).max())
+        is_feasible = step.violation <= _FEASIBLE * size
         mu, L = auditor.constants(tick) if is_covered else (nan, nan)
         return Observation(
             start=moves[0].x,

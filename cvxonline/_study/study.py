@@ -71,7 +71,7 @@ def compare(
     resolver, have_parted = Resolver(probes[0].reference, executor), False
     total = len(ticks) if isinstance(ticks, Sized) else None
     with closing(Progress(progress, total, "tick")) as bar:
-        for batch in _batches(probes, require_stream(ticks)):
+        for batch in batches(probes, require_stream(ticks)):
             problems, places = zip(*(_distinct(probes, row) for row in batch))
             if not have_parted and (have_parted := any(len(found) > 1 for found in problems)):
                 warn(
@@ -87,8 +87,6 @@ def compare(
                     else:
                         record.add(step, solved[place])
                 bar.advance()
-            for _ in solutions:  # lets the resolver finish
-                pass
     runs = {name: record.finish() for name, record in zip(trackers, records)}
     for name, result in runs.items():
         if 0 < len(result.failures) == len(result.error):
@@ -127,7 +125,7 @@ def _probes(trackers: Mapping[Any, Tracker]) -> list[Probe]:
     return list(probes.values())
 
 
-def _batches(probes: list[Probe], ticks: Ticks) -> Iterator[list[Row]]:
+def batches(probes: list[Probe], ticks: Ticks) -> Iterator[list[Row]]:
     """Step many ticks back to back: a re-solve between two would flush the caches and slow them.
 
     The first batch is one tick, so that the constants found for it carry over to the rest.
