@@ -41,7 +41,7 @@ class Adviser:
 
     def on_given_step(self, tick: Tick, alpha: float, growing: bool) -> None:
         mu, L, _ = tick.data[self._curvature.quick]
-        if tick.k == 1 or self.is_slow(mu, L):
+        if self.is_slow(mu, L):
             self.on_conditioning(tick)
         if not self._watch_step or alpha * L <= 2:
             return

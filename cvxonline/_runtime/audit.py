@@ -46,7 +46,8 @@ class Auditor:
 
         It rests on nothing but x, so it holds under every option and every gradient error.
         """
-        if tick.bound is not None:
+        options = self.plan.options
+        if tick.bound is not None and tick.bound <= (options.tol or 0):
             return tick.bound
         mu, L = self.constants(tick)
         if not mu:
@@ -58,6 +59,9 @@ class Auditor:
             ahead.memory["prox"] = tick.memory.get("prox")
         if not stepper.is_inside(ahead, tick.x):
             return inf
+        if not options.margin:  # the tick's own last step is a certificate too
+            ahead.moves, ahead.scale = tick.moves[-1:], tick.scale
+            best, ahead.scale = certify(stepper, ahead, mu, L), None
         try:
             for _ in range(_LOOK_AHEAD):
                 method.step(ahead)
@@ -88,14 +92,17 @@ class Auditor:
             not plan.g.admits or plan.g.admits(move.x, tick.data)
         ):
             e = float(np.linalg.norm(move.gradient - plan.g.gradient(move.x, tick.data)))
-        precision = r
-        if 0 < r < inf and not isinstance(move, NewtonMove):
-            exact, _ = self._stepper.finished(tick, move, self._true_prox(move))
-            gap = (
-                2 * move.alpha * (plan.h_value(move.z, tick.data) - plan.h_value(exact, tick.data))
-            )
-            gap += (move.z - exact) @ (move.z + exact - 2 * move.y)
-            precision = max(r, sqrt(max(gap, 0.0))) if np.isfinite(gap) else inf
+        if not r:
+            return MoveErrors(move.alpha, e, 0.0, 0.0)
+        if r == inf or isinstance(move, NewtonMove) or tick.scale is not None:
+            return MoveErrors(move.alpha, e, r, inf)  # eps is defined for a plain step only
+        try:
+            exact, _ = self._stepper.finished(tick, move, plan.true_prox)
+        except Error:
+            return MoveErrors(move.alpha, e, r, inf)
+        rise = plan.h_value(move.z, tick.data) - plan.h_value(exact, tick.data)
+        gap = 2 * move.alpha * rise + (move.z - exact) @ (move.z + exact - 2 * move.y)
+        precision = max(r, sqrt(max(gap, 0.0))) if np.isfinite(gap) else inf
         return MoveErrors(move.alpha, e, r, precision)
 
     def slope(self, tick: Tick) -> float:
@@ -111,12 +118,14 @@ class Auditor:
         # A very short prox step from x shows a subgradient of h there, unless it crosses a kink.
         length = 1e-5 * move.alpha
         try:
-            nearby = plan.true_prox.apply(x, length, tick.data, None, None, 0.0)[0]
+            nearby, _, _, error, _ = plan.true_prox.apply(x, length, tick.data, None, None, 0.0)
         except Error:
             return inf
         subgradient, value = (x - nearby) / length, plan.h_value(x, tick.data)
         slack = value - plan.h_value(nearby, tick.data) - subgradient @ (x - nearby)
-        return float(np.linalg.norm(gradient + subgradient)) if slack <= 1e-9 * abs(value) else inf
+        if not slack <= 1e-9 * abs(value) + 1e-12 * float(np.abs(subgradient) @ np.abs(x)):
+            return inf
+        return float(np.linalg.norm(gradient + subgradient)) + error / length
 
     def _true_prox(self, move: Move) -> Prox:
         return self.plan.true_newton_prox if isinstance(move, NewtonMove) else self.plan.true_prox

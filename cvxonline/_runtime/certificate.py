@@ -18,7 +18,7 @@ def certify(stepper: Stepper, tick: Tick, mu: float, L: float) -> float:
         return inf
     v = move.subgradient() + stepper.exact_gradient(tick, move.z)
     residual, slack = sqrt(stepper.dot(v, v)), move.error + 4 * EPSILON * sqrt(move.reach)
-    # The exact prox point is within `slack` of z, and its v differs by (metric - Hessian) times that.
+    # The exact prox point is within `slack` of z. Its v differs by (metric - Hessian) times that.
     if type(move) is NewtonMove:
         residual += mu * slack
     else:

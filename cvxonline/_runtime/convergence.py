@@ -86,8 +86,8 @@ class Convergence:
         if self._options.has_black_box:
             return 0.0, inf
         mu, L, _ = tick.data[self._curvature.quick]
-        largest = L if L < inf else 1 / tick.memory.get("spectral", inf)
-        if not 0 < largest < 100 * mu or (L == inf and not self._is_prox_exact):
+        largest = L if inf > L else 1 / tick.memory.get("spectral", inf)
+        if not 0 < largest < 100 * mu or (inf == L and not self._is_prox_exact):
             mu, L, _ = tick.data[self._curvature.exact]
         return mu, L
 
@@ -95,7 +95,7 @@ class Convergence:
         """Return the prox error that adds a small share to the bound."""
         if newton and mu:
             return 0.1 * goal
-        if not mu or L == inf:
+        if not mu or inf == L:
             return 0.0
         return 0.2 * max(goal, 0.1 * best if best < inf else 0.0) / (1 + L / mu)
 

@@ -53,6 +53,8 @@ class Engine:
     def advance(self, tick: Tick, started: float) -> None:
         for prepare in self._before:
             prepare(tick)
+        if tick.k == 1:
+            self._adviser.on_conditioning(tick)
         if self._driver is not None:
             self._driver.run(tick, started)
         else:
@@ -62,7 +64,7 @@ class Engine:
             self._project(tick)
 
     def _project(self, tick: Tick) -> None:
-        """Projecting never moves a point away from the exact prox or the minimiser: both are feasible."""
+        """The exact prox and the minimiser are feasible, so projecting moves away from neither."""
         memory = tick.memory.get("projection")
         tick.x, tick.memory["projection"], *_ = self._plan.projection.apply(
             tick.x, 1.0, tick.data, memory, None, 0.0

@@ -96,8 +96,10 @@ class Bandit:
 
 
 def estimator(option: Any, layout: Layout) -> Estimate | None:
-    if option is None or isinstance(option, Noisy | Bandit):
-        return option and option._estimate
+    if option is None:
+        return None
+    if isinstance(option, Noisy | Bandit):
+        return option._estimate
     reader = PointReader(layout)
 
     def estimate(stepper: Stepper, tick: Tick, x: Array) -> Array:
@@ -117,9 +119,10 @@ def step_share(option: Any, size: int) -> float:
 
 def _generator(tick: Tick, seed: int | None) -> np.random.Generator:
     """Each draw has a stream of its own, so the random state is two integers."""
-    seed, draws = tick.memory.get("random") or (np.random.SeedSequence(seed).entropy, 0)
-    tick.memory["random"] = (seed, draws + 1)
-    return np.random.default_rng([draws, seed])  # type: ignore[list-item]
+    state: Any = tick.memory.get("random") or (np.random.SeedSequence(seed).entropy, 0)
+    entropy, draws = state
+    tick.memory["random"] = (entropy, draws + 1)
+    return np.random.default_rng([draws, entropy])
 
 
 def _check_seed(seed: Any) -> None:

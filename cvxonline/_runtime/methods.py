@@ -50,7 +50,7 @@ class Momentum:
 class Spectral:
     """Barzilai-Borwein steps: alpha is one over the curvature that the last step met.
 
-    They adapt to the part of the spectrum that matters, but need a driver that keeps the best point.
+    They adapt to the part of the spectrum that matters, but need a driver that keeps the best.
     """
 
     def __init__(self, stepper: Stepper, first: Method) -> None:

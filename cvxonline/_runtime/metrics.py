@@ -114,7 +114,7 @@ class Newton:
     def _from_bounds(self, grams: list[Gram], bounds: Any) -> Any:
         if not bounds.L:
             return None
-        if bounds.L == inf:
+        if inf == bounds.L:
             raise StepError("The Hessian is not finite at these parameters.")
         hessian = assemble(grams, self._g.size)
         return self._damped(hessian, 0.0 if bounds.mu else _RIDGE * hessian.diagonal().max())

@@ -1,6 +1,6 @@
 """The text of `Tracker.explain`: the plan, and the step at the current parameters."""
 
-from math import inf
+from math import inf, nan
 
 from cvxonline._compiler import explain
 from cvxonline._compiler.plan import Plan
@@ -33,7 +33,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last_alpha: float | None) -> li
         mu, L, _ = (0.0, inf, True) if options.has_black_box else now.data[plan.g.curvature.exact]
         alpha, how = engine.rule.describe(now)
     except ParameterError:
-        mu = None
+        mu = nan
         lines.append("L, mu, the step size and rho are known once the parameters have values.")
     else:
         alpha = alpha or last_alpha
@@ -76,7 +76,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last_alpha: float | None) -> li
 def _contraction(alpha: float | None, mu: float, L: float) -> str:
     if not mu:
         return "rho = 1: with mu = 0 no contraction is proved, and error_bound is inf"
-    if not alpha or L == inf:
+    if not alpha or inf == L:
         return "rho = max(|1 - alpha mu|, |1 - alpha L|) varies with the steps"
     rho = max(abs(1 - alpha * mu), abs(1 - alpha * L))
     return f"rho = max(|1 - alpha mu|, |1 - alpha L|) = {rho:.4g}"

@@ -55,7 +55,7 @@ class Given:
 
 
 def watch_growth(stepper: Stepper, tick: Tick, move: Move) -> bool:
-    """Raise once the steps have lengthened a millionfold without a break. Say if they are rising."""
+    """Say if the steps are growing. Raise once they have grown a millionfold without a break."""
     change = move.z - move.x
     length = stepper.dot(change, change)
     last, first, rises = tick.memory.get("growth", (inf, inf, 0))
@@ -63,10 +63,16 @@ def watch_growth(stepper: Stepper, tick: Tick, move: Move) -> bool:
         first, rises = min(first, length), rises + 1
     else:
         first, rises = inf, 0
-    if rises >= 8 and length > 1e12 * first:
+    if rises >= 8 and length > 1e12 * first and not _is_stable(stepper, tick, move):
         raise diverged(f"The steps grew {sqrt(length / first):.0e} times in a row of {rises}")
     tick.memory["growth"] = (length, first, rises)
     return bool(rises >= 2)
+
+
+def _is_stable(stepper: Stepper, tick: Tick, move: Move) -> bool:
+    """Say whether the step cannot diverge, so that it is the data that grows."""
+    L = tick.data[stepper.plan.g.curvature.exact].L
+    return stepper.is_exact and tick.scale is None and move.alpha * L <= 2
 
 
 class Derived:
@@ -84,12 +90,12 @@ class Derived:
         self._stepper, self._adviser, self._share = stepper, adviser, share
         self._backtracking, self._unlimited = Backtracking(stepper, share), Unlimited(stepper)
         self._is_dear = curvature.is_dear
-        self._watched = stepper.plan.options.has_black_box
+        self._watched = not stepper.is_exact
         local, guarded = stepper.plan.g.is_local, stepper.admits is not None
 
         def choose(bounds: Spectrum) -> tuple[float, bool, bool]:
             mu, L, tight = bounds
-            doubtful = guarded or (local and L > _DOUBTFUL * mu)
+            doubtful = guarded or (local and _DOUBTFUL * mu < L)
             trusted = tight and 0 < L < inf and not doubtful
             return derived_step(bounds, cautious), trusted, bool(adviser and adviser.is_slow(mu, L))
 
@@ -99,7 +105,7 @@ class Derived:
 
     def step(self, tick: Tick, x: Array, gradient: Array) -> None:
         alpha, trusted, slow = tick.data[self._quick if tick.is_reshaped else self._settled]
-        if (slow or tick.k == 1) and self._adviser:
+        if slow and self._adviser:
             self._adviser.on_conditioning(tick)
         if trusted:
             move = self._stepper.propose(tick, x, gradient, self._share * alpha)
@@ -158,6 +164,8 @@ class Backtracking:
             d, u = move.z - x, stepper.exact_gradient(tick, move.z) - here
             du = dot(d, u)
             if (dd := dot(d, d)) <= ROUNDING * move.reach:
+                # Either this is the minimiser, or the step is too short to tell.
+                estimate /= 16 if 0 < self._push(move) < 1e-3 else 1
                 break
             dd, uu = (dd, dot(u, u)) if scale is None else (dot(d, d / scale), dot(u, u * scale))
             if alpha <= proved or (alpha * du <= self._LIMIT * dd and uu < inf):
@@ -179,12 +187,15 @@ class Backtracking:
     def _next(self, estimate: float, measured: float, move: Move) -> float:
         """Follow rising curvature at once. Follow it down slowly, unless it is far below."""
         if measured > estimate / 16:
-            return max(measured, 0.98 * estimate)
-        dot = self._stepper.dot
-        pushed = move.alpha**2 * dot(move.gradient, move.gradient)
-        if not (measured or pushed) or pushed > 1e6 * dot(move.z, move.z) > 0:
+            return max(measured, measured**0.05 * estimate**0.95)
+        if not 0 < self._push(move) < 1e3:
             return estimate  # where g is flat, a longer step would only lose digits
         return max(sqrt(measured * estimate), estimate / 100) if measured else estimate / 2
+
+    def _push(self, move: Move) -> float:
+        """Return the length of the gradient step, as a multiple of the point's."""
+        push, dot = move.x - move.y, self._stepper.dot
+        return sqrt(dot(push, push) / size) if (size := dot(move.z, move.z)) else inf
 
     def _probe(self, tick: Tick, x: Array, here: Array) -> float:
         """Estimate the largest curvature at x, by power iteration on differences of gradients."""

@@ -26,7 +26,7 @@ class Stepper:
         self.plan, self.prox, self.cap = plan, prox, cap
         self.model_gradient, self.admits = gradient, plan.g.admits
         self.dot = dot_for(plan.g.size)
-        self.is_exact = estimate is None
+        self.is_exact = estimate is None and not plan.options.measured
         self.gradient = self.exact_gradient if estimate is None else partial(estimate, self)
 
     def propose(self, tick: Tick, x: Array, gradient: Array, alpha: float) -> Move:

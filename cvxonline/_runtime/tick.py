@@ -52,6 +52,7 @@ class NewtonMove(Move):
 
 class Tick:
     __slots__ = (
+        "accuracy",
         "bound",
         "capped",
         "data",
@@ -68,7 +69,6 @@ class Tick:
         "start",
         "steps",
         "x",
-        "accuracy",
     )
 
     def __init__(

@@ -1,0 +1,159 @@
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxonline as co
+from tests.streams import SETS, Stream, design, settle
+
+
+@pytest.mark.parametrize("kind", SETS)
+def test_a_given_step_is_equation_8(kind):
+    stream = Stream(kind)
+    tracker, x = co.compile(stream.problem, step_size=0.07), np.zeros(6)
+    for k in range(1, 5):
+        step = tracker.step(stream.tick())
+        x = stream.prox(x - 0.07 * stream.gradient(x), 0.07)
+        np.testing.assert_allclose(step["x"], x, atol=2e-6)
+        assert (step.k, step.steps, step.step_size, step.status) == (k, 1, 0.07, "ok")
+
+
+def test_a_given_step_uses_the_gradient_as_written_from_an_infeasible_start():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(x)) - 20 * cp.sum(x)), [x <= 2, x >= -9])
+    step = co.compile(problem, step_size=0.05, x0={x: [4.0, 0.0]}).step()
+    np.testing.assert_allclose(step[x], [2, 0.95])
+    step = co.compile(problem, step_size=0.1, x0={x: [4.0, 0.0]}).step()
+    np.testing.assert_allclose(step[x], [4 - 0.1 * (np.exp(4) - 20), 1.9])
+
+
+def test_steps_is_plain_repetition():
+    stream = Stream()
+    once, thrice = co.compile(stream.problem), co.compile(stream.problem, steps=3)
+    step = thrice.step()
+    np.testing.assert_array_equal(step["x"], settle(once, 3)["x"])
+    assert step.steps == 3
+
+
+def test_the_derived_step_contracts_fastest():
+    step = co.compile(Stream(condition=10).problem).step()
+    assert step.step_size == pytest.approx(2 / 11)
+
+
+def test_the_derived_step_is_one_over_l_without_strong_convexity():
+    x = cp.Variable(2)
+    assert co.compile(
+        cp.Problem(cp.Minimize(cp.square(x[0] + x[1] - 1)))
+    ).step().step_size == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize("n", [4, 40])
+def test_the_step_follows_a_matrix_that_jumps(n):
+    rng = np.random.default_rng(0)
+    x, A = cp.Variable(n), cp.Parameter((2 * n, n))
+    target = rng.standard_normal(n)
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ target))))
+    for size in (1, 1e3, 1e-3, 1):
+        matrix = size * design(rng, 2 * n, n)
+        tracker.reset()
+        errors = [np.linalg.norm(tracker.step({A: matrix})[x] - target) for _ in range(60)]
+        assert max(errors) < np.linalg.norm(target) and errors[-1] < 1e-3 * errors[0]
+        assert tracker.lipschitz == pytest.approx(20 * size**2)
+
+
+def test_backtracking_recovers_when_the_curvature_falls():
+    rng = np.random.default_rng(0)
+    x, weight, b = cp.Variable(5), cp.Parameter(nonneg=True), cp.Parameter(5)
+    problem = cp.Problem(cp.Minimize(weight * cp.sum_squares(design(rng, 5, 5) @ (x - b))))
+    tracker = co.compile(problem, step_size="backtracking")
+    for value in (1.0, 1e8, 1e-8):
+        tracker.step({weight: value, b: rng.standard_normal(5)})
+        np.testing.assert_allclose(settle(tracker, 120)[x], b.value, atol=1e-4)
+
+
+def test_backtracking_never_raises_the_objective():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(3 * x)) - [1, 50, 2000] @ x + cp.norm1(x)))
+    tracker = co.compile(problem, x0={x: [5.0, -5.0, 0.0]})
+    values = [tracker.step().objective for _ in range(100)]
+    assert tracker.lipschitz == np.inf and (np.diff(values) <= 1e-9).all()
+
+
+def test_an_l_that_is_proved_but_far_too_large_does_not_stall():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(-cp.sum(cp.log(x)) + [1, 2, 3] @ x), [x >= 1e-6])
+    tracker = co.compile(problem)
+    assert tracker.lipschitz == pytest.approx(1e12)
+    np.testing.assert_allclose(settle(tracker)[x], [1, 1 / 2, 1 / 3], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("cost", [1e-6, 1, 1e6])
+def test_a_linear_program_converges_at_any_scale(size, cost):
+    x = cp.Variable(2)
+    limits = [x >= 0, x[0] + 2 * x[1] <= 4 * size, 3 * x[0] + x[1] <= 6 * size]
+    tracker = co.compile(cp.Problem(cp.Maximize(cost * cp.sum(x)), limits))
+    np.testing.assert_allclose(settle(tracker, 40)[x] / size, [1.6, 1.2], atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_a_problem_with_no_smooth_part_follows_its_drift(size):
+    x, b = cp.Variable(3), cp.Parameter(3)
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.norm1(x - b))))
+    for k in range(2000):
+        step = tracker.step({b: size * np.sin(0.05 * k + np.arange(3))})
+        assert k < 30 or np.allclose(step[x] / size, b.value / size)
+
+
+def test_an_unbounded_problem_raises():
+    x = cp.Variable(2)
+    tracker = co.compile(cp.Problem(cp.Minimize(x[0] - x[1]), [x >= 0]))
+    with pytest.raises(co.StepError, match="bounded"):
+        settle(tracker, 200)
+
+
+@pytest.mark.parametrize("n", [4, 40])
+def test_a_step_above_two_over_l_warns_once_and_then_diverges(n):
+    rng = np.random.default_rng(0)
+    x, A = cp.Variable(n), cp.Parameter((n, n))
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1) / 2)), step_size=0.1)
+    for _ in range(5):
+        tracker.step({A: design(rng, n, n)})
+    A.value = 2 * design(rng, n, n)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with pytest.raises(co.StepError, match="diverge"):
+            settle(tracker, 50)
+    (warning,) = caught
+    assert "exceeds 2/L = 0.05" in str(warning.message) and "step_size" in str(warning.message)
+    assert not warning.filename.endswith("tracker.py")
+
+
+def test_a_jump_in_the_data_is_not_divergence():
+    stream = Stream("none")
+    tracker = co.compile(stream.problem, step_size=0.1)
+    settle(tracker, 400)
+    for _ in range(12):
+        step = tracker.step({"b": stream.b.value * 10})
+    assert np.linalg.norm(step["x"]) > 1e9
+
+
+@pytest.mark.parametrize("options", [{}, {"step_size": 1e-6}, {"step_size": "backtracking"}])
+def test_bad_conditioning_warns_once_with_the_remedy(options):
+    tracker = co.compile(Stream(condition=1e6).problem, **options)
+    with pytest.warns(co.TrackingWarning, match='ill-conditioned.*metric="hessian"') as caught:
+        settle(tracker, 5)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("kind", SETS)
+@pytest.mark.parametrize("options", [{}, {"step_size": "backtracking"}, {"closed_form": False}])
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_scaled_data_tracks_as_well(kind, options, size):
+    paths = []
+    for scale in (1.0, size):
+        stream = Stream(kind, size=scale)
+        tracker = co.compile(stream.problem, **options)
+        paths.append([tracker.step(stream.tick())["x"] / scale for _ in range(15)])
+    np.testing.assert_allclose(paths[1], paths[0], atol=1e-4)
