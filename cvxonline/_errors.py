@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
+from types import FrameType
 
 
 class Error(Exception):
@@ -47,6 +48,10 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 def warn(message: str) -> None:
     """Issue a TrackingWarning that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and str(frame.f_globals.get("__name__")).startswith(("cvxonline", "cvxpy")):
+    while frame.f_back and _package(frame) in ("cvxonline", "cvxpy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TrackingWarning, stacklevel=level)
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]

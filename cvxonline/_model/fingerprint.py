@@ -52,6 +52,13 @@ class Fingerprint:
         rebuilt = record["builder"] != _builder()
         return rebuilt and _agree(record["probes"], self._probes, _PROBE_ROUNDING)
 
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Fingerprint)
+            and self._trees == other._trees
+            and self._constants == other._constants
+        )
+
     def _digest(self, item: Any) -> bytes:
         if isinstance(item, _TREES):
             known = self._known
@@ -102,14 +109,17 @@ class Fingerprint:
         sketches = [(float(isinstance(objective, cp.Minimize)), 0.0)]
         with np.errstate(all="ignore"):
             for scale, signed in ((0.1, False), (1.0, True), (100.0, True)):
-                values: dict[int, Any] = {}
-                for root in (objective.expr, *sides):
-                    for tree in bottom_up(root, lambda t: id(t) not in values):
-                        if id(tree) not in values:
-                            values[id(tree)] = self._probe(tree, values, scale, signed)
-                    value = values[id(root)]
+                for value in self._values([objective.expr, *sides], scale, signed):
                     sketches.append(_sketch(*_nonzeros(np.nan if value is None else value)))
         return np.array(sketches)
+
+    def _values(self, roots: list[Tree], scale: float, signed: bool) -> list[Any]:
+        values: dict[int, Any] = {}
+        for root in roots:
+            for tree in bottom_up(root, lambda t: id(t) not in values):
+                if id(tree) not in values:
+                    values[id(tree)] = self._probe(tree, values, scale, signed)
+        return [values[id(root)] for root in roots]
 
     def _probe(self, tree: Tree, values: dict[int, Any], scale: float, signed: bool) -> Any:
         """Return a node's value from its arguments' values, or None where it has none."""

@@ -4,7 +4,7 @@ Version 1 has these members:
 
     version        A 0-d integer array: 1.
     header         UTF-8 JSON as a uint8 array: {"format": "cvxonline checkpoint",
-                   "fingerprint": text that identifies the model, "state": node}.
+                   "fingerprint": a digest of the model's leaves, "state": node}.
     array_0, ...   The arrays that the nodes name.
 
 A node is null, a boolean, an integer of any size, a finite float, a string, or an object whose
@@ -32,11 +32,13 @@ import scipy.sparse as sp
 from cvxonline._arrays import Array
 from cvxonline._errors import CheckpointError
 
+Path = str | os.PathLike[str]
+
 VERSION = 1
 _FORMAT = "cvxonline checkpoint"
 
 
-def write(path: str | os.PathLike[str], fingerprint: str, state: dict[str, Any]) -> None:
+def write(path: Path, fingerprint: str, state: dict[str, Any]) -> None:
     """Write the file whole or not at all. An existing one stays until the new one is on disk."""
     members: dict[str, Any] = {}
     header = {"format": _FORMAT, "fingerprint": fingerprint, "state": _encode(state, members)}
@@ -63,49 +65,56 @@ def write(path: str | os.PathLike[str], fingerprint: str, state: dict[str, Any])
     _sync_folder(folder)
 
 
-def read(path: str | os.PathLike[str], fingerprint: str) -> dict[str, Any]:
+def read(path: Path, fingerprint: str) -> dict[str, Any]:
     """Return the state in the file, or raise `CheckpointError` and say why it cannot be used."""
-    name = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:
             if file.read(2) not in (b"PK", b"P", b""):
-                raise _foreign(name)
+                raise _foreign(path)
             file.seek(0)
             with np.load(file, allow_pickle=False) as members:
-                return _read_members(members, name, fingerprint)
+                return _read_members(members, path, fingerprint)
         except CheckpointError:
             raise
         except Exception as error:  # Damage surfaces as many types, from zipfile, NumPy and json.
-            raise CheckpointError(
-                f"The checkpoint {name} is truncated or corrupt. Restore an earlier one."
-            ) from error
+            raise corrupt(path) from error
 
 
-def _read_members(members: Any, name: str, fingerprint: str) -> dict[str, Any]:
+def corrupt(path: Path) -> CheckpointError:
+    return CheckpointError(
+        f"The checkpoint {os.fspath(path)!r} is truncated or corrupt. Restore an earlier one."
+    )
+
+
+def another_model(path: Path) -> CheckpointError:
+    return CheckpointError(
+        f"The checkpoint {os.fspath(path)!r} was saved from another model. "
+        "Restore it on a tracker compiled from the same problem."
+    )
+
+
+def _read_members(members: Any, path: Path, fingerprint: str) -> dict[str, Any]:
     # NumPy stops at the length an array claims, which can be before zipfile's own check.
     if members.zip.testzip() is not None:
         raise ValueError("a member fails its checksum")
     version = np.asarray(members.get("version"))
     if version.size != 1 or version.dtype.kind not in "iu" or version.item() < 1:
-        raise _foreign(name)
+        raise _foreign(path)
     if version.item() > VERSION:
         raise CheckpointError(
-            f"The checkpoint {name} has format version {version.item()}, which is newer than "
-            f"this cvxonline can read (version {VERSION}). Upgrade cvxonline."
+            f"The checkpoint {os.fspath(path)!r} has format version {version.item()}, which is "
+            f"newer than this cvxonline can read (version {VERSION}). Upgrade cvxonline."
         )
     header = json.loads(members["header"].tobytes()) if "header" in members else None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        raise _foreign(name)
+        raise _foreign(path)
     if header["fingerprint"] != fingerprint:
-        raise CheckpointError(
-            f"The checkpoint {name} was saved from another model. "
-            "Restore it on a tracker compiled from the same problem."
-        )
+        raise another_model(path)
     return dict(_decode(header["state"], members))
 
 
-def _foreign(name: str) -> CheckpointError:
-    return CheckpointError(f"The file {name} is not a cvxonline checkpoint.")
+def _foreign(path: Path) -> CheckpointError:
+    return CheckpointError(f"The file {os.fspath(path)!r} is not a cvxonline checkpoint.")
 
 
 def _sync_folder(folder: str) -> None:

@@ -97,13 +97,9 @@ def checks_for(leaf: Any, pattern: Pattern | None) -> list[Check]:
     for kind in ("integer", "boolean"):
         if has[kind] is not False:
             checks.append(_Whole(_chosen(has[kind], leaf.shape, pattern), kind == "boolean"))
-    if has["pos"]:
-        checks.append(Floor(0.0, "be positive (declare it nonneg to allow zero)", strict=True))
-    elif has["nonneg"]:
+    if has["nonneg"] or has["pos"]:  # CVXPY too accepts zero for `pos` and `neg`
         checks.append(Floor(0.0, "be nonnegative"))
-    if has["neg"]:
-        checks.append(Ceiling(0.0, "be negative (declare it nonpos to allow zero)", strict=True))
-    elif has["nonpos"]:
+    if has["nonpos"] or has["neg"]:
         checks.append(Ceiling(0.0, "be nonpositive"))
     for side, bound in zip((Floor, Ceiling), has["bounds"] or ()):
         if sp.issparse(bound) and pattern is not None:
@@ -124,31 +120,23 @@ class _Limit:
     sign: float
     words: str
 
-    def __init__(self, limit: Any, expected: str | None = None, strict: bool = False) -> None:
+    def __init__(self, limit: Any, expected: str | None = None) -> None:
         self.limit = limit
         self._expected = expected
-        self._strict = strict
-        tightest = self.sign * float(np.max(self.sign * limit))
         # Entries from this number inwards need no closer look.
-        self.safe = math.nextafter(tightest, self.sign * math.inf) if strict else tightest
+        self.safe = self.sign * float(np.max(self.sign * limit))
 
     def __call__(self, array: Array) -> None:
         raise NotImplementedError
 
     def _look_closer(self, array: Array) -> None:
         values, limit = self.sign * array, self.sign * self.limit
-        bad = values <= limit if self._strict else values < limit
-        if not bad.any():
-            return
-        if not self._strict:
-            with np.errstate(all="ignore"):
-                too_far = values < limit - _slack(array)
-            if not too_far.any():
-                np.copyto(array, self.limit, where=bad)
-                return
-            bad = too_far
-        bound = np.broadcast_to(self.limit, array.shape).flat[bad.argmax()]
-        raise BadEntries(self._expected or f"be {self.words} {bound}", bad)
+        with np.errstate(all="ignore"):
+            bad = values < limit - _slack(array)
+        if bad.any():
+            bound = np.broadcast_to(self.limit, array.shape).flat[bad.argmax()]
+            raise BadEntries(self._expected or f"be {self.words} {bound}", bad)
+        np.copyto(array, self.limit, where=values < limit)
 
 
 class Floor(_Limit):

@@ -9,11 +9,13 @@ import scipy.sparse as sp
 from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
 from cvxonline._model.internals import VALUE, stored_entries
-from cvxonline._model.layout import Layout
+from cvxonline._model.layout import Layout, Point
 from cvxonline._runtime.reader import Reader
 
 
 class PointReader:
+    """Turns a mapping from variables to values into the flat vector x."""
+
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._readers: dict[int, Reader] = {}
@@ -21,10 +23,13 @@ class PointReader:
     def read(self, point: Any, default: Array | None = None) -> Array:
         """Return x. With no `default`, the point must give every variable."""
         layout = self._layout
-        if not isinstance(point, Mapping):
+        if isinstance(point, Point):  # An unpickled one has copies of the variables for keys.
+            point = {v: point[v] for v in layout.variables if v in point} or point
+        elif not isinstance(point, Mapping):
             if len(layout.variables) != 1:
                 raise ParameterError(
-                    f"A point must map variables, or their names, to arrays. Got {type(point).__name__}."
+                    "A point must map variables, or their names, to arrays. "
+                    f"Got {type(point).__name__}."
                 )
             point = {layout.variables[0]: point}
         x = np.zeros(layout.size) if default is None else default.copy()

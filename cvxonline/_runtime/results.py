@@ -1,19 +1,26 @@
-"""What a tick and a re-solve return."""
+"""What a tracker returns: points, steps and solutions. None of them ever changes."""
 
 import html
-from collections.abc import Sequence
-from functools import cached_property
+import weakref
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Any, Generic, Self, TypeVar
+
+import cvxpy as cp
 
 from cvxonline._arrays import Array
-from cvxonline._model.layout import Layout, Point
+from cvxonline._model.internals import Tree
+from cvxonline._model.layout import Layout, Place, Point
 from cvxonline._runtime.audit import Auditor
 from cvxonline._runtime.tick import Tick
+
+T = TypeVar("T")
 
 
 def html_table(title: str, rows: Sequence[tuple[str, object]]) -> str:
     cells = "".join(
-        f"<tr><th style='text-align:left'>{html.escape(name)}</th>"
-        f"<td style='text-align:left'><code>{html.escape(str(value))}</code></td></tr>"
+        f"<tr><th style='text-align:left'><code>{html.escape(name)}</code></th>"
+        f"<td style='text-align:left'><pre>{html.escape(str(value))}</pre></td></tr>"
         for name, value in rows
     )
     # A notebook would otherwise read text between two dollar signs as mathematics.
@@ -21,11 +28,76 @@ def html_table(title: str, rows: Sequence[tuple[str, object]]) -> str:
     return f"{table}{cells}</table>"
 
 
-class Step(Point):
+class _Lazy(Generic[T]):
+    """`cached_property` without the lock that, in Python 3.11, all threads wait for."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self._compute(instance)
+        setattr(instance, self._name, value)
+        return value
+
+
+class _CopiedLayout(Layout):
+    """The layout of an unpickled result, which also knows the originals of its variables."""
+
+    def place(self, key: Any) -> Place:
+        try:
+            return super().place(key)
+        except KeyError:
+            if isinstance(key, cp.Variable):
+                for place in self.places:
+                    mine = place.variable
+                    if (mine.id, mine.name(), mine.shape) == (key.id, key.name(), key.shape):
+                        return place
+            raise
+
+
+class _PickledLayout:
+    """Stands for a layout in a pickle, where all the results that share it refer to one copy."""
+
+    def __init__(self, variables: list[Tree]) -> None:
+        self._variables = variables
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _CopiedLayout, (self._variables,)
+
+
+_PICKLED_LAYOUTS: weakref.WeakKeyDictionary[Layout, _PickledLayout] = weakref.WeakKeyDictionary()
+
+
+class Result(Point):
+    """A point that pickles: as its variables, its values and its `_FIELDS`, and no more."""
+
+    _FIELDS: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        layout = _PICKLED_LAYOUTS.setdefault(self._layout, _PickledLayout(self._layout.variables))
+        return {**self._essentials(), "_layout": layout}
+
+    def __copy__(self) -> Self:
+        """Return the same result, holding nothing of the tracker but its variables."""
+        copy = object.__new__(type(self))
+        vars(copy).update(self._essentials(), _layout=self._layout)
+        return copy
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def _essentials(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("_x", *self._FIELDS)}
+
+
+class Step(Result):
     """The result of one tick. `step[x]` is the new value of x, by variable or by name.
 
     `objective`, `violation`, `prox_error` and `error_bound` are computed when they are first read,
-    and are still right when read after later ticks. Example::
+    and are still right when read after later ticks. For that a step keeps its tick's parameters;
+    a copy or a pickle reads all four, and keeps none. Example::
 
         step = tracker.step({b: b_k})
         if step.error_bound < 0.01:
@@ -35,63 +107,68 @@ class Step(Point):
         time: Seconds that the tick took, taking in the parameters included.
     """
 
-    def __init__(self, auditor: Auditor, layout: Layout, tick: Tick, time: float) -> None:
-        self._auditor, self._layout, self._tick, self._x, self.time = (
-            auditor,
-            layout,
-            tick,
-            tick.x,
-            time,
-        )
+    _FIELDS = (
+        *("k", "time", "step_size", "steps", "prox_iters", "status"),
+        *("objective", "violation", "prox_error", "error_bound"),
+    )
 
-    @property
+    def __init__(
+        self, auditor: Auditor, lock: Any, layout: Layout, tick: Tick, time: float
+    ) -> None:
+        # A queue pickles steps in a thread of its own, so the auditor's solvers need the lock.
+        self._auditor, self._lock, self._tick = auditor, lock, tick
+        self._layout, self._x, self.time = layout, tick.x, time
+
+    @_Lazy
     def k(self) -> int:
         """The number of this tick, from 1."""
         return self._tick.k
 
-    @property
+    @_Lazy
     def step_size(self) -> float:
         """alpha, in the tick's last step. Under a metric it multiplies that metric's steps."""
-        return self._tick.moves[-1].alpha
+        return float(self._tick.moves[-1].alpha)
 
-    @property
+    @_Lazy
     def steps(self) -> int:
         """The number of proximal-gradient steps taken."""
         return self._tick.steps
 
-    @property
+    @_Lazy
     def prox_iters(self) -> int:
         """The iterations that the prox took in those steps. A closed form takes none."""
-        return self._tick.iterations
+        return int(self._tick.iterations)
 
-    @property
+    @_Lazy
     def status(self) -> str:
-        """ "ok", or "capped" when a cap or a limit ended the work, or `tol` was not reached."""
+        """Either "ok", or "capped" when a cap or a limit ended the work or `tol` was missed."""
         tick, tol = self._tick, self._auditor.plan.options.tol
         # Under a margin or with readings, the steps converge to a point beside the minimiser.
-        missed = tol is not None and tick.bound is None and tol < self.error_bound < float("inf")
+        missed = tol is not None and tick.bound is None and tol < self.error_bound < inf
         return "capped" if tick.capped or missed else "ok"
 
-    @cached_property
+    @_Lazy
     def objective(self) -> float:
         """The objective at this point, in the problem's own sign, without the constraints."""
         model = self._auditor.plan.model
         return model.sign * model.objective(self._x, self._tick.data)
 
-    @cached_property
+    @_Lazy
     def violation(self) -> float:
         """The largest constraint violation at this point."""
         return self._auditor.plan.model.violation(self._x, self._tick.data)
 
-    @cached_property
+    @_Lazy
     def prox_error(self) -> float:
         """An upper bound on r = |x - prox(y)|, the distance to the last step's exact prox."""
-        return self._auditor.prox_error(self._tick, self._tick.moves[-1])
+        with self._lock:
+            return float(self._auditor.prox_error(self._tick, self._tick.moves[-1]))
 
-    @cached_property
+    @_Lazy
     def error_bound(self) -> float:
         """An upper bound on |x - x*|, with no re-solve. It is inf where mu is 0."""
-        return self._auditor.error_bound(self._tick)
+        with self._lock:
+            return float(self._auditor.error_bound(self._tick))
 
     def _summary(self) -> list[tuple[str, object]]:
         return [
@@ -112,13 +189,15 @@ class Step(Point):
         return html_table(f"Step {self.k}", self._summary() + self._previews())
 
 
-class Solution(Point):
+class Solution(Result):
     """A full re-solve. `solution[x]` is x*, by variable or by name.
 
     Attributes:
         objective: The optimal value, in the problem's own sign.
         time: Seconds that the solve took.
     """
+
+    _FIELDS = ("objective", "time")
 
     def __init__(self, layout: Layout, x: Array, objective: float, time: float) -> None:
         super().__init__(layout, x)

@@ -2,9 +2,11 @@
 
 import html
 import os
+import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from time import perf_counter
 from typing import Any
 
@@ -13,19 +15,21 @@ import cvxpy as cp
 from cvxonline._arrays import Array
 from cvxonline._compiler.options import Options, number, parse
 from cvxonline._compiler.plan import Plan
-from cvxonline._errors import CompileError, ParameterError, warn
-from cvxonline._model.fingerprint import fingerprint
+from cvxonline._errors import CheckpointError, CompileError, ParameterError, warn
+from cvxonline._model.cloning import nodes
+from cvxonline._model.fingerprint import Fingerprint
 from cvxonline._model.formula import Data
 from cvxonline._model.internals import VALUE
-from cvxonline._model.layout import Point
 from cvxonline._runtime import archive, checkpoint
 from cvxonline._runtime.audit import Auditor
 from cvxonline._runtime.engine import Engine
 from cvxonline._runtime.intake import Intake
 from cvxonline._runtime.points import PointReader
 from cvxonline._runtime.report import report
-from cvxonline._runtime.results import Solution, Step
+from cvxonline._runtime.results import Result, Solution, Step
 from cvxonline._runtime.tick import Tick
+
+_value_of = itemgetter(VALUE)
 
 
 def compile(problem: cp.Problem, **options: Any) -> "Tracker":
@@ -69,11 +73,14 @@ class Tracker:
     A tick that raises leaves the tracker, the variables and the parameters as they were.
     """
 
-    def __init__(self, problem: cp.Problem, options: Options) -> None:
+    def __init__(self, problem: cp.Problem, options: Options | None = None) -> None:
+        if not isinstance(options, Options):
+            raise TypeError("Make a tracker with cvxonline.compile(problem, **options).")
         plan = self._plan = Plan(problem, options)
         self._layout, self._engine = plan.model.layout, Engine(plan)
         self._intake = Intake(plan.model, plan.g.curvature.shaping)
         self._auditor, self._points = Auditor(plan, self._engine.stepper), PointReader(self._layout)
+        self._audit_lock = threading.RLock()
         self._x0 = self._points.current()
         if options.x0 is not None:
             try:
@@ -94,17 +101,17 @@ class Tracker:
             StepError: A solver failed, or the iterates diverge.
         """
         started, intake, last = perf_counter(), self._intake, self._last
-        held = [leaf[VALUE] for leaf in intake.leaves]
+        held = [*map(_value_of, intake.leaves)]
         try:
             tick = intake.take(values, last)
             self._engine.advance(tick, started)
             intake.publish(tick.x)
             self._last = tick
-            return Step(self._auditor, self._layout, tick, perf_counter() - started)
+            time = perf_counter() - started
+            return Step(self._auditor, self._audit_lock, self._layout, tick, time)
         except BaseException:
             self._last = last
-            for leaf, value in zip(intake.leaves, held):
-                leaf[VALUE] = value
+            intake.put_back(held)
             raise
 
     def reference(self) -> Solution:
@@ -120,7 +127,13 @@ class Tracker:
     def explain(self) -> str:
         """Return the split and its reasons, each prox, L, mu, the step size, and the gradient."""
         last_alpha = self._last.moves[-1].alpha if self._last.moves else None
-        return report(self._plan, self._engine, self._now(), last_alpha)
+        try:
+            now = self._now()
+        except Exception:
+            if self._last.k:
+                raise
+            now = self._last  # a callback may fail until what it reads has a value
+        return report(self._plan, self._engine, now, last_alpha)
 
     @property
     def smooth(self) -> cp.Expression:
@@ -143,69 +156,96 @@ class Tracker:
         return self._auditor.constants(self._now())[0]
 
     def gradient(self, point: Mapping[Any, Any]) -> Mapping[Any, Array]:
-        """Return the exact gradient of g at a point, at the current parameters. No state changes."""
+        """Return the exact gradient of g at a point and the current parameters."""
         x, data, g = self._points.read(point), self._now().data, self._plan.g
         if g.contains is not None and not g.contains(x, data):
             raise ParameterError("The point is outside the domain of g, where it has no gradient.")
-        return Point(self._layout, self._plain_gradient(x, data))
+        return Result(self._layout, self._plain_gradient(x, data))
 
     def prox(self, point: Mapping[Any, Any], step_size: float) -> Mapping[Any, Array]:
-        """Return argmin h(x) + |x - point|^2 / (2 step_size), to convergence. No state changes."""
-        y, alpha = self._points.read(point), number("step_size", step_size)
-        x = self._plan.side_prox.apply(y, alpha, self._now().data, None, None, 0.0)[0]
-        return Point(self._layout, x)
+        """Return argmin h(x) + |x - point|^2 / (2 step_size), solved to convergence."""
+        try:
+            alpha = number("step_size", step_size)
+        except CompileError as error:
+            raise ParameterError(str(error)) from None
+        y, data = self._points.read(point), self._now().data
+        return Result(self._layout, self._plan.side_prox.apply(y, alpha, data, None, None, 0.0)[0])
 
     def reset(self, x0: Mapping[Any, Any] | None = None) -> None:
-        """Start again at tick 1, from `x0` or else from where the tracker first started."""
+        """Start again at tick 1, from `x0` or else from where the tracker first started.
+
+        No `.value` changes, and pandas objects stay aligned to the labels first seen.
+        """
         x = self._x0 if x0 is None else self._points.read(x0, self._x0)
-        self._last = Tick(0, x, self._last.data, {}, self._last.labels)
+        self._last = Tick(0, x, Data(), {}, self._last.labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state of the run to one `.npz` file, atomically."""
+        state = checkpoint.dump(self._last, self._plan, self._intake)
         archive.write(
-            path, self._fingerprint, checkpoint.dump(self._last, self._plan, self._intake)
+            path, self._fingerprint.leaves, {**state, "model": self._fingerprint.record()}
         )
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Carry on from a file that `save` wrote for the same model.
 
-        The variables and parameters take the saved values.
+        The variables and parameters take the saved values. The options may differ from the saved
+        run's, and a warm start that this tracker cannot use is dropped.
 
         Raises:
             CheckpointError: The file is damaged, newer than this version, or from another model.
         """
-        state = archive.read(path, self._fingerprint)
-        self._last = checkpoint.load(state, self._plan, self._intake)
-        for slot in self._intake.slots:
-            if slot.callback is None and slot.source in self._last.data:
-                slot.hold(self._last.data[slot.source])
-        if self._last.k:
-            self._intake.publish(self._last.x)
+        state, intake, last = archive.read(path, self._fingerprint.leaves), self._intake, self._last
+        try:
+            if not self._fingerprint.matches(state["model"]):
+                raise archive.another_model(path)
+            restored = checkpoint.load(state, self._plan, intake)
+        except CheckpointError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise archive.corrupt(path) from error
+        held = [*map(_value_of, intake.leaves)]
+        try:
+            intake.show(restored)
+            self._last = restored
+        except BaseException:
+            self._last = last
+            intake.put_back(held)
+            raise
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         # Solver objects and generated code do not pickle, so the copy compiles again. A fresh
         # Problem leaves behind the solvers that CVXPY caches in the user's.
-        problem, options = self._plan.model.problem, replace(self._plan.options, x0=None)
-        state = checkpoint.dump(self._last, self._plan, self._intake)
-        return cp.Problem(problem.objective, problem.constraints), options, self._x0, state
+        problem = self._plan.model.problem
+        return {
+            # Children come first, so that a deep tree does not exhaust the stack.
+            "nodes": nodes([problem.objective, problem.constraints]),
+            "problem": (problem.objective, problem.constraints),
+            "options": replace(self._plan.options, x0=None),
+            "x0": self._x0,
+            "run": checkpoint.dump(self._last, self._plan, self._intake),
+        }
 
-    def __setstate__(self, saved: tuple[Any, ...]) -> None:
-        problem, options, x0, state = saved
-        Tracker.__init__(self, problem, options)
-        self._x0, self._last = x0, checkpoint.load(state, self._plan, self._intake)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Tracker.__init__(self, cp.Problem(*state["problem"]), state["options"])
+        self._x0, self._last = state["x0"], checkpoint.load(state["run"], self._plan, self._intake)
 
     def __repr__(self) -> str:
         plan = self._plan
+        methods = "; ".join(dict.fromkeys(plan.prox.methods)) or "identity"
         return (
             f"Tracker(k={self._last.k}, entries={self._layout.size}, "
             f"parameters={len(plan.model.parameters)}, terms in g={len(plan.g_terms)}, "
             f"terms in h={len(plan.h_terms)}, constraints={len(plan.model.constraints)}, "
-            f"prox={'; '.join(dict.fromkeys(plan.prox.methods)) or 'identity'!r})"
+            f"prox={methods!r})"
         )
 
     def _repr_html_(self) -> str:
-        text = html.escape(f"Tracker at tick {self._last.k}\n\n{self.explain()}")
-        return f"<pre>{text}</pre>"
+        try:
+            text = f"Tracker at tick {self._last.k}\n\n{self.explain()}"
+        except ParameterError as error:
+            text = f"{self!r}\n\n{error}"
+        return f"<pre class='tex2jax_ignore mathjax_ignore'>{html.escape(text)}</pre>"
 
     def _now(self) -> Tick:
         """Return a tick at the parameters' current values, which is never taken."""
@@ -216,5 +256,6 @@ class Tracker:
         return self._plan.g.plain_gradient()
 
     @cached_property
-    def _fingerprint(self) -> str:
-        return fingerprint(self._plan.model.problem)
+    def _fingerprint(self) -> Fingerprint:
+        model = self._plan.model
+        return Fingerprint(model.problem, model.layout.variables + model.parameters)
