@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxonline._arrays import Array
 from cvxonline._model.entries import Entries, join, pile
@@ -13,8 +15,10 @@ from cvxonline._prox.kernels.budget import Budget
 from cvxonline._prox.kernels.norms import Composed
 from cvxonline._prox.kernels.overlap import Groups, OverlappingNorms
 from cvxonline._prox.kernels.variation import TotalVariation
-from cvxonline._prox.lone_units import lone_units, regular
+from cvxonline._prox.lone_units import lone_units, moving_l1_balls, regular
 from cvxonline._prox.partition import Partition
+from cvxonline._prox.pieces import Units
+from cvxonline._prox.spectral import structured_matrices
 
 # Entries with more hinges than this get a call of their own, so that the rest are not padded.
 _FEW_HINGES = 4
@@ -68,24 +72,42 @@ def _affine_set(h: Partition) -> Iterator[KernelBlock]:
 def _total_variation(h: Partition) -> Iterator[KernelBlock]:
     """Weighted differences along chains of entries, with the same l1 and box on a whole chain."""
     for units, components in zip(h.units, h.of_unit):
-        matrix, offset = units.argument
-        if units.kind != "abs" or not is_fixed(matrix.values) or not matrix.height:
-            continue
-        pairs = np.flatnonzero((matrix.counts() == 2) & (offset.counts() == 0))
-        edges = matrix.take(pairs)
-        (first, second), slopes = edges.cols.reshape(-1, 2).T, edges.values.reshape(-1, 2)
-        order = h.of_column.argsort(kind="stable")
+        matrix = units.argument.matrix
+        if units.kind == "abs" and is_fixed(matrix.values):
+            pairs = np.flatnonzero(matrix.counts() == 2)
+            pairs = pairs[matrix.take(pairs).values.reshape(-1, 2).sum(axis=1) == 0]
+            if len(pairs):
+                yield from _chains(h, units.take(pairs), components[pairs])
+
+
+def _chains(h: Partition, edges: Units, components: Array) -> Iterator[KernelBlock]:
+    (matrix, offset), part, size = edges.argument, h.entrywise, len(h.of_column)
+    first, second = matrix.cols.reshape(-1, 2).T
+    shifted = offset.counts() > 0
+    # A shift must be the difference of one centre, which repeated edges need not agree on.
+    _, which, repeats = np.unique(first * size + second, return_inverse=True, return_counts=True)
+    movable = part.idle[first] & part.idle[second] & (repeats[which] == 1)
+    valid = np.where(np.isin(components, components[shifted]), movable, part.alike(first, second))
+    links = sp.csr_array((np.ones(len(first)), (first, second)), (size, size))
+    # The entries' own order keeps slices whole. Cuthill and McKee's lays out any other chain.
+    for order in (h.of_column.argsort(kind="stable"), reverse_cuthill_mckee(links)):
         position = _positions(order, h)
-        chained = (position[second] == position[first] + 1) & (slopes.sum(axis=1) == 0)
-        marked = h.made_of([components[pairs[chained & h.entrywise.alike(first, second)]]])
-        if marked.any():
-            columns, kept = order[marked[h.of_column[order]]], marked[components[pairs]]
-            gaps = _positions(columns, h)[first[kept]]
-            spread = Entries.summed(len(columns) - 1, gaps, pairs[kept], abs(slopes[kept, 0]))
-            kernel = defer(TotalVariation, h.graph.evaluate(spread @ units.sizes))
-            if (within := h.entrywise.kernel(columns)) is not None:
-                kernel = defer(Composed, kernel, within)
-            yield KernelBlock("closed form: total variation", h.claim(columns), kernel)
+        marked = h.made_of([components[valid & (abs(position[second] - position[first]) == 1)]])
+        if not marked.any():
+            continue
+        columns, kept = order[marked[h.of_column[order]]], np.flatnonzero(marked[components])
+        ends = _positions(columns, h)[[first[kept], second[kept]]]
+        rising = matrix.values[1::2][kept] * (ends[1] - ends[0])
+        gaps = len(columns) - 1, ends.min(axis=0), kept
+        weights = h.graph.evaluate(Entries.summed(*gaps, abs(rising)) @ edges.sizes)
+        kernel, centre = defer(TotalVariation, weights), None
+        if (within := part.kernel(columns)) is not None:
+            kernel = defer(Composed, kernel, within)
+        if shifted[kept].any():
+            rises = h.graph.evaluate(Entries.summed(*gaps, -1 / rising) @ offset)
+            moved = np.isin(h.of_column[columns], components[shifted])
+            centre = defer(lambda d, moved: moved * np.append(0, d.cumsum()), rises, moved)
+        yield KernelBlock("closed form: total variation", h.claim(columns), kernel, centre=centre)
 
 
 def _overlapping_norms(h: Partition) -> Iterator[KernelBlock]:
@@ -121,6 +143,8 @@ CLOSED_FORMS: tuple[Callable[[Partition], Iterator[KernelBlock]], ...] = (
     _budgets,
     _affine_set,
     lone_units,
+    moving_l1_balls,
+    structured_matrices,
     _total_variation,
     _overlapping_norms,
 )

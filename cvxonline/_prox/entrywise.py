@@ -1,15 +1,16 @@
 """The part of h that acts on each entry of x alone: bounds, absolute values and hinges."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._model.entries import Entries, pile
-from cvxonline._model.formula import Data, Formula, apply, defer, is_fixed
+from cvxonline._model.formula import Formula, apply, defer, is_fixed
 from cvxonline._model.graph import Form, Graph
 from cvxonline._model.linear import scale
 from cvxonline._prox.kernels.separable import Separable
+from cvxonline._prox.matching import generic_data
 from cvxonline._prox.pieces import Units
 from cvxonline._prox.polyhedron import Polyhedron
 
@@ -22,7 +23,7 @@ class EntrywisePart:
         self.lower, self.upper, self.units = polyhedron.lower, polyhedron.upper, hinges
         forms = list(zip(*(_hinge(graph, units) for units in hinges))) or [[], [], []]
         self._kinks, self._left, self._right = (pile(parts) for parts in forms)
-        self._columns = pile([units.argument.matrix for units in hinges]).cols
+        self._columns = np.concatenate([np.zeros(0, int), *map(entry_of, hinges)])
         count = len(self._columns)
         self._owners = Entries.summed(self._size, self._columns, np.arange(count), np.ones(count))
         self.hinges = self._owners.counts()
@@ -32,10 +33,9 @@ class EntrywisePart:
         signs = (
             fixed & np.isin(self.lower.fixed, (0, -np.inf)) & np.isin(self.upper.fixed, (0, np.inf))
         )
-        shifted = np.bincount(self._columns[self._kinks.rows], minlength=self._size) > 0
+        self._shifted = np.bincount(self._columns[self._kinks.rows], minlength=self._size) > 0
         # Scaling an entry by a positive number scales this part by the same number.
-        self.homogeneous = signs[: self._size] & ~shifted
-        self._fixed = fixed[: self._size] & ~shifted
+        self.homogeneous = signs[: self._size] & ~self._shifted
 
     def kernel(self, columns: Array) -> Formula | None:
         """Return this part's kernel on an array of columns, or None if it is idle there."""
@@ -68,27 +68,41 @@ class EntrywisePart:
 
     def alike(self, first: Array, second: Array) -> Array:
         """Say, pair by pair, whether this part is the same function on two entries at every tick."""
-        # The slopes are linear in the parameter-only values, so equal at random ones means equal.
-        random = np.random.default_rng(0)
-        probe = Data({formula: random.uniform(1, 2, size) for formula, size in self._graph.slots()})
+        probe = generic_data(self._graph)
         slopes = [probe.read(self._graph.evaluate(form)) for form in (self._left, self._right)]
         traits = [np.bincount(self._columns, slope, self._size) for slope in slopes]
-        traits += [self.lower.fixed, self.upper.fixed]
+        traits += [trait for side in (self.lower, self.upper) for trait in side.traits(probe)]
         same = np.all([trait[first] == trait[second] for trait in traits], axis=0)
-        return same & self._fixed[first] & self._fixed[second]
+        return same & ~self._shifted[first] & ~self._shifted[second]
+
+
+def entry_of(units: Units) -> Array:
+    """Return the one entry of x that each hinge reads, and -1 for any other unit."""
+    matrix, count = units.argument.matrix, units.sizes.height
+    first, last = np.full(count, np.iinfo(np.int64).max), np.full(count, -1)
+    if units.kind in ("abs", "pos") or (units.kind == "max" and units.width == 2):
+        np.minimum.at(first, matrix.rows // units.width, matrix.cols)
+        np.maximum.at(last, matrix.rows // units.width, matrix.cols)
+    return np.where(first == last, last, -1)
 
 
 def _hinge(graph: Graph, units: Units) -> tuple[Form, Form, Form]:
-    """Return the kinks and the two slopes of weight * abs(s x + c), or of weight * pos(s x + c)."""
+    """Return the kinks and the two slopes of weight * max(a x + c, b x + d)."""
     (matrix, offset), count = units.argument, units.sizes.height
+    slopes = Entries(matrix.height, matrix.rows, 0 * matrix.cols, matrix.values).dense(1)
+    if units.kind == "max":
+        pairs = apply(lambda both: both.reshape(-1, 2).T, slopes)
+        gap = offset.take(np.arange(1, 2 * count, 2)) - offset.take(np.arange(0, 2 * count, 2))
+    else:
+        second = -1.0 if units.kind == "abs" else 0.0
+        pairs = apply(lambda a: np.array([[1.0], [second]]) * a.T, slopes)
+        gap = offset.times(second - 1)
 
-    def of_slope(function: object) -> Form:
-        return graph.slot(apply(function, matrix.values), count)  # type: ignore[arg-type]
+    def of_slopes(function: Callable[[Array, Array], Array]) -> Form:
+        return graph.slot(apply(lambda pair: function(*pair), pairs), count)
 
-    inverse = of_slope(lambda s: -1 / np.where(s == 0, np.inf, s))
+    kinks = scale(graph, gap, of_slopes(lambda a, b: 1 / np.where(a == b, np.inf, a - b)))
+    right = scale(graph, units.sizes, of_slopes(np.maximum))
     if units.kind == "abs":
-        right = scale(graph, units.sizes, of_slope(np.abs))
-        return scale(graph, offset, inverse), -right, right
-    left = scale(graph, units.sizes, of_slope(lambda s: np.minimum(s, 0)))
-    right = scale(graph, units.sizes, of_slope(lambda s: np.maximum(s, 0)))
-    return scale(graph, offset, inverse), left, right
+        return kinks, -right, right
+    return kinks, scale(graph, units.sizes, of_slopes(np.minimum)), right

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._model.entries import pick
 from cvxonline._model.formula import Formula, Quantity, apply, as_formula, defer, is_fixed
 from cvxonline._prox.blocks import KernelBlock
 from cvxonline._prox.kernels import cones, norms
@@ -23,12 +24,13 @@ class Batch(NamedTuple):
     h: Partition
     units: Units
     columns: Array
-    slopes: Array
+    slopes: Quantity
     shifted: Array
 
     def only(self, keep: Array) -> "Batch":
-        units = self.units.take(np.flatnonzero(keep))
-        return Batch(self.h, units, self.columns[keep], self.slopes[keep], self.shifted[keep])
+        at = np.flatnonzero(keep)
+        slopes = pick(self.slopes, at)
+        return Batch(self.h, self.units.take(at), self.columns[at], slopes, self.shifted[at])
 
     def sizes(self, power: int) -> Quantity:
         """Return the weights (power 1) or radii (power -1) once the slope is taken out."""
@@ -54,28 +56,50 @@ class Batch(NamedTuple):
         )
 
 
-def regular(units: Units, repeats: bool = False) -> tuple[Array, Array, Array]:
-    """Return the units that read one entry in each row, with their columns and slopes."""
+def regular(units: Units) -> tuple[Array, Array, Quantity]:
+    """Return the units that read another entry in each row, with their columns and slopes."""
     single = (units.argument.matrix.counts() == 1).reshape(-1, units.width).all(axis=1)
     chosen = np.flatnonzero(single)
     matrix = units.take(chosen).argument.matrix
-    columns, slopes = matrix.cols.reshape(-1, units.width), matrix.values.reshape(-1, units.width)
-    keep = repeats | (np.diff(np.sort(columns), axis=1) > 0).all(axis=1)
-    return chosen[keep], columns[keep], slopes[keep]
+    at = np.arange(len(matrix.cols)).reshape(-1, units.width)
+    keep = (np.diff(np.sort(matrix.cols[at]), axis=1) > 0).all(axis=1)
+    return chosen[keep], matrix.cols[at[keep]], pick(matrix.values, at[keep])
 
 
 def lone_units(h: Partition) -> Iterator[KernelBlock]:
     for units, components in zip(h.units, h.of_unit):
         if units.kind in LONE_RULES and is_fixed(units.argument.matrix.values):
-            units = units.take(np.flatnonzero(h.alone(components)))
-            chosen, columns, slopes = regular(units, repeats=units.kind == "semidefinite")
-            units = units.take(chosen)
-            shifted = units.argument.offset.counts().reshape(-1, units.width).any(axis=1)
             for applies, build in LONE_RULES[units.kind]:
-                batch = Batch(h, units, columns, slopes, shifted)
-                batch = batch.only(h.open[h.of_column[columns[:, 0]]] & applies(batch))
-                if len(batch.columns):
+                batch = _batch(h, units, components)
+                if len((batch := batch.only(applies(batch))).columns):
                     yield build(batch)
+
+
+def moving_l1_balls(h: Partition) -> Iterator[KernelBlock]:
+    """l1 balls whose slopes are parameters. An entry with slope 0 only uses up radius."""
+    for units, components in zip(h.units, h.of_unit):
+        if units.kind == "l1 ball" and not is_fixed(units.argument.matrix.values):
+            batch = _batch(h, units, components)
+            if len((batch := batch.only(_signless(batch))).columns):
+                offset = h.graph.evaluate(batch.units.argument.offset)
+                data = batch.slopes, apply(np.reshape, offset, batch.columns.shape)
+                kernel = defer(_weighted_ball, h.graph.evaluate(batch.units.sizes), *data)
+                block = _after_entrywise(batch._replace(shifted=np.zeros(0)), "l1 ball", kernel)
+                if batch.shifted.any():
+                    block.centre = defer(lambda s, c: -c / np.where(s == 0, np.inf, s), *data)
+                yield block
+
+
+def _weighted_ball(radius: Array, slopes: Array, offset: Array) -> norms.L1Ball:
+    return norms.L1Ball(radius - (abs(offset) * (slopes == 0)).sum(axis=1), abs(slopes))
+
+
+def _batch(h: Partition, units: Units, components: Array) -> Batch:
+    units = units.take(np.flatnonzero(h.alone(components)))
+    chosen, columns, slopes = regular(units)
+    units = units.take(chosen)
+    shifted = units.argument.offset.counts().reshape(-1, units.width).any(axis=1)
+    return Batch(h, units, columns, slopes, shifted)
 
 
 def _even(values: Array) -> Array:
@@ -147,20 +171,8 @@ def _second_order(batch: Batch) -> KernelBlock:
     return batch.block("second-order cone", kernel, np.sign(batch.slopes))
 
 
-def _is_isometric(batch: Batch) -> Array:
-    """Say whether the matrix is a multiple of a full or a symmetric matrix of distinct entries."""
-    order = batch.units.shape[0]
-    columns, slopes = (part.reshape(-1, order, order) for part in (batch.columns, batch.slopes))
-    distinct = 1 + (np.diff(np.sort(batch.columns), axis=1) > 0).sum(axis=1)
-    full = (distinct == order * order) & _even(abs(batch.slopes))
-    mirrored = ((columns == columns.mT) & (slopes == slopes.mT)).all(axis=(1, 2))
-    lengths = (slopes**2 * (2 - np.eye(order))).reshape(batch.slopes.shape)
-    equal = np.isclose(lengths, lengths[:, :1], rtol=1e-14, atol=0).all(axis=1)
-    return _idle(batch) & (full | (mirrored & equal & (distinct == order * (order + 1) // 2)))
-
-
 def _semidefinite(batch: Batch) -> KernelBlock:
-    return batch.block("PSD cone", defer(cones.SemidefiniteCone), batch.slopes)
+    return batch.block("PSD cone", defer(cones.SemidefiniteCone), np.sign(batch.slopes))
 
 
 def _plain(batch: Batch) -> Array:
@@ -181,5 +193,5 @@ LONE_RULES: dict[str, list[tuple[Callable[[Batch], Array], Callable[[Batch], Ker
     "l1 ball": [(_signless, _l1_ball)],
     "l2 ball": [(_radial, _norm("l2 ball", norms.L2Ball, -1)), (_has_one_bound, _cut_ball)],
     "second-order": [(_is_cone, _second_order)],
-    "semidefinite": [(_is_isometric, _semidefinite)],
+    "semidefinite": [(_plain, _semidefinite)],
 }

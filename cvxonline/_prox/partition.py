@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxonline._arrays import Array
 from cvxonline._model.entries import Entries, pile
 from cvxonline._model.graph import Form, Graph
-from cvxonline._prox.entrywise import EntrywisePart
+from cvxonline._prox.entrywise import EntrywisePart, entry_of
 from cvxonline._prox.pieces import Pieces, Units
 from cvxonline._prox.polyhedron import Polyhedron
 
@@ -22,11 +22,13 @@ class Partition:
         self.units: list[Units] = []
         hinges = []
         for units in pieces.units:
-            if units.kind in ("abs", "pos"):
-                counts = units.argument.matrix.counts()
-                hinges.append(units.take(np.flatnonzero(counts == 1)))
-                units = units.take(np.flatnonzero(counts > 1))
-            self.units.append(units)
+            single = entry_of(units) >= 0
+            if single.any():
+                hinges.append(units.take(np.flatnonzero(single)))
+            if units.kind in ("abs", "pos"):  # one that reads nothing is a constant
+                single |= units.argument.matrix.counts() == 0
+            if not single.all():
+                self.units.append(units.take(np.flatnonzero(~single)) if single.any() else units)
         self.entrywise = EntrywisePart(graph, polyhedron, hinges)
         reads = [_reads(units.argument.matrix, units.width) for units in self.units]
         reads += [_reads(table.matrix, 1) for table in polyhedron.tables]

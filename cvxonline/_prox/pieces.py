@@ -16,10 +16,17 @@ from cvxonline._model.formula import apply
 from cvxonline._model.graph import Form, Graph, Source
 from cvxonline._model.internals import Tree, kind
 from cvxonline._model.kinks import Kink, members
-from cvxonline._model.linear import Affine, flatten, is_flat_cheaply, weights
+from cvxonline._model.linear import Affine, flatten, is_flat_cheaply, scale, weights
 from cvxonline._model.lowering import Lowering
 from cvxonline._model.residuals import cone_rows, excess
-from cvxonline._smooth.scalars import HALF_SQUARE
+from cvxonline._prox.matching import (
+    arguments,
+    factored,
+    limit_on_product,
+    may_be_infinite,
+    operation_of,
+    under,
+)
 
 # A kind of piece, the shape of one unit's argument, the arguments, and one size for each unit.
 Piece = tuple[str, tuple[int, ...], Form, Form]
@@ -89,30 +96,17 @@ def is_moving(graph: Graph, form: Form) -> bool:
     return any(source.moving for source in graph.sources(form))
 
 
-def _under_abs(graph: Graph, form: Form) -> Form | None:
-    """Return r if the form is abs(r)."""
-    blocks = graph.blocks(form)
-    if len(blocks) == 1 and _name(blocks[0][0]) == "abs" and (form.counts() == 1).all():
-        source, block = blocks[0]
-        return (
-            source.args[0].take(block.cols).times(block.values) if block.values.min() > 0 else None
-        )
-    return None
-
-
-def _name(source: Source) -> str | None:
-    if isinstance(source.operation, Kink):
-        return source.operation.name
-    return "square" if getattr(source.operation, "scalar", None) is HALF_SQUARE else None
-
-
 def _penalty(graph: Graph, node: Source, weight: Form) -> Piece | None:
     if not isinstance(node.operation, Kink):
         return None
     name, arg = node.operation.name, node.args[0]
-    if name == "max" and (inner := _under_abs(graph, arg)) is not None:
+    if name == "max" and (inner := under(graph, arg, "abs")) is not None:
         name, arg = "linf", inner
-    return (name, node.operation.shape, arg, weight) if is_flat_cheaply(graph, arg) else None
+    if not is_flat_cheaply(graph, arg):
+        return None
+    if name not in ("pos", "max") and (parts := factored(graph, arg, node.operation.width)):
+        arg, weight = parts[0], scale(graph, weight, parts[1])
+    return name, node.operation.shape, arg, weight
 
 
 def _is_penalty(graph: Graph, form: Form) -> bool:
@@ -122,7 +116,7 @@ def _is_penalty(graph: Graph, form: Form) -> bool:
         source = waiting.pop()
         if source.curved and source.operation.linear:
             waiting += [parent for parent in source.parents if parent.varying]
-        elif _penalty(graph, source, form) is None:
+        elif _penalty(graph, source, Entries.empty(source.size)) is None:
             return False
     return True
 
@@ -135,7 +129,10 @@ def _constraint(lowering: Lowering, constraint: Tree) -> list[Piece] | None:
         piece = ("==", (), excess(lowering, constraint))
     elif name == "SOC":
         bounds, vectors = (lowering.form(arg) for arg in constraint.args)
-        piece = _cones(bounds, vectors.take(cone_rows(constraint).ravel()))
+        vectors = vectors.take(cone_rows(constraint).ravel())
+        if vectors.height and _is_constant(graph, bounds):
+            return _ball(graph, "l2", vectors, bounds)
+        piece = _cones(bounds, vectors)
     elif name == "PSD":
         piece = ("semidefinite", constraint.expr.shape[-2:], lowering.form(constraint.expr))
     else:
@@ -158,31 +155,67 @@ def _cones(bounds: Form, vectors: Form) -> tuple[str, tuple[int, ...], Form]:
 
 
 def _inequality(graph: Graph, form: Form) -> list[Piece] | None:
-    """Read form <= 0, where each row holds the same number of entries of one nonlinear node."""
-    curved = [(source, block) for source, block in graph.blocks(form) if source.curved]
-    if not curved:
+    """Read form <= 0, where each row holds equally many entries of one kind of operation."""
+    curved = graph.part(form, lambda source: source.curved)
+    if not len(curved.rows):
         return _sizeless(graph, "<=", (), form)
-    (node, block), counts = curved[0], curved[0][1].counts()
-    if len(curved) > 1 or _name(node) is None or (counts != counts[0]).any():
+    rest, counts = graph.part(form, lambda source: not source.curved), curved.counts()
+    name, width = operation_of(graph, curved)
+    if name is None or (counts != counts[0]).any():
         return None
-    name, width = _name(node), node.operation.width
-    rest = graph.part(form, lambda source: not source.curved)
-    factors = (block.values / 2) ** 0.5 if name == "square" else block.values
-    arg = node.args[0].take(members(block.cols, width)).times(factors.repeat(width))
+    if name == "scale":
+        plain = _without_weights(graph, curved, rest)
+        return plain and _inequality(graph, plain)
+    factors = (curved.values / 2) ** 0.5 if name == "square" else curved.values
+    arg = arguments(graph, curved, width).times(factors.repeat(width))
+    per_row = arg.height // form.height
+    if name in ("abs", "l2", "square") and _is_constant(graph, rest):
+        return _ball(graph, name, arg, -rest) if counts[0] == 1 or name != "l2" else None
     if counts[0] == 1 and name in ("abs", "pos", "max"):
-        sides = [arg + rest.take(np.arange(form.height).repeat(width))]
+        sides = [arg + rest.take(np.arange(form.height).repeat(per_row))]
         if name != "max":
             sides.append(rest - arg if name == "abs" else rest)
         parts = [_inequality(graph, side) for side in sides]
         return None if None in parts else [piece for part in parts for piece in part or ()]
+    # A cone's rows must be finite, so one whose limit may be absent stays a tree.
+    if counts[0] == 1 and name == "l2" and not may_be_infinite(graph, rest):
+        return _sizeless(graph, *_cones(-rest, arg))
+    return None
+
+
+def _ball(graph: Graph, name: str, arg: Form, limits: Form) -> list[Piece] | None:
+    """Read an upper limit on each group's sum of magnitudes, 2-norm or sum of squares."""
+    width = arg.height // limits.height
+    if name == "square":
+        roots = apply(lambda square: np.sign(square) * abs(square) ** 0.5, graph.evaluate(limits))
+        limits = graph.slot(roots, limits.height)
     if not is_flat_cheaply(graph, arg):
         return None
-    shape = (arg.height // form.height,)
-    if any(source.varying for source in graph.sources(rest)):
-        return _sizeless(graph, *_cones(-rest, arg)) if name == "l2" and counts[0] == 1 else None
-    if name == "square":
-        radii = apply(lambda square: np.sign(square) * abs(square) ** 0.5, graph.evaluate(-rest))
-        return [("l2 ball", shape, arg, graph.slot(radii, form.height))]
-    if name == "abs" or (name == "l2" and counts[0] == 1):
-        return [("l1 ball" if name == "abs" else "l2 ball", shape, arg, -rest)]
-    return None
+    if parts := factored(graph, arg, width):
+        arg, limits = parts[0], limit_on_product(graph, limits, parts[1])
+    if width == 1:
+        return [("<=", (), side - limits, Entries.empty(arg.height)) for side in (arg, -arg)]
+    return [("l1 ball" if name == "abs" else "l2 ball", (width,), arg, limits)]
+
+
+def _without_weights(graph: Graph, curved: Form, rest: Form) -> Form | None:
+    """Restate curved + rest <= 0 with no parameter weights on the nonlinear operations."""
+    inner, factors = arguments(graph, curved), arguments(graph, curved, which=1)
+    if (magnitudes := under(graph, inner, "abs")) is not None:
+        # In a convex sum each weight is nonnegative, so it may move inside.
+        inside = scale(graph, magnitudes, factors.times(curved.values))
+        entries = graph.node(Kink("abs"), [inside], inside.height)
+        return Entries.summed(rest.height, curved.rows, entries.cols, entries.values) + rest
+    kinks = graph.part(inner, lambda source: source.curved)
+    if inner.height > rest.height or not _is_constant(graph, rest) or not kinks.counts().all():
+        return None
+    signs = np.unique(np.sign(kinks.values))
+    if len(signs) > 1 or operation_of(graph, kinks)[0] in (None, "scale"):
+        return None
+    # These operations are convex, so the weight has the sign of their coefficients.
+    sizes = factors.times(signs[0] * curved.values)
+    return inner.times(signs[0]) - limit_on_product(graph, -rest, sizes)
+
+
+def _is_constant(graph: Graph, form: Form) -> bool:
+    return not any(source.varying for source in graph.sources(form))

@@ -8,7 +8,7 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, ParameterError
 from cvxonline._model.entries import Entries, pile
-from cvxonline._model.formula import Formula, Quantity, apply, defer, is_fixed
+from cvxonline._model.formula import Data, Formula, Quantity, apply, defer, is_fixed
 from cvxonline._model.graph import Form, Graph
 from cvxonline._model.linear import flatten
 from cvxonline._prox.pieces import is_moving
@@ -56,6 +56,12 @@ class Limits:
             return limits
 
         return apply(merged, values)
+
+    def traits(self, probe: Data) -> tuple[Array, Array]:
+        """Return numbers that two targets share only if they always have the same limit."""
+        # The root keeps different sets of limits, such as (p, p + 2) and (p + 1, p + 1), apart.
+        values = np.cbrt(probe.read(self._graph.evaluate(self._values)) + np.pi)
+        return self.fixed, np.bincount(self._targets, values, self._count)
 
 
 def _without_nan(values: Array) -> Array:

@@ -117,7 +117,9 @@ class Statement:
         name, constants = kind(atom), self.lowering.constants
         if name == "perspective":  # it holds on to its own variables, so they are tied in
             self.constraints += [arg == self._once(arg) for arg in atom.args]
-            return atom
+            # CVXPY refuses an inner function that needs no constraint, so abs adds an idle one.
+            idle = 0 * cp.abs(cp.sum(atom.args[1]))
+            return cp.perspective(atom.f + idle, atom.args[0]) if atom.f.is_affine() else atom
         if name == "QuadForm":
             return self._quad_form(atom)
         divides = name == "DivExpression" or (

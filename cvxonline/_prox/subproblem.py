@@ -15,6 +15,7 @@ from cvxonline._model.graph import Form, Graph
 from cvxonline._model.internals import Tensor, cone_program
 from cvxonline._model.linear import Affine
 from cvxonline._model.lowering import Lowering
+from cvxonline._prox.entrywise import entry_of
 from cvxonline._prox.partition import Partition
 from cvxonline._prox.solvers.program import Cones, Numbers, Pattern, Structure
 from cvxonline._prox.statement import Statement
@@ -87,7 +88,7 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array) -> tuple[Struct
 
 def _statement(lowering: Lowering, h: Partition) -> Statement:
     statement = Statement(lowering)
-    hinges = [(units, h.of_column[units.argument.matrix.cols]) for units in h.entrywise.units]
+    hinges = [(units, h.of_column[entry_of(units)]) for units in h.entrywise.units]
     for units, components in [*zip(h.units, h.of_unit), *hinges]:
         if h.open[components].any():
             statement.add_units(units.take(np.flatnonzero(h.open[components])))
@@ -134,6 +135,7 @@ def _canonical(statement: Statement, positions: Array, size: int) -> Conic:
     q, _ = _matrix(graph, program.q, theta, 1, program.size)
     P, _ = _matrix(graph, program.P, theta, program.size, program.size)
     # CVXPY gives each quadratic a variable of its own, so the shift does not reach the cost.
+    assert not np.isin(P.rows, standing).any()
     P = substitution.transposed(width) @ (P @ substitution)
     if is_fixed(A.values):
         moved = A @ shift
