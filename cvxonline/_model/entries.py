@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import EPSILON, Array
 from cvxonline._model.formula import Quantity, apply, is_fixed
 
 # Past this many partial products, SciPy's product is faster and needs less memory.
@@ -40,7 +40,8 @@ class Entries:
                 starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
                 rows, cols, values = rows[order[starts]], cols[order[starts]], pick(values, order)
                 if len(starts) < len(order):
-                    values = apply(lambda parts: np.add.reduceat(parts, starts), values)
+                    add = _add_cancelling if is_fixed(values) else np.add.reduceat
+                    values = apply(add, values, starts)
         entries = Entries(height, rows, cols, values)
         return entries.where(values != 0) if is_fixed(values) and not values.all() else entries
 
@@ -168,6 +169,13 @@ def pile(parts: Sequence[Entries]) -> Entries:
     rows = np.concatenate([part.rows + top for part, top in zip(parts, tops)])
     cols = np.concatenate([part.cols for part in parts])
     return Entries(int(tops[-1]), rows, cols, join([part.values for part in parts]))
+
+
+def _add_cancelling(parts: Array, starts: Array) -> Array:
+    """What rounding leaves of 0.1 x + 0.2 x - 0.3 x must be zero, or `<= 0` would constrain x."""
+    sums = np.add.reduceat(parts, starts)
+    sums[abs(sums) < 2 * EPSILON * np.add.reduceat(abs(parts), starts)] = 0
+    return sums
 
 
 def _product(left: Quantity, right: Quantity) -> Quantity:

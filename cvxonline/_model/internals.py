@@ -165,12 +165,16 @@ def like(model: Tree, expression: Tree) -> Tree:
     # CVXPY calls any block of a PSD variable PSD, and the wrap would claim symmetry as well.
     if model.is_constant() and (model.is_psd() or model.is_nsd()):
         return psd_wrap(expression) if model.is_psd() else nsd_wrap(expression)
-    return symmetric_wrap(expression) if model.is_symmetric() else expression
+    return (
+        symmetric_wrap(expression) if model.is_hermitian() or model.is_symmetric() else expression
+    )
 
 
 def hermitian_parts(model: Tree, real: Tree, imaginary: Tree) -> tuple[Tree, Tree]:
     """Mark the two parts of a Hermitian matrix with what is known of them."""
-    wrap = psd_wrap if model.is_psd() else nsd_wrap if model.is_nsd() else symmetric_wrap
+    wrap = symmetric_wrap
+    if not isinstance(model, cp.Constant):  # whose real part can be tested, if that is ever needed
+        wrap = psd_wrap if model.is_psd() else nsd_wrap if model.is_nsd() else symmetric_wrap
     return wrap(real), skew_symmetric_wrap(imaginary)
 
 

@@ -78,6 +78,12 @@ class MatrixProduct(Linear):
     def matrix(self, graph: Graph, node: Source) -> Entries:
         return self.expanded()
 
+    def entries(self) -> int:
+        """Return the most entries that `expanded` has."""
+        m, k, n = self.dims
+        copies = n if self.left else m
+        return m * k * n if self._pattern is None else copies * len(self._pattern[0])
+
     def expanded(self) -> Entries:
         """Return this as a matrix on the flat X."""
         (operand,), (m, k, n) = self.extras, self.dims

@@ -46,6 +46,8 @@ class Opaque(Operation):
         if self.name in NONNEGATIVE_ARGUMENTS:  # a solver may end a rounding error outside
             for place in NONNEGATIVE_ARGUMENTS[self.name](self.atom):
                 values[place] = np.maximum(values[place], 0)
+        if self.name == "Power":  # its epigraph lets a solver raise a negative argument to zero
+            values[0] = np.maximum(values[0], 0)
         try:
             return np.asarray(numeric(self.atom, values)).real.astype(float).ravel()
         except np.linalg.LinAlgError:  # a singular matrix, at the edge of the domain

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import groupby
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -86,7 +87,7 @@ class Model:
             self.terms.append(Term(term, path, real, self.lowering.form(real)))
         self.constraints: list[Constraint] = []
         written = [*problem.constraints, *(c for v in self.layout.variables for c in v.domain)]
-        written += self._vanished_domains()
+        written = list({id(c): c for c in written}.values()) + self._vanished_domains()
         while written or normaliser.hoisted:
             written, batch, normaliser.hoisted = [], written + normaliser.hoisted, []
             self.constraints += [Constraint(c, r) for c in batch for r in normaliser.constraints(c)]
@@ -114,7 +115,8 @@ class Model:
 
     @cached_property
     def _residuals(self) -> Callable[[Array, Data], Array]:
-        forms = [residual(self.lowering, constraint.real) for constraint in self.constraints]
+        groups = groupby(self.constraints, lambda constraint: id(constraint.written))
+        forms = [residual(self.lowering, [part.real for part in parts]) for _, parts in groups]
         return evaluator(self.graph, pile(forms))
 
     def _vanished_domains(self) -> list[Tree]:

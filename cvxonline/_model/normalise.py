@@ -16,6 +16,8 @@ from cvxonline._model.lowering import Lowering
 
 Parts = tuple[Any, Any]
 
+_NOISE = 1e-12
+
 
 class Normaliser:
     """Leaves every subtree that needs no change as the same object."""
@@ -39,10 +41,24 @@ class Normaliser:
         if name in ("Equality", "Zero"):
             parts = self._split(constraint.expr)
             if parts[0] is not constraint.expr:
-                return [part == 0 for part in parts if part is not None]
+                return self._without_noise([part == 0 for part in parts if part is not None])
             return [constraint]
         real = self._split(constraint)[0]
         return real if isinstance(real, list) else [real]
+
+    def _without_noise(self, equalities: list[Tree]) -> list[Tree]:
+        """Drop what is rounding beside the other part, as in imag(trace(A @ X)) for Hermitian A."""
+        lowering = self._lowering
+        forms = [lowering.form(equality.expr) for equality in equalities]
+        varying = [lowering.graph.part(form, lambda source: source.varying) for form in forms]
+        largest = np.zeros(forms[0].height)
+        for form in varying:
+            np.maximum.at(largest, form.rows, abs(form.values))
+        for equality, form, slope in zip(equalities, forms, varying):
+            sizes = np.bincount(slope.rows, abs(slope.values), form.height)
+            noise = slope.where((sizes < _NOISE * largest)[slope.rows])
+            lowering.define(equality.expr, form - noise)
+        return equalities
 
     def _split(self, root: Tree) -> Parts:
         for tree in bottom_up(root, self._enters):

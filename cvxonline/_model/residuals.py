@@ -1,6 +1,6 @@
 """How far a point is from meeting each kind of constraint."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -24,8 +24,24 @@ def cone_rows(constraint: Tree) -> Array:
     return index.reshape(1, -1) if index.ndim < 2 else index if constraint.axis else index.T
 
 
-def residual(lowering: Lowering, constraint: Tree) -> Form:
-    """Return a form whose largest entry, where positive, is the constraint's violation."""
+def residual(lowering: Lowering, parts: Sequence[Tree]) -> Form:
+    """Return a form whose largest entry, where positive, is a constraint's violation.
+
+    `parts` are the real constraints that it became.
+    """
+    if [kind(part) for part in parts] == ["Equality", "Equality"]:
+        sides = [excess(lowering, part) for part in parts]
+        return _node(lowering, np.hypot, sides, sides[0].height)
+    return pile([_residual(lowering, part) for part in parts])
+
+
+def _node(lowering: Lowering, value: Callable[..., Array], args: list[Form], size: int) -> Form:
+    operation = Operation()
+    operation.name, operation.value = "violation", value
+    return lowering.graph.node(operation, args, size)
+
+
+def _residual(lowering: Lowering, constraint: Tree) -> Form:
     name = kind(constraint)
     if name in INEQUALITIES:
         return excess(lowering, constraint)
@@ -37,9 +53,7 @@ def residual(lowering: Lowering, constraint: Tree) -> Form:
         with np.errstate(all="ignore"):
             return np.max(distance(constraint, *args), initial=0).reshape(1)
 
-    operation = Operation()
-    operation.name, operation.value = "violation", value
-    return lowering.graph.node(operation, [lowering.form(arg) for arg in constraint.args], 1)
+    return _node(lowering, value, [lowering.form(arg) for arg in constraint.args], 1)
 
 
 def _second_order(constraint: Tree, bound: Array, vectors: Array) -> Array:
@@ -65,7 +79,7 @@ def _power(bases: Array, powers: Array, z: Array) -> Array:
     inside = np.maximum(bases, 0)
     shrunk = abs(z) - (inside**powers).prod(axis=1)
     raised = np.linalg.norm(np.maximum(abs(z)[:, None] - inside, 0), axis=1)
-    return np.maximum(np.minimum(shrunk, raised), -bases.min(axis=1))
+    return np.hypot(np.minimum(shrunk, raised).clip(0), np.linalg.norm(bases - inside, axis=1))
 
 
 def _power_3d(constraint: Tree, x: Array, y: Array, z: Array) -> Array:

@@ -11,31 +11,25 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
 from cvxonline._model.affine import add_up, reduced
-from cvxonline._model.entries import Entries, total
+from cvxonline._model.entries import Entries
 from cvxonline._model.formula import apply, is_fixed
-from cvxonline._model.graph import Form, Graph
+from cvxonline._model.graph import Form
 from cvxonline._model.internals import Tree, is_even_power, is_leaf, kind
-from cvxonline._model.kinks import Kink, members
 from cvxonline._model.layout import describe
-from cvxonline._model.linear import Scale, dense, is_flat_cheaply, scale
+from cvxonline._model.linear import dense, is_flat_cheaply, scale
 from cvxonline._model.lowering import Lowering, Rule, indices
 from cvxonline._smooth import scalars
+from cvxonline._smooth.even import applied, even, squares
 from cvxonline._smooth.operations import (
     Entrywise,
     HalfQuadraticForm,
     LogSumExp,
     NegativeLogDet,
-    Radial,
-    Smooth,
 )
-from cvxonline._smooth.scalars import HALF_SQUARE, Scalar
+from cvxonline._smooth.scalars import Scalar
 
 # Quadratic forms up to this order, if a loop makes many, become sums of squares, which stack.
 _LARGEST_FACTORED = 44
-
-
-def _node(graph: Graph, operation: Smooth, form: Form) -> Form:
-    return graph.node(operation, [form], form.height // operation.width)
 
 
 def _entrywise(scalar: Scalar, sign: float = 1.0, shift: float = 0.0) -> Rule:
@@ -44,54 +38,9 @@ def _entrywise(scalar: Scalar, sign: float = 1.0, shift: float = 0.0) -> Rule:
         form = lowering.form(atom.args[0])
         if shift:
             form = form + graph.constant(np.full(atom.size, shift))
-        return _node(graph, Entrywise(scalar), form).times(sign)
+        return applied(graph, Entrywise(scalar), form).times(sign)
 
     return rule
-
-
-def _even(graph: Graph, outer: Entrywise, form: Form) -> Form:
-    """Apply an even function. It is flat at zero, so it hides the kink of abs, pos or a norm."""
-    if graph.is_affine(form):
-        return _node(graph, outer, form)
-    alone = form.counts() == 1
-    plain = np.ones(form.height, bool)
-    parts = []
-
-    def put(rows: Array, values: Form) -> None:
-        parts.append(Entries(form.height, rows[values.rows], values.cols, values.values))
-
-    for source, block in graph.blocks(form.where(alone[form.rows])):
-        inner, factor = source.operation, graph.constant(block.values)
-        if isinstance(inner, Scale) and source.curved:
-            factor = scale(graph, factor, source.args[1].take(block.cols))
-            picked = source.args[0].take(block.cols)
-            under = graph.blocks(picked)
-            if len(under) != 1 or (picked.counts() != 1).any():
-                continue
-            source, inner = under[0][0], under[0][0].operation
-            factor = factor.times(under[0][1].values)
-            block = Entries(block.height, block.rows, under[0][1].cols, block.values)
-        if isinstance(inner, Kink) and inner.name in ("abs", "pos", "l2"):
-            size = graph.node(Kink("abs"), [factor], factor.height)
-            arg = source.args[0].take(members(block.cols, inner.width))
-            arg = scale(graph, arg, size.take(np.arange(size.height).repeat(inner.width)))
-            put(block.rows, _over_kink(graph, outer, inner, arg))
-            plain[block.rows] = False
-    if plain.any():
-        put(np.flatnonzero(plain), _node(graph, outer, form.take(np.flatnonzero(plain))))
-    return total(parts)
-
-
-def _over_kink(graph: Graph, outer: Entrywise, kink: Kink, arg: Form) -> Form:
-    if kink.name == "pos":
-        return _node(graph, Entrywise(scalars.one_sided(outer.scalar), *outer.extras), arg)
-    if kink.name == "abs" or outer.scalar is HALF_SQUARE:
-        return add_up(_even(graph, outer, arg), indices((arg.height // kink.width, kink.width)))
-    return _node(graph, Radial(outer, kink.width), arg)
-
-
-def _squares(graph: Graph, form: Form) -> Form:
-    return _even(graph, Entrywise(HALF_SQUARE), form).times(2.0)
 
 
 def _power(lowering: Lowering, atom: Tree) -> Form | None:
@@ -100,9 +49,9 @@ def _power(lowering: Lowering, atom: Tree) -> Form | None:
     if p == 1:
         return form
     if p < 1:
-        return _node(graph, Entrywise(scalars.power(p)), form).times(1.0 if p < 0 else -1.0)
+        return applied(graph, Entrywise(scalars.power(p)), form).times(1.0 if p < 0 else -1.0)
     if p != 2 and kind(arg) == "Pnorm" and float(arg.p) == p:
-        powers = _even(graph, Entrywise(scalars.power(p)), lowering.form(arg.args[0]))
+        powers = even(graph, Entrywise(scalars.power(p)), lowering.form(arg.args[0]))
         return add_up(powers, reduced(arg))
     if not arg.is_nonneg():
         if not arg.is_affine() and atom.is_incr(0):
@@ -110,8 +59,8 @@ def _power(lowering: Lowering, atom: Tree) -> Form | None:
         if not is_even_power(atom):
             # The plan imposes arg >= 0, which it can only do for a matrix that it can write down.
             closed = Entrywise(scalars.one_sided(scalars.power(p), closed=True))
-            return _node(graph, closed, form) if is_flat_cheaply(graph, form) else None
-    return _squares(graph, form) if p == 2 else _even(graph, Entrywise(scalars.power(p)), form)
+            return applied(graph, closed, form) if is_flat_cheaply(graph, form) else None
+    return squares(graph, form) if p == 2 else even(graph, Entrywise(scalars.power(p)), form)
 
 
 def _huber(lowering: Lowering, atom: Tree) -> Form:
@@ -122,7 +71,7 @@ def _huber(lowering: Lowering, atom: Tree) -> Form:
     if is_fixed(threshold) and threshold > 0 and lowering.is_common("huber"):
         unit, threshold = float(threshold), np.ones(())  # only equal thresholds stack
     outer = Entrywise(scalars.HALF_HUBER, threshold)
-    return _even(graph, outer, form.times(1 / unit)).times(2 * unit**2)
+    return even(graph, outer, form.times(1 / unit)).times(2 * unit**2)
 
 
 def _quad_over_lin(lowering: Lowering, atom: Tree) -> Form | None:
@@ -139,7 +88,7 @@ def _quad_over_lin(lowering: Lowering, atom: Tree) -> Form | None:
 
     graph = lowering.graph
     factor = graph.slot(apply(inverse, lowering.constants.flat(denominator)), 1)
-    sums = add_up(_squares(graph, lowering.form(numerator)), reduced(atom))
+    sums = add_up(squares(graph, lowering.form(numerator)), reduced(atom))
     return scale(graph, sums, factor.take(np.zeros(atom.size, int)))
 
 
@@ -153,7 +102,7 @@ def _quad_form(lowering: Lowering, atom: Tree) -> Form:
     if not (is_leaf(matrix) and matrix.parameters()):  # a parameter is made symmetric on intake
         value = apply(lambda P: (P + P.T) / 2, value)
     operation = HalfQuadraticForm(value if sign > 0 else apply(neg, value), vector.size)
-    return _node(lowering.graph, operation, lowering.form(vector)).times(2 * sign)
+    return applied(lowering.graph, operation, lowering.form(vector)).times(2 * sign)
 
 
 def _root(P: Array) -> Array:
@@ -169,7 +118,7 @@ def _negated_root(P: Array) -> Array:
 def _sum_of_squares(lowering: Lowering, matrix: Tree, vectors: Tree) -> Form:
     """Return the form of sum_squares(matrix @ vectors)."""
     return add_up(
-        _squares(lowering.graph, lowering.form(matrix @ vectors)), indices((1, vectors.size))
+        squares(lowering.graph, lowering.form(matrix @ vectors)), indices((1, vectors.size))
     )
 
 
@@ -195,14 +144,14 @@ def _is_definite(P: Array) -> bool:
 def _log_sum_exp(lowering: Lowering, atom: Tree) -> Form:
     index = reduced(atom)
     form = lowering.form(atom.args[0]).take(index.ravel())
-    return _node(lowering.graph, LogSumExp(index.shape[1]), form)
+    return applied(lowering.graph, LogSumExp(index.shape[1]), form)
 
 
 def _log_det(lowering: Lowering, atom: Tree) -> Form | None:
     matrix = atom.args[0]
     if matrix.ndim != 2:
         return None
-    return -_node(lowering.graph, NegativeLogDet(matrix.shape[0]), lowering.form(matrix))
+    return -applied(lowering.graph, NegativeLogDet(matrix.shape[0]), lowering.form(matrix))
 
 
 def _relative_entropy(with_difference: bool) -> Rule:
@@ -213,10 +162,10 @@ def _relative_entropy(with_difference: bool) -> Rule:
         x, y = (lowering.spread(arg, atom.shape) for arg in atom.args)
         if _is_positive(lowering, atom.args[1]):
             logs = lowering.spread(cp.log(atom.args[1]), atom.shape)
-            form = _node(graph, Entrywise(scalars.NEGATIVE_ENTROPY), x) - scale(graph, x, logs)
+            form = applied(graph, Entrywise(scalars.NEGATIVE_ENTROPY), x) - scale(graph, x, logs)
         elif _is_positive(lowering, atom.args[0]):
             entropy = lowering.spread(cp.entr(atom.args[0]), atom.shape)
-            form = scale(graph, _node(graph, Entrywise(scalars.NEGATIVE_LOG), y), x) - entropy
+            form = scale(graph, applied(graph, Entrywise(scalars.NEGATIVE_LOG), y), x) - entropy
         else:
             return None
         return form + y - x if with_difference else form

@@ -33,7 +33,7 @@ def is_kept_inside(graph: Graph, node: Source, enclose: Enclose) -> bool:
     """Say whether fixed constraints keep an argument strictly positive."""
     if not isinstance(node.operation, Entrywise) or not is_flat_cheaply(graph, node.args[0]):
         return False
-    return bool((enclose(node.args[0], True)[0] > 0).all())
+    return has_jacobian(graph, node.args[0]) and bool((enclose(node.args[0], True)[0] > 0).all())
 
 
 class SmoothPart:
@@ -173,7 +173,7 @@ class SmoothPart:
                 low, high = self._enclose(arg, False)
         low = apply(np.maximum, low, floor)
         # An empty interval means an infeasible tick, which is for the prox to report.
-        return low, apply(lambda low, high: np.where(high > low, high, np.inf), low, high)
+        return low, apply(lambda a, b: np.where((b >= a) & (b > floor), b, np.inf), low, high)
 
     def _folded(self, linear: Form) -> Outline:
         """Multiply out the constant sums of squares where that makes the gradient cheaper."""

@@ -12,12 +12,19 @@ from cvxonline._model.linear import MatrixProduct, flatten
 
 # Up to this many cells, dense matrices are faster than sparse ones whatever their pattern.
 SMALL = 20_000
+_WIDEST_DENSE = 300  # since even one dense row makes all of J' J dense
 _MOST_FILL = 4_500_000
 
 
 def has_jacobian(graph: Graph, form: Form) -> bool:
     """Say whether a form is affine, with a slope that is small enough to write down."""
-    return graph.is_affine(form) and all(n.operation.fill <= _MOST_FILL for n in graph.nodes(form))
+    return graph.is_affine(form) and all(_fill(node) <= _MOST_FILL for node in graph.nodes(form))
+
+
+def _fill(node: Source) -> int:
+    """Return how many entries multiplying an operation out would make, if far more than it holds."""
+    operation = node.operation
+    return operation.entries() if is_matrix_matrix_product(node) else operation.fill
 
 
 def jacobian(graph: Graph, form: Form) -> Quantity:
@@ -25,7 +32,7 @@ def jacobian(graph: Graph, form: Form) -> Quantity:
     if not any(_is_large_matrix_vector_product(node) for node in nodes):
         matrix = flatten(graph, form).matrix
         cells = matrix.height * size
-        is_dense = cells <= SMALL or len(matrix.rows) > 0.2 * cells
+        is_dense = (cells <= SMALL and size <= _WIDEST_DENSE) or len(matrix.rows) > 0.2 * cells
         return matrix.dense(size) if is_dense else matrix.sparse(size)
     # Listing a large dense operand entry by entry would cost far more than multiplying by it.
     slopes: dict[Source, Quantity] = {graph.x: sp.eye_array(size, format="csr")}
