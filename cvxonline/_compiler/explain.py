@@ -1,10 +1,13 @@
 """A plan in words: the problem as a textbook would state it, and how each part is handled."""
 
 import textwrap
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from cvxonline._compiler.notation import dimensions, notation
 from cvxonline._compiler.plan import Plan
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import describe
@@ -19,15 +22,11 @@ def statement(plan: Plan) -> list[str]:
     if model.parameters:
         lines.append(f"given       {_leaves(model.parameters)}")
     for smooth, title in ((True, "g, smooth: a gradient step"), (False, "h, nonsmooth: a prox")):
-        rows = [
-            (describe(p.term.written, 76), p.reason)
-            for p in plan.placements
-            if p.is_smooth == smooth
-        ]
+        rows = [(p.term.written, p.reason) for p in plan.placements if p.is_smooth == smooth]
         if not smooth:
             written = {id(c.written): c.written for c in model.constraints}.values()
-            rows += [(describe(constraint, 76), "constraint") for constraint in written]
-        lines += ["", title, *_table(rows or [("0", "nothing here")])]
+            rows += [(constraint, "constraint") for constraint in written]
+        lines += ["", title, *(_table(rows, notation) if rows else ["  0"])]
     return lines
 
 
@@ -36,23 +35,15 @@ def proxes(plan: Plan) -> list[str]:
     blocks = plan.prox.blocks
     if options.metric == "hessian" and not plan.g.is_linear:
         blocks = plan.newton_prox.blocks
-    rows = []
+    starts, rows = [place.span.start for place in places], []
     for block in blocks:
-        touched = np.zeros(plan.model.layout.size, bool)
-        touched[block.columns] = True
-        names = [p.variable.name() for p in places if touched[p.span].any()]
-        cap = (
-            f", at most {options.prox_iters} iterations"
-            if options.prox_iters and not block.is_exact
-            else ""
-        )
-        rows.append(
-            (
-                f"{block.columns.size} entries of {describe(', '.join(names), 50)}",
-                block.method + cap,
-            )
-        )
-    lines = ["prox of h", *_table(rows or [("every entry", "the identity")])]
+        owners = np.unique(np.searchsorted(starts, block.columns, "right") - 1)[:_MOST_LINES]
+        names = ", ".join(str(places[owner].variable.name()) for owner in owners if places)
+        count, method = block.columns.size, block.method
+        if options.prox_iters and not block.is_exact:
+            method += f", at most {options.prox_iters} iterations"
+        rows.append((f"{describe(names, 50)} ({count} {'entries' if count > 1 else 'entry'})", method))
+    lines = ["prox of h", *(_table(rows, str) if rows else ["  the identity"])]
     if options.margin:
         lines.append("  The inequalities are tightened by the margin.")
     if options.feasible:
@@ -70,23 +61,22 @@ def gradient(plan: Plan) -> list[str]:
 
 
 def _leaves(leaves: Sequence[Tree]) -> str:
-    def shape(leaf: Tree) -> str:
-        return " x ".join(map(str, leaf.shape)) or "scalar"
+    names = [
+        f"{describe(leaf, 40)} ({dimensions(leaf.shape) or 'scalar'})"
+        for leaf in leaves[:_MOST_LINES]
+    ]
+    more = len(leaves) - len(names)
+    return ", ".join(names) + (f" and {more} more" if more else "")
 
-    names = [f"{describe(leaf, 40)} ({shape(leaf)})" for leaf in leaves[:_MOST_LINES]]
-    return ", ".join(names) + (
-        f" and {len(leaves) - len(names)} more" if len(leaves) > len(names) else ""
-    )
 
-
-def _table(rows: Sequence[tuple[str, str]]) -> list[str]:
+def _table(rows: Sequence[tuple[Any, str]], text_of: Callable[[Any], str]) -> list[str]:
     """List rows in two columns. Of many with the same remark, as a loop makes, show a few."""
-    counts: dict[str, int] = {}
+    counts: Counter[str] = Counter()
     shown = []
-    for text, remark in rows:
-        counts[remark] = counts.get(remark, 0) + 1
+    for item, remark in rows:
+        counts[remark] += 1
         if counts[remark] <= _MOST_LINES:
-            shown.append((text, remark))
+            shown.append((text_of(item), remark))
     shown += [(f"... and {n - _MOST_LINES} more", r) for r, n in counts.items() if n > _MOST_LINES]
     width = max(len(text) for text, _ in shown)
     return [f"  {text.ljust(width)}   {remark}" for text, remark in shown]

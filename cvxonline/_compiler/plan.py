@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._compiler.margin import tightened
+from cvxonline._compiler.notation import notation
 from cvxonline._compiler.options import Options
 from cvxonline._compiler.placement import place
 from cvxonline._errors import CompileError
@@ -17,7 +18,6 @@ from cvxonline._model.forward import evaluator
 from cvxonline._model.graph import Form
 from cvxonline._model.internals import Tree, sum_of
 from cvxonline._model.kinks import KINK_RULES
-from cvxonline._model.layout import describe
 from cvxonline._model.model import Model
 from cvxonline._model.reference import Reference
 from cvxonline._prox.blocks import Prox
@@ -65,7 +65,7 @@ class Plan:
             tight = NonsmoothPart(model.lowering, tightened(model, options.margin), self._blame)
             self._constraints, self.h = tight, tight.extended(terms, self._signs)
         self.prox = self.h.prox(options.closed_form, options.prox_solver)
-        self.reference = Reference(problem)
+        self.reference = Reference(problem, model.parameters)
         logger.debug("compiled %d terms; prox: %s", len(model.terms), self.prox.methods)
 
     @cached_property
@@ -112,7 +112,7 @@ class Plan:
         touched[columns] = True
         involved = {id(p.variable) for p in self.model.layout.places if touched[p.span].any()}
         found = [c for c, reads in self._constraint_variables if reads & involved]
-        names = [describe(constraint, 70) for constraint in found[:_MOST_NAMED]]
+        names = [notation(constraint) for constraint in found[:_MOST_NAMED]]
         more = f" and {len(found) - len(names)} more" if len(found) > len(names) else ""
         return f"the constraints {'; '.join(names)}{more}" if names else "the atoms' domains"
 
@@ -131,7 +131,7 @@ class Plan:
         for feedback in self.model.feedback:
             if feedback.correction not in read:
                 raise CompileError(
-                    f"The measured expression {describe(feedback.expression)} is in no smooth term "
+                    f"The measured expression {notation(feedback.expression)} is in no smooth term "
                     "of the objective, so a reading could not enter the gradient. Pass the same "
                     "object that the objective was built from, and write a limit on it as a "
                     "penalty, such as sum_squares(pos(expression - limit))."
