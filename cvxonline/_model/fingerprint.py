@@ -74,8 +74,6 @@ class Fingerprint:
             text = str(item).encode()
         elif sp.issparse(item):
             text = self._digest(_nonzeros(item))
-        elif hasattr(item, "constraints"):  # the set of a support function
-            text = self._digest(item.constraints)
         else:
             numbers = np.asarray(item).astype("<c16") + 0  # which turns -0 into 0
             text = str(numbers.shape).encode() + numbers.tobytes()
@@ -116,7 +114,7 @@ class Fingerprint:
     def _values(self, roots: list[Tree], scale: float, signed: bool) -> list[Any]:
         values: dict[int, Any] = {}
         for root in roots:
-            for tree in bottom_up(root, lambda t: id(t) not in values):
+            for tree in bottom_up(root, lambda t: id(t) not in values and kind(t) != "Problem"):
                 if id(tree) not in values:
                     values[id(tree)] = self._probe(tree, values, scale, signed)
         return [values[id(root)] for root in roots]
@@ -130,8 +128,9 @@ class Fingerprint:
         if is_leaf(tree) or not isinstance(tree, cp.Expression):
             return None
         args = [values[id(arg)] for arg in tree.args]
-        reads_a_leaf = any(isinstance(s, cp.Expression) and s.parameters() for s in _settings(tree))
-        if reads_a_leaf or any(arg is None for arg in args):
+        # An atom reads the parameters among its settings from their `.value`.
+        moves = any(isinstance(s, cp.Expression) and s.parameters() for s in _settings(tree))
+        if moves or kind(tree) == "SuppFuncAtom" or any(arg is None for arg in args):
             return None
         try:
             return numeric(tree, args)
@@ -150,7 +149,15 @@ def _declaration(leaf: Tree) -> list[Any]:
 
 
 def _settings(tree: Tree) -> list[Any]:
-    settings = [] if kind(tree) == "PartialProblem" else tree.get_data() or []
+    """Return what a node holds beside its arguments. `get_data` misses some of it."""
+    match kind(tree):
+        case "PartialProblem":
+            return [tree.opt_vars]
+        case "perspective":
+            return [tree.f, tree.f_recession]
+        case "SuppFuncAtom":
+            return [tree._parent.x, tree._parent.constraints]
+    settings = tree.get_data() or []
     return settings[:-1] if isinstance(tree, cp.Constraint) else settings  # the last is its id
 
 

@@ -29,7 +29,7 @@ class Slot:
 
     def __init__(self, parameter: Tree, source: Input, reshapes: bool) -> None:
         self.parameter, self.source, self.reshapes = parameter, source, reshapes
-        self.leaf, self.callback = vars(parameter), callback(parameter)
+        self.leaf, self.callback = parameter.__dict__, callback(parameter)
         self.reader = Reader(parameter, infinite=source.unbounded)
         self.entries = stored_entries(parameter)
         self.is_plain = self.entries is None and not parameter.attributes["diag"]
@@ -64,9 +64,9 @@ class Intake:
         self._directory = Directory(model.parameters + measured, "parameter")
         self._slot_of: dict[Any, Slot] = {}
         places = model.layout.places
-        self._vectors = [(vars(p.variable), p.span) for p in places if _is_plain_vector(p)]
-        self._others = [(vars(p.variable), p) for p in places if not _is_plain_vector(p)]
-        self.leaves = [vars(leaf) for leaf in model.parameters + model.layout.variables]
+        self._vectors = [(p.variable.__dict__, p.span) for p in places if _is_plain_vector(p)]
+        self._others = [(p.variable.__dict__, p) for p in places if not _is_plain_vector(p)]
+        self.leaves = [leaf.__dict__ for leaf in model.parameters + model.layout.variables]
         is_all_of_x = len(places) == 1 and places[0].shape == (model.layout.size,)
         self._only = self._vectors[0][0] if is_all_of_x and self._vectors else None
 
@@ -184,7 +184,8 @@ def _update(tick: Tick, slot: Slot, value: Any) -> bool:
     clean, mine = slot.reader.read(value, tick.labels), tick.data.get(slot.source)
     if mine is not None:
         # A sparse value stores its whole pattern, so its data is all that can differ.
-        new, old = (clean, mine) if type(clean) is np.ndarray else (clean.data, mine.data)
+        new: Any = clean if type(clean) is np.ndarray else clean.data
+        old = mine if new is clean else mine.data
         if not new.size or (new.item(-1) == old.item(-1) and np.array_equal(new, old)):
             return False
     tick.data.assign(slot.source, clean)
