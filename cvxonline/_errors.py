@@ -1,10 +1,20 @@
 """The exceptions and the warning that the package raises."""
 
 import difflib
+import os
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import FrameType
+
+# All threads share the warning filters, and two that restore them out of turn leave one behind.
+_FILTERS = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_FILTERS.acquire, after_in_parent=_FILTERS.release, after_in_child=_FILTERS.release
+    )
 
 
 class Error(Exception):
@@ -51,6 +61,15 @@ def warn(message: str) -> None:
     while frame.f_back and _package(frame) in ("cvxonline", "cvxpy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TrackingWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hide what CVXPY says of problems that the user never wrote. One thread enters at a time."""
+    with _FILTERS, warnings.catch_warnings():
+        # Named modules only, so that what other threads have to say still gets through.
+        warnings.filterwarnings("ignore", module=r"cvxonline\._(model|prox)\.|cvxpy|scipy|numpy")
+        yield
 
 
 def _package(frame: FrameType) -> str:
