@@ -1,6 +1,7 @@
 """The four panels of `Run.plot`."""
 
 from collections.abc import Mapping
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Panel:
 
     def __init__(self, ax: Any) -> None:
         self.ax = ax
+        self.twins: list[Any] = []
         self._entries: list[tuple[Any, str]] = []
 
     def line(self, values: Array, label: Any, colour: str, style: str = "-", **looks: Any) -> None:
@@ -55,7 +57,12 @@ class Panel:
         self.ax.grid(alpha=0.25)
         if self._entries:
             artists, labels = zip(*self._entries)
-            legend = self.ax.legend(artists, ["-"] * len(labels), fontsize="small", loc="best")
+            columns = 3 if max(map(len, labels)) < 17 else 2
+            legend = self.ax.legend(
+                artists, ["-"] * len(labels), fontsize="small", loc="upper center", ncols=columns
+            )
+            for ax in (self.ax, *self.twins):
+                _make_room(ax, 0.04 + 0.09 * ceil(len(labels) / columns))
             for text, label in zip(legend.get_texts(), labels):
                 text.set_text(label)
 
@@ -63,6 +70,14 @@ class Panel:
 def plain(name: Any) -> str:
     """Return a name that Matplotlib will not read as mathematics."""
     return " ".join(str(name).split()).replace("$", r"\$")
+
+
+def _make_room(ax: Any, share: float) -> None:
+    """Raise the top of the axes by a share of their height, to keep the legend off the data."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    (top,) = scale.inverted().transform(np.array([high + share * (high - low)]))
+    ax.set_ylim(top=top, auto=None)
 
 
 def _coloured(runs: Runs) -> list[tuple[Any, "Run", str]]:
@@ -77,9 +92,7 @@ def _errors(panel: Panel, runs: Runs) -> None:
         if len(runs) == 1:
             panel.line(run.bound, "Lemma 1", "C1", "--", lw=1)
             panel.line(run.error_bound, "live error_bound", "C2", "-", lw=0.8, alpha=0.7)
-            panel.line(
-                np.full(len(run.error), run.asymptotic_bound), "Theorem 2 (the limit)", "C3", ":"
-            )
+            panel.line(np.full(len(run.error), run.asymptotic_bound), "Theorem 2, limit", "C3", ":")
         elif np.isfinite(run.bound).any():
             panel.line(run.bound, None, colour, "--", lw=0.8, alpha=0.6)
             styles["--"] = "Lemma 1"
@@ -94,14 +107,16 @@ def _regret(panel: Panel, runs: Runs) -> None:
     ax = panel.ax
     ax.set(title="Dynamic regret", ylabel="regret so far")
     regrets = np.concatenate([run.regret[np.isfinite(run.regret)] for run in runs.values()])
-    has_bound = any(np.isfinite(run.regret_bound).any() for run in runs.values())
-    if has_bound and len(regrets) and regrets.min() > 0:
+    bounds = np.concatenate([run.regret_bound for run in runs.values()])
+    # On a linear scale, a bound far above the regret would flatten it.
+    is_far = (bounds[np.isfinite(bounds)] > 20 * np.abs(regrets).max(initial=0)).any()
+    if is_far and regrets.min(initial=1) > 0:
         ax.set_yscale("log")
     beside = None
     for name, run, colour in _coloured(runs):
         whose = f"{name}: " * (len(runs) > 1)
         panel.line(run.regret, f"{name}{' (infeasible)' * bool(run.infeasible.any())}", colour)
-        if ax.get_yscale() == "log":  # on a linear scale the bound would flatten the regret
+        if not is_far or ax.get_yscale() == "log":
             panel.line(run.regret_bound, f"{whose}Theorem 3 or 4", colour, "--", lw=1)
         if run.infeasible.any():
             beside = beside or ax.twinx()
@@ -109,6 +124,7 @@ def _regret(panel: Panel, runs: Runs) -> None:
             (line,) = beside.plot(ticks, run.violation, ":", color=colour, lw=1)
             panel.name(line, f"{whose}violation (right axis)")
     if beside is not None:
+        panel.twins.append(beside)
         beside.set(ylabel="constraint violation", ylim=(0, None))
         ax.set_zorder(beside.get_zorder() + 1)
         ax.patch.set_visible(False)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from itertools import repeat
 from typing import Any
 
 import cvxpy as cp
@@ -67,7 +66,7 @@ def tune(
             for wave in waves:
                 # Nothing that is slower than a fully accurate trial can win.
                 limit = min([budget, *(t.time for t in trials if t.error <= resolution(sample))])
-                for found in each(climb, repeat(shared, len(wave)), wave, repeat(limit, len(wave))):
+                for found in each(climb, [shared] * len(wave), wave, [limit] * len(wave)):
                     trials += found
                     bar.advance()
     if not trials:
@@ -165,6 +164,11 @@ class Tuning(Mapping[str, Any]):
         draw(self.frontier, "frontier", "o-", color="C0", ms=4, drawstyle="steps-post")
         draw([self.best], self._label(self.best), "*", color="C3", ms=14)
         panel.name(axes.axvline(1e6 * self.budget, color="0.25", ls="--", lw=1), "budget")
+        ticker = require("matplotlib.ticker", "plot")
+        is_narrow = axes.get_xlim()[1] < 1000 * axes.get_xlim()[0]
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
         axes.set(xlabel="microseconds per tick", ylabel="mean tracking error")
         axes.set_title("Error against time" if self.fits else "Nothing fits the budget")
         panel.finish()
