@@ -20,7 +20,8 @@ _LONGEST_FOLDED, _MOST_SUMMED = 300, 2_000_000
 def add_up(form: Form, index: Array) -> Form:
     """Return, for each row of a matrix of positions, the sum of the entries there."""
     height, count = index.shape
-    picked = form.take(index.ravel())
+    in_order = index.size == form.height and (index.ravel() == indices((index.size,))).all()
+    picked = form if in_order else form.take(index.ravel())
     return Entries.summed(height, picked.rows // max(count, 1), picked.cols, picked.values)
 
 

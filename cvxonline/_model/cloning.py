@@ -12,10 +12,18 @@ from cvxpy.transforms.suppfunc import SuppFunc
 from cvxpy.utilities.canonical import Canonical
 
 from cvxonline._arrays import Array
-from cvxonline._model.internals import everything, fresh_id, held, kind, parameters_in
+from cvxonline._model.internals import (
+    bottom_up,
+    everything,
+    fresh_id,
+    held,
+    kind,
+    parameters_in,
+)
 
 _NODES = (Canonical, SuppFunc)
 _ID_FIELDS = ("id", "constr_id")
+_SUMS = ("AddExpression", "NegExpression", "multiply", "DivExpression", "Sum", "Hstack")
 
 
 def nodes(root: Any) -> list[Any]:
@@ -38,6 +46,10 @@ def bakes_parameters(problem: cp.Problem) -> bool:
     trees = everything(problem)
     baked = [part for tree in trees if tree.args and kind(tree) != "huber" for part in held(tree)]
     baked += [tree.args[0] for tree in trees if kind(tree) == "SuppFuncAtom"]
+    # A quadratic form stays symbolic only as a term of the objective.
+    outermost = bottom_up(problem.objective.expr, lambda tree: kind(tree) in _SUMS)
+    inner = [arg for tree in outermost if kind(tree) not in _SUMS for arg in tree.args]
+    baked += [t.args[1] for t in everything(*inner, *problem.constraints) if kind(t) == "QuadForm"]
     return bool(parameters_in(*baked))
 
 

@@ -71,6 +71,8 @@ class Entries:
 
     def where(self, keep: Array) -> "Entries":
         """Keep the entries that a mask selects."""
+        if keep.all():
+            return self
         at = np.flatnonzero(keep)
         return Entries(self.height, self.rows[at], self.cols[at], pick(self.values, at))
 
@@ -97,7 +99,8 @@ class Entries:
         return Entries.summed(self.height, self.rows, columns[self.cols], self.values)
 
     def shifted(self, columns: int) -> "Entries":
-        return Entries(self.height, self.rows, self.cols + columns, self.values)
+        cols = self.cols + columns if columns else self.cols
+        return Entries(self.height, self.rows, cols, self.values)
 
     def transposed(self, width: int) -> "Entries":
         return Entries.summed(width, self.cols, self.rows, self.values)
@@ -155,6 +158,7 @@ def join(parts: Sequence[Quantity]) -> Quantity:
 
 def total(parts: Sequence[Entries]) -> Entries:
     """Add matrices of one height."""
+    parts = [part for part in parts if len(part.rows)] or parts[:1]
     if len(parts) == 1:
         return parts[0]
     rows, cols = np.concatenate([p.rows for p in parts]), np.concatenate([p.cols for p in parts])
@@ -180,6 +184,6 @@ def _add_cancelling(parts: Array, starts: Array) -> Array:
 
 def _product(left: Quantity, right: Quantity) -> Quantity:
     for moving, fixed in ((left, right), (right, left)):
-        if not is_fixed(moving) and is_fixed(fixed) and np.all(fixed == 1):
+        if is_fixed(fixed) and (not is_fixed(moving) or np.ndim(moving)) and np.all(fixed == 1):
             return moving
     return apply(mul, left, right)

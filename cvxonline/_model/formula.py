@@ -1,20 +1,26 @@
 """Numbers that depend on parameters only, computed on demand and kept until a parameter moves."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 # A Formula, or a value that is known at compile time.
 Quantity = Any
 
+# A longer chain of formulas is evaluated from the bottom up, to stay clear of the recursion limit.
+_DEEPEST = 40
+
 
 class Formula:
     """A function of the inputs. Its value lives in a `Data`, and is never edited in place."""
 
-    __slots__ = ("evaluate", "inputs", "tracked")
+    __slots__ = ("depth", "evaluate", "inputs", "reads", "tracked")
 
     def __init__(self, evaluate: Callable[["Data"], Any], reads: Iterable["Formula"] = ()) -> None:
-        self.evaluate = evaluate
-        self.inputs: frozenset[Input] = frozenset().union(*(read.inputs for read in reads))
+        self.reads = tuple(reads)
+        self.depth: int = 1 + max((read.depth for read in self.reads), default=0)
+        self.inputs: frozenset[Input] = frozenset().union(*(read.inputs for read in self.reads))
+        self.evaluate = evaluate if self.depth < _DEEPEST else partial(_after, self.reads, evaluate)
         self.tracked = False
 
 
@@ -24,7 +30,7 @@ class Input(Formula):
     __slots__ = ("dependents", "unbounded")
 
     def __init__(self, default: Callable[[], Any], unbounded: bool = False) -> None:
-        self.evaluate = lambda data: default()
+        super().__init__(lambda data: default())
         self.inputs = frozenset([self])
         self.tracked = True
         self.dependents: list[Formula] = []
@@ -54,6 +60,19 @@ class Data(dict[Formula, Any]):
 
     def read(self, quantity: Quantity) -> Any:
         return self[quantity] if isinstance(quantity, Formula) else quantity
+
+
+def _after(reads: tuple[Formula, ...], evaluate: Callable[[Data], Any], data: Data) -> Any:
+    """Evaluate a formula after the deep ones under it, so that each finds its own reads ready."""
+    missing, waiting = set(), list(reads)
+    while waiting:
+        formula = waiting.pop()
+        if formula.depth >= _DEEPEST and formula not in data and formula not in missing:
+            missing.add(formula)
+            waiting += formula.reads
+    for formula in sorted(missing, key=lambda formula: formula.depth):
+        data.read(formula)
+    return evaluate(data)
 
 
 def is_fixed(*quantities: Quantity) -> bool:

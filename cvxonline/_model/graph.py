@@ -90,13 +90,15 @@ class Graph:
 
     def sources(self, *forms: Form) -> list[Source]:
         """Return the sources that these forms refer to directly."""
-        owners = self._owners(np.concatenate([form.cols for form in forms]))
-        used = sorted(set(owners.tolist())) if len(owners) < 100 else np.unique(owners)
-        return [self._sources[owner] for owner in used]
+        used = {owner for form in forms for owner in self._distinct(self._owners(form.cols))}
+        return [self._sources[owner] for owner in sorted(used)]
 
     def blocks(self, form: Form) -> list[tuple[Source, Entries]]:
         """Split a form into one matrix for each source, over that source's own entries."""
         owners = self._owners(form.cols)
+        if len(owners) and owners.min() == owners.max():
+            source = self._sources[owners[0]]
+            return [(source, form.shifted(-source.start))]
         order = owners.argsort(kind="stable")
         blocks = []
         for at in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else ():
@@ -107,8 +109,9 @@ class Graph:
 
     def part(self, form: Form, keep: Callable[[Source], bool]) -> Form:
         """Return the part of a form that comes from some sources."""
-        used, inverse = np.unique(self._owners(form.cols), return_inverse=True)
-        return form.where(np.array([keep(self._sources[i]) for i in used], bool)[inverse])
+        owners = self._owners(form.cols)
+        kept = [owner for owner in set(self._distinct(owners)) if keep(self._sources[owner])]
+        return form.where(np.isin(owners, kept))
 
     def nodes(self, *forms: Form, known: Container[Source] = ()) -> list[Source]:
         """Return every operation under these forms, arguments first, stopping at `known` ones."""
@@ -180,6 +183,10 @@ class Graph:
 
     def _owners(self, cols: Array) -> Array:
         return self._starts[: len(self._sources)].searchsorted(cols, "right") - 1
+
+    def _distinct(self, owners: Array) -> list[int]:
+        is_short = len(owners) < len(self._sources) + 50
+        return (owners if is_short else np.flatnonzero(np.bincount(owners))).tolist()
 
     def _add(self, size: int, **fields: Any) -> Source:
         if len(self._sources) == len(self._starts):

@@ -68,7 +68,7 @@ class Lowering:
 
     def __init__(self, graph: Graph, constants: Constants, rules: Mapping[str, Rule]) -> None:
         self.graph, self.constants = graph, constants
-        self.restricted: list[tuple[Tree, Form]] = []  # the atoms so far that have a domain
+        self.restricted: list[tuple[Tree, Form]] = []  # the atoms so far that may have a domain
         self._rules = rules
         self._uses: Counter[str] = Counter()
         self._forms: dict[int, tuple[Tree, Form]] = {}
@@ -126,9 +126,10 @@ class Lowering:
             return self.graph.slot(self.constants.flat(tree), tree.size)
         rule = self._rules.get(kind(tree))
         form = rule(self, tree) if rule else None
+        may_have_domain = form is None or _has_domain(tree)
         if form is None:
             form = self.graph.node(Opaque(tree), [self.form(a) for a in tree.args], tree.size)
-        if _has_domain(tree):
+        if may_have_domain:
             self.restricted.append((tree, form))
         return form
 
@@ -153,7 +154,7 @@ class Lowering:
 def _has_domain(atom: Tree) -> bool:
     if kind(atom) == "Power":
         return atom.p_used != 1 and not is_even_power(atom)
-    return kind(atom) in ("log", "log1p", "entr", "kl_div", "rel_entr", "log_det", "GeoMean")
+    return kind(atom) in ("log", "log1p", "entr", "kl_div", "rel_entr", "log_det")
 
 
 def _contains_sum(tree: Tree, part: Tree) -> bool:

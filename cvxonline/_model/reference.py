@@ -1,9 +1,6 @@
 """The cold, accurate re-solve that trackers are compared with. It works on private copies."""
 
-import os
-import threading
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import Error, InfeasibleError, StepError
+from cvxonline._errors import Error, InfeasibleError, StepError, silenced
 from cvxonline._model import cloning, internals
 from cvxonline._model.cone_solving import INFEASIBLE, Unsolved, solve_data
 from cvxonline._model.linear import dense
@@ -20,13 +17,6 @@ from cvxonline._model.linear import dense
 # CVXPY's cache takes memory in proportion to parameter entries times variable entries.
 _MOST_CACHED_ENTRIES = 3_000
 _MOST_CACHED_PRODUCT = 4_000_000
-
-# Warning filters are shared by all threads, and a cached copy holds one set of values at a time.
-_LOCK = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
-    )
 
 
 class Solved(NamedTuple):
@@ -140,9 +130,8 @@ class Reference:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    with _LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
-        # Named modules only, so that what other threads have to say still gets through.
-        warnings.filterwarnings("ignore", module=r"cvxonline\._model\.|cvxpy|scipy|numpy")
+    # Its lock also guards the cached copy, which holds one set of values at a time.
+    with silenced(), np.errstate(all="ignore"):
         yield
 
 

@@ -161,7 +161,7 @@ class SmoothPart:
     def _limits(self, node: Source) -> tuple[Quantity, Quantity]:
         """Return the interval on which an operation's curvature is bounded."""
         operation, arg = node.operation, node.args[0]
-        low, high = np.full(arg.height, -np.inf), np.full(arg.height, np.inf)
+        low, high = (np.broadcast_to(end, arg.height) for end in (-np.inf, np.inf))
         floor = 0.0 if operation.domain in ("steep", "barrier") else -np.inf
         if (
             operation.local

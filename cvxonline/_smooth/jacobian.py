@@ -22,7 +22,7 @@ def has_jacobian(graph: Graph, form: Form) -> bool:
 
 
 def _fill(node: Source) -> int:
-    """Return how many entries multiplying an operation out would make, if far more than it holds."""
+    """Return the entries of an operation multiplied out, if they are far more than it holds."""
     operation = node.operation
     return operation.entries() if is_matrix_matrix_product(node) else operation.fill
 

@@ -1,6 +1,8 @@
 """Proved bounds on the eigenvalues of a sum of matrices J' W J."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,12 +42,10 @@ class Gram(NamedTuple):
 
     def fill(self) -> float:
         """Return a bound on the number of entries of the matrix."""
-        if not sp.issparse(self.J):
-            return float(self.J.any(axis=0).sum()) ** 2
-        counts = np.diff(self.J.tocsr().indptr).astype(float)
-        if self.middle is None:
-            return min(counts @ counts, self.J.shape[1] ** 2)
-        return min(counts @ ((self.middle != 0) @ counts), self.J.shape[1] ** 2)
+        nonzero = self.J != 0
+        counts = np.asarray(nonzero.sum(axis=1), float)
+        pairs = counts @ (counts if self.middle is None else (self.middle != 0) @ counts)
+        return min(pairs, float(np.count_nonzero(nonzero.sum(axis=0))) ** 2)
 
 
 class Spectrum(NamedTuple):
@@ -138,7 +138,7 @@ def _part_by_part(grams: Sequence[Gram], size: int) -> Spectrum:
     vector = np.random.default_rng(0).standard_normal(size)
     for _ in range(_POWER_STEPS):
         vector /= np.linalg.norm(vector) or 1.0
-        vector = np.sum([gram.J.T @ gram.weighted(gram.J @ vector) for gram in grams], axis=0)
+        vector = reduce(add, (gram.J.T @ gram.weighted(gram.J @ vector) for gram in grams))
     return Spectrum(float(diagonal.min()), float(most), bool(most <= 1.5 * np.linalg.norm(vector)))
 
 
