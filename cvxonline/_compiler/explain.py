@@ -42,7 +42,9 @@ def proxes(plan: Plan) -> list[str]:
         count, method = block.columns.size, block.method
         if options.prox_iters and not block.is_exact:
             method += f", at most {options.prox_iters} iterations"
-        rows.append((f"{describe(names, 50)} ({count} {'entries' if count > 1 else 'entry'})", method))
+        rows.append(
+            (f"{describe(names, 50)} ({count} {'entries' if count > 1 else 'entry'})", method)
+        )
     lines = ["prox of h", *(_table(rows, str) if rows else ["  the identity"])]
     if options.margin:
         lines.append("  The inequalities are tightened by the margin.")

@@ -76,7 +76,8 @@ class _Printer:
         return self._call(tree), _ATOM
 
     def _call(self, tree: Tree) -> str:
-        name, args, settings = kind(tree), tree.args, []
+        name, args = kind(tree), tree.args
+        settings: list[str] = []
         if name in ("indicator", "PartialProblem"):
             return f"{'indicator' if name == 'indicator' else 'partial_optimize'}(...)"
         if name == "quad_over_lin" and _is_number(args[1], 1):

@@ -19,7 +19,7 @@ Step = Any  # a float, or one step size for each entry
 
 @dataclass(eq=False)
 class KernelBlock:
-    """A kernel applied to scale * (x[columns] - centre)."""
+    """A kernel applied to signs * (x[columns] - centre)."""
 
     method: str
     columns: Array
@@ -27,7 +27,7 @@ class KernelBlock:
     # How far the step sizes may differ while the method stays valid.
     steps_by: Literal["entry", "row", "block"] = "block"
     centre: Formula | None = None
-    scale: Array | None = None
+    signs: Array | None = None
     is_exact: bool = True  # False where the kernel may iterate
 
     def prox(
@@ -35,20 +35,13 @@ class KernelBlock:
     ) -> Outcome:
         if type(step) is np.ndarray and self.steps_by != "entry":
             step = step[:, :1] if self.steps_by == "row" else float(step.flat[0])
-        if self.centre is None and self.scale is None:
+        if self.centre is None and self.signs is None:
             return data[self.kernel].prox(y, step, memory, cap, accuracy)
         centre = 0.0 if self.centre is None else data[self.centre]
-        u = y - centre if self.scale is None else self.scale * (y - centre)
-        u, memory, iterations, error, capped = data[self.kernel].prox(
-            u, step, memory, cap, accuracy
-        )
-        return (
-            (u if self.scale is None else u / self.scale) + centre,
-            memory,
-            iterations,
-            error,
-            capped,
-        )
+        u = y - centre if self.signs is None else self.signs * (y - centre)
+        outcome = data[self.kernel].prox(u, step, memory, cap, accuracy)
+        x = outcome[0] if self.signs is None else outcome[0] * self.signs
+        return x + centre, *outcome[1:]
 
     def twin(self) -> "KernelBlock":
         return self
@@ -122,7 +115,7 @@ class Prox:
         cap: int | None,
         accuracy: float | None,
     ) -> Outcome:
-        """Return argmin h(x) + x' hessian x / 2 - linear' x, for a prox that is one solver block."""
+        """Return argmin h(x) + x' hessian x / 2 - linear' x. The prox must be one solver block."""
         (block,) = self.blocks
         assert isinstance(block, SolverBlock)
         if self.conditions is not None:
@@ -161,7 +154,8 @@ class Prox:
     ) -> Outcome:
         if self.conditions is not None:
             data[self.conditions]
-        x, memories, most, squares, capped = y.copy(), [], 0, 0.0, False
+        memories: list[Any] = []
+        x, most, squares, capped = y.copy(), 0, 0.0, False
         varied = type(step) is np.ndarray
         for place, block in enumerate(self.blocks):
             columns = block.columns
@@ -177,9 +171,6 @@ class Prox:
             except InfeasibleError as failure:
                 raise self._infeasible(block, failure) from None
             memories.append(warm)
-            most, squares, capped = (
-                max(most, iterations),
-                squares + error * error,
-                capped or stopped,
-            )
-        return x, tuple(memories), most, sqrt(squares), capped  # type: ignore[return-value]
+            most, capped = max(most, iterations), capped or stopped
+            squares += error * error
+        return x, tuple(memories), most, sqrt(squares), capped

@@ -83,7 +83,7 @@ def _total_variation(h: Partition) -> Iterator[KernelBlock]:
 def _chains(h: Partition, edges: Units, components: Array) -> Iterator[KernelBlock]:
     (matrix, offset), part, size = edges.argument, h.entrywise, len(h.of_column)
     first, second = matrix.cols.reshape(-1, 2).T
-    shifted = offset.counts() > 0
+    shifted = edges.shifted
     # A shift must be the difference of one centre, which repeated edges need not agree on.
     _, which, repeats = np.unique(first * size + second, return_inverse=True, return_counts=True)
     movable = part.idle[first] & part.idle[second] & (repeats[which] == 1)
@@ -115,8 +115,7 @@ def _overlapping_norms(h: Partition) -> Iterator[KernelBlock]:
     for units, components in zip(h.units, h.of_unit):
         if units.kind == "l2" and is_fixed(units.argument.matrix.values):
             chosen, columns, slopes = regular(units)
-            shifted = units.argument.offset.counts().reshape(-1, units.width).any(axis=1)
-            even = (abs(slopes) == abs(slopes[:, :1])).all(axis=1) & ~shifted[chosen]
+            even = (abs(slopes) == abs(slopes[:, :1])).all(axis=1) & ~units.shifted[chosen]
             sizes = units.sizes.take(chosen[even]).times(abs(slopes[even, 0]))
             usable.append((components[chosen[even]], columns[even], sizes))
     marked = h.made_of([components for components, _, _ in usable])

@@ -21,8 +21,8 @@ class EntrywisePart:
     def __init__(self, graph: Graph, polyhedron: Polyhedron, hinges: Sequence[Units]) -> None:
         self._graph, self._size = graph, graph.x.size
         self.lower, self.upper, self.units = polyhedron.lower, polyhedron.upper, hinges
-        forms = list(zip(*(_hinge(graph, units) for units in hinges))) or [[], [], []]
-        self._kinks, self._left, self._right = (pile(parts) for parts in forms)
+        forms = [_hinge(graph, units) for units in hinges]
+        self._kinks, self._left, self._right = (pile([f[i] for f in forms]) for i in range(3))
         self._columns = np.concatenate([np.zeros(0, int), *map(entry_of, hinges)])
         count = len(self._columns)
         self._owners = Entries.summed(self._size, self._columns, np.arange(count), np.ones(count))
@@ -67,7 +67,7 @@ class EntrywisePart:
         return defer(Separable, lower, upper, kinks, left, right)
 
     def alike(self, first: Array, second: Array) -> Array:
-        """Say, pair by pair, whether this part is the same function on two entries at every tick."""
+        """Say, pair by pair, whether this part is always the same function on two entries."""
         probe = generic_data(self._graph)
         slopes = [probe.read(self._graph.evaluate(form)) for form in (self._left, self._right)]
         traits = [np.bincount(self._columns, slope, self._size) for slope in slopes]

@@ -36,13 +36,13 @@ class Batch(NamedTuple):
         """Return the weights (power 1) or radii (power -1) once the slope is taken out."""
         return self.h.graph.evaluate(self.units.sizes.times(abs(self.slopes[:, 0]) ** power))
 
-    def block(self, method: str, kernel: Formula, scale: Array | None = None) -> KernelBlock:
+    def block(self, method: str, kernel: Formula, signs: Array | None = None) -> KernelBlock:
         columns = self.h.claim(self.columns).reshape(-1, *self.units.shape)
         centre = None
         if self.shifted.any():
             form = self.units.argument.offset.times(-1 / self.slopes.ravel())
             centre = as_formula(apply(np.reshape, self.h.graph.evaluate(form), columns.shape))
-        scale = None if scale is None or (scale == 1).all() else scale.reshape(columns.shape)
+        signs = None if signs is None or (signs == 1).all() else signs.reshape(columns.shape)
         if columns.ndim == 2 and columns.shape[1] < 4:
             columns = np.asfortranarray(columns)  # sums along short rows are faster this way
         return KernelBlock(
@@ -51,7 +51,7 @@ class Batch(NamedTuple):
             kernel,
             "row" if columns.ndim == 2 else "block",
             centre,
-            scale,
+            signs,
             is_exact=self.units.kind != "nuclear",  # a large one may truncate its SVD
         )
 
@@ -98,8 +98,7 @@ def _batch(h: Partition, units: Units, components: Array) -> Batch:
     units = units.take(np.flatnonzero(h.alone(components)))
     chosen, columns, slopes = regular(units)
     units = units.take(chosen)
-    shifted = units.argument.offset.counts().reshape(-1, units.width).any(axis=1)
-    return Batch(h, units, columns, slopes, shifted)
+    return Batch(h, units, columns, slopes, units.shifted)
 
 
 def _even(values: Array) -> Array:

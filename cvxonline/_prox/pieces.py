@@ -49,6 +49,11 @@ class Units:
     def width(self) -> int:
         return int(np.prod(self.shape))
 
+    @property
+    def shifted(self) -> Array:
+        """Say, unit by unit, whether the argument has an offset."""
+        return self.argument.offset.counts().reshape(-1, self.width).sum(axis=1) > 0
+
     def take(self, units: Array) -> "Units":
         argument = self.argument.take(members(units, self.width))
         return Units(self.kind, self.shape, argument, self.sizes.take(units))
@@ -126,18 +131,17 @@ def _constraint(lowering: Lowering, constraint: Tree) -> list[Piece] | None:
     if name in INEQUALITIES:
         return _inequality(graph, excess(lowering, constraint))
     if name in ("Equality", "Zero"):
-        piece = ("==", (), excess(lowering, constraint))
-    elif name == "SOC":
+        return _sizeless(graph, "==", (), excess(lowering, constraint))
+    if name == "SOC":
         bounds, vectors = (lowering.form(arg) for arg in constraint.args)
         vectors = vectors.take(cone_rows(constraint).ravel())
         if vectors.height and _is_constant(graph, bounds):
             return _ball(graph, "l2", vectors, bounds)
-        piece = _cones(bounds, vectors)
-    elif name == "PSD":
-        piece = ("semidefinite", constraint.expr.shape[-2:], lowering.form(constraint.expr))
-    else:
-        return None
-    return _sizeless(graph, *piece)
+        return _sizeless(graph, *_cones(bounds, vectors))
+    if name == "PSD":
+        matrix = constraint.expr
+        return _sizeless(graph, "semidefinite", matrix.shape[-2:], lowering.form(matrix))
+    return None
 
 
 def _sizeless(graph: Graph, name: str, shape: tuple[int, ...], form: Form) -> list[Piece] | None:
@@ -165,7 +169,7 @@ def _inequality(graph: Graph, form: Form) -> list[Piece] | None:
         return None
     if name == "scale":
         plain = _without_weights(graph, curved, rest)
-        return plain and _inequality(graph, plain)
+        return None if plain is None else _inequality(graph, plain)
     factors = (curved.values / 2) ** 0.5 if name == "square" else curved.values
     arg = arguments(graph, curved, width).times(factors.repeat(width))
     per_row = arg.height // form.height

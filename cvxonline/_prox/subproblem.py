@@ -1,6 +1,5 @@
 """The prox subproblem: CVXPY canonicalises h once, and each tick only refills the numbers."""
 
-import warnings
 from operator import matmul
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import CompileError
+from cvxonline._errors import CompileError, silenced
 from cvxonline._model.entries import Entries, join, pile
 from cvxonline._model.formula import Formula, Quantity, apply, defer, is_fixed
 from cvxonline._model.graph import Form, Graph
@@ -103,8 +102,7 @@ def _canonical(statement: Statement, positions: Array, size: int) -> Conic:
         return Conic(0, Entries.empty(size), np.zeros(size), Affine.pile([]))
     cells = sum(v.size for v in problem.variables()) * sum(p.size for p in problem.parameters())
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they speak of a problem that the user never wrote
+        with silenced():  # warnings would speak of a problem that the user never wrote
             program = cone_program(problem, quadratic=cells < _MOST_QUADRATIC_CELLS)
     except (cp.error.DPPError, cp.error.DCPError, cp.error.SolverError) as error:
         raise CompileError(f"CVXPY cannot canonicalise the prox subproblem: {error}") from error

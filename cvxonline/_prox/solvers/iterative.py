@@ -105,7 +105,7 @@ class IterativeSolver:
             if old_scale < _STALE * data_scale * metric.longest_unit:
                 state, pace = memory[0] / units, Pace(penalty, *memory[2].tolist())
         wanted, iterations = max(data_scale, form.size_of(state[: len(cost)])), 0
-        for _ in range(_MOST_RESCALINGS):
+        for attempt in range(_MOST_RESCALINGS):
             scale = ldexp(1.0, frexp(wanted)[1])  # a power of two, which rounds nothing
             start, vectors = form.split(state / scale), form.vectors(cost, scale)
             tolerance = _DEFAULT_TOLERANCE * metric.curvature
@@ -113,13 +113,17 @@ class IterativeSolver:
                 tolerance = accuracy / (2 * scale * metric.longest_unit * self._reach(start))
             tolerance = min(max(tolerance, _BEST_TOLERANCE), _LOOSEST_TOLERANCE)
             left = cap and cap - iterations
-            result, pace = self._solve_scaled(vectors, start, pace, tolerance, left, accuracy == 0)
+            result, pace = self._solve_scaled(
+                vectors, start, pace, tolerance, left, accuracy == 0, may_rescale=not attempt
+            )
             iterations += result.iterations
             state, error = np.concatenate(result.iterate) * scale, inf
             if result.status is Status.CAPPED:
                 break
             wanted = max(data_scale, form.size_of(state[: len(cost)]))
-            if scale / _MISJUDGED < wanted < scale * _MISJUDGED:
+            if result.status is Status.OUTGROWN:
+                state[len(cost) :] = 0.0
+            elif scale / _MISJUDGED < wanted < scale * _MISJUDGED:
                 error = scale * metric.longest_unit * self._distance(result)
                 # The tolerance was set from the old multipliers, and may have to be tighter.
                 if not (accuracy and error > accuracy and result.residual <= tolerance):
@@ -157,8 +161,9 @@ class IterativeSolver:
         tolerance: float,
         cap: int | None,
         must_finish: bool,
+        may_rescale: bool,
     ) -> tuple[Result, Pace]:
-        """Return a solved or capped result, from whichever solvers it takes."""
+        """Return a solved, capped or outgrown result, from whichever solvers it takes."""
         warm = None
         if self._requested != "CLARABEL":
             finish = (must_finish or not (cap or self._requested)) and not self._huge
@@ -166,6 +171,10 @@ class IterativeSolver:
             warm, pace = self._iterate(vectors, start, pace, limit, tolerance)
             if warm.status is Status.SOLVED or (warm.status is Status.CAPPED and not finish):
                 return warm, pace
+            # A cone's offset may force a solution far larger than the rest of the data suggests.
+            capped = warm.status is Status.CAPPED
+            if may_rescale and capped and self._form.size_of(warm.iterate.v) > _MISJUDGED**2:
+                return warm._replace(status=Status.OUTGROWN), Pace()
             if self._huge:
                 raise _refusal(warm)
             cap = None

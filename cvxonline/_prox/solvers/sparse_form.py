@@ -37,6 +37,7 @@ class Status(Enum):
 
     SOLVED = auto()
     CAPPED = auto()
+    OUTGROWN = auto()  # unfinished, and far larger than the scale that it was given
     INFEASIBLE = auto()
     FAILED = auto()
 
