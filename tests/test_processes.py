@@ -4,6 +4,7 @@ import copy
 import gc
 import pickle
 import sys
+import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -179,6 +180,17 @@ def test_trackers_of_separate_problems_compile_and_run_in_threads(pool):
 
     for name, found in zip(RUNS, list(pool.map(run, RUNS))):
         assert_allclose(found, run(name), atol=1e-9, err_msg=name)
+
+
+def test_threads_leave_the_warning_filters_as_they_were(pool):
+    def run(_):
+        _, tracker, tick = start("capped SCS")
+        tracker.step(tick(0)), tracker.reference()
+
+    run(0)  # a first import may add a filter of its own
+    before = list(warnings.filters)
+    list(pool.map(run, range(24)))
+    assert warnings.filters == before
 
 
 @pytest.mark.parametrize("name", ["DAQP", "capped OSQP", "overlap", "window"])
