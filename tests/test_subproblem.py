@@ -1,5 +1,7 @@
 """The CVXPY subproblem: every atom, cone and use of a parameter, compiled only once."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -236,3 +238,14 @@ def test_capped_solves_add_up_on_a_workload(name):
         if oracle.gap(step, minimiser) < TOLERANCE:
             break
     assert oracle.gap(step, minimiser) < TOLERANCE
+
+
+def test_a_long_parameter_in_a_cone_takes_memory_in_proportion():
+    x, weights = cp.Variable(10_000), cp.Parameter(10_000, nonneg=True)
+    problem = oracle.build([cp.sum_squares(x), weights @ cp.exp(x) <= 1])
+    tracemalloc.start()
+    try:
+        co.compile(problem)
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()

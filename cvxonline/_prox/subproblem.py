@@ -11,16 +11,13 @@ from cvxonline._errors import CompileError, silenced
 from cvxonline._model.entries import Entries, join, pile
 from cvxonline._model.formula import Formula, Quantity, apply, defer, is_fixed
 from cvxonline._model.graph import Form, Graph
-from cvxonline._model.internals import Tensor, cone_program
 from cvxonline._model.linear import Affine
 from cvxonline._model.lowering import Lowering
+from cvxonline._prox.canonical import Tensor, cone_program
 from cvxonline._prox.entrywise import entry_of
 from cvxonline._prox.partition import Partition
 from cvxonline._prox.solvers.program import Cones, Numbers, Pattern, Structure
 from cvxonline._prox.statement import Statement
-
-# CVXPY's quadratic objective takes memory in proportion to variables times parameters.
-_MOST_QUADRATIC_CELLS = 5e7
 
 
 class Conic(NamedTuple):
@@ -100,10 +97,9 @@ def _canonical(statement: Statement, positions: Array, size: int) -> Conic:
     lowering, graph, problem = statement.lowering, statement.lowering.graph, statement.problem()
     if not statement.terms and not statement.constraints:
         return Conic(0, Entries.empty(size), np.zeros(size), Affine.pile([]))
-    cells = sum(v.size for v in problem.variables()) * sum(p.size for p in problem.parameters())
     try:
         with silenced():  # warnings would speak of a problem that the user never wrote
-            program = cone_program(problem, quadratic=cells < _MOST_QUADRATIC_CELLS)
+            program = cone_program(problem)
     except (cp.error.DPPError, cp.error.DCPError, cp.error.SolverError) as error:
         raise CompileError(f"CVXPY cannot canonicalise the prox subproblem: {error}") from error
 

@@ -225,9 +225,8 @@ class DenseSolver:
             force = sqrt(ANCHOR_WEIGHT * self._dot(move, weights * move))
             scale = sqrt(self._square)
             if force <= _ANCHOR_TOLERANCE * scale:
-                # The anchor's light weight magnifies what is left of its force, and of rounding.
-                left = max(force, _TOLERANCES[0] * scale)
-                error = max(error, 100 * left * self._reduction.reach)
+                # The anchor's light weight magnifies every error in z.
+                error = max(error, _EXACT * self._reduction.reach * scale)
                 return u[:size].copy(), (multipliers, anchor), iterations, error, False
             if cap and iterations >= cap:
                 break

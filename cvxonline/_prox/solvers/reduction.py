@@ -86,7 +86,9 @@ class Reduction:
         self, elimination: Elimination, metric: Metric, pattern: Pattern, P: Array
     ) -> None:
         basis, size = elimination.basis, len(metric.diagonal)
-        self.anchor_weights = ANCHOR_WEIGHT / elimination.units[size:] ** 2
+        # An anchor stiffer than the metric's weakest direction would barely move along it.
+        softness = min(1.0, max(10 * metric.curvature, 1e-6)) if len(basis) > size else 1.0
+        self.anchor_weights = softness * ANCHOR_WEIGHT / elimination.units[size:] ** 2
         curved = metric.times(basis[:size])
         if len(basis) > size:
             curved = np.vstack((curved, self.anchor_weights[:, None] * basis[size:]))

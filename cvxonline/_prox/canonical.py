@@ -1,0 +1,76 @@
+"""Run CVXPY's canonicalisation up to the solver, through its non-public chain of reductions."""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxonline._arrays import Array
+from cvxonline._model.internals import Tree
+
+# CVXPY's quadratic objective takes memory in proportion to variables times parameters.
+_MOST_QUADRATIC_CELLS = 5e7
+
+
+class Tensor(NamedTuple):
+    """Entries of a matrix, each a weight times one entry of (parameters, 1) in Fortran order."""
+
+    rows: Array
+    cols: Array
+    entry: Array
+    weights: Array
+
+
+class ConeProgram(NamedTuple):
+    """Minimise u'Pu / 2 + q'u subject to A (u, 1) in the cones, in SCS's order."""
+
+    size: int
+    height: int
+    P: Tensor
+    q: Tensor
+    A: Tensor
+    cones: Any
+    variable_start: dict[int, int]
+    parameter_start: dict[int, int]
+
+
+def cone_program(problem: Tree) -> ConeProgram:
+    """Canonicalise a DPP problem once, for every value of its parameters."""
+    cells = sum(v.size for v in problem.variables()) * sum(p.size for p in problem.parameters())
+    options = {"use_quad_obj": cells < _MOST_QUADRATIC_CELLS}
+    chain = problem._construct_chain(cp.SCS, enforce_dpp=True, solver_opts=options)
+    # The last reduction only reorders rows, but in memory of variables times parameters per cone.
+    program = problem
+    for reduction in chain.reductions[:-1]:
+        program = reduction.apply(program)[0]
+    size, places = program.x.size, _cone_by_cone(program.constraints)
+    A = _tensor(program.A, len(places))
+    return ConeProgram(
+        size,
+        len(places),
+        _tensor(program.P, size),
+        _tensor(program.q, 1),
+        A._replace(rows=places[A.rows]),
+        program.cone_dims,
+        program.var_id_to_col,
+        program.param_id_to_col,
+    )
+
+
+def _cone_by_cone(constraints: list[Tree]) -> Array:
+    """Return where each row goes. CVXPY lists them argument by argument."""
+    places, start = [], 0
+    for constraint in constraints:
+        sizes = np.array([arg.size for arg in constraint.args])
+        if sizes.sum():
+            cones = start + np.arange(sizes.sum()).reshape(sizes[0], -1)
+            places += [part.ravel() for part in np.hsplit(cones, sizes.cumsum()[:-1] // sizes[0])]
+            start += sizes.sum()
+    return np.concatenate([np.zeros(0, int), *places])
+
+
+def _tensor(matrix: Any, height: int) -> Tensor:
+    coo = sp.coo_array((1, 1) if matrix is None else matrix)
+    cols, rows = np.divmod(coo.row.astype(np.int64), max(height, 1))
+    return Tensor(rows, cols, coo.col.astype(np.int64), coo.data)
