@@ -1,5 +1,6 @@
 """The CVXPY subproblem: every atom, cone and use of a parameter, compiled only once."""
 
+import sys
 import tracemalloc
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 
 import cvxonline as co
 from benchmarks.workloads import WORKLOADS
+from cvxonline._prox.solvers import scs_adapter
 from tests import oracle
 from tests.closed_form_table import ROWS, A, C, Leaves, draw
 
@@ -249,3 +251,14 @@ def test_a_long_parameter_in_a_cone_takes_memory_in_proportion():
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
+
+
+def test_scs_prints_nothing_while_others_may(capsys):
+    class Noisy:
+        def solve(self, warm):
+            sys.stdout.write("WARNING - large complementary slackness residual: 1.0\n")
+            print("another thread")
+
+    stream = sys.stdout
+    scs_adapter._solve_quietly(Noisy())
+    assert sys.stdout is stream and capsys.readouterr().out == "another thread\n"

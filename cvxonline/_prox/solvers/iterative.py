@@ -114,7 +114,7 @@ class IterativeSolver:
             tolerance = min(max(tolerance, _BEST_TOLERANCE), _LOOSEST_TOLERANCE)
             left = cap and cap - iterations
             result, pace = self._solve_scaled(
-                vectors, start, pace, tolerance, left, accuracy == 0, may_rescale=not attempt
+                vectors, start, pace, tolerance, left, accuracy == 0, may_rescale=attempt < 3
             )
             iterations += result.iterations
             state, error = np.concatenate(result.iterate) * scale, inf
@@ -173,7 +173,7 @@ class IterativeSolver:
                 return warm, pace
             # A cone's offset may force a solution far larger than the rest of the data suggests.
             capped = warm.status is Status.CAPPED
-            if may_rescale and capped and self._form.size_of(warm.iterate.v) > _MISJUDGED**2:
+            if may_rescale and capped and self._form.size_of(warm.iterate.v) > _MISJUDGED:
                 return warm._replace(status=Status.OUTGROWN), Pace()
             if self._huge:
                 raise _refusal(warm)

@@ -1,5 +1,6 @@
 """SCS, for programs with cones."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ class Scs:
             solver.update(max_iters=limit, eps_abs=tolerance)
             self._stopping = limit, tolerance
         solver.update(b, vectors.cost)
-        solution = solver.solve(True, start.v, dual, slack)
+        solution = _solve_quietly(solver, start.v, dual, slack)
         self._solver = solver
 
         info, count = solution["info"], len(sides)
@@ -106,3 +107,30 @@ class Scs:
             adaptive_scale=False,
             acceleration_lookback=0,
         )
+
+
+class _WithoutWarning:
+    """Standard output, less the one line that SCS prints even when told to be quiet."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        unwanted = text.startswith("WARNING - large complementary slackness")
+        return len(text) if unwanted else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+def _solve_quietly(solver: Any, *start: Array) -> Any:
+    stream = sys.stdout
+    # Other threads' output passes through, and only the thread that set the filter removes it.
+    if stream is None or type(stream) is _WithoutWarning:
+        return solver.solve(True, *start)
+    mine = sys.stdout = _WithoutWarning(stream)
+    try:
+        return solver.solve(True, *start)
+    finally:
+        if sys.stdout is mine:
+            sys.stdout = stream
