@@ -21,5 +21,10 @@ def dot_for(size: int) -> Callable[[Array, Array], float]:
     return blas.ddot if 0 < size < _SHORT else _long_dot
 
 
+def norm(vector: Array) -> float:
+    """Return the 2-norm of a flat float vector. It neither overflows nor warns."""
+    return blas.dnrm2(vector) if len(vector) else 0.0
+
+
 def _long_dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right))

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 # All threads share the warning filters, and two that restore them out of turn leave one behind.
@@ -15,6 +16,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_FILTERS.acquire, after_in_parent=_FILTERS.release, after_in_child=_FILTERS.release
     )
+_ADVISING = ContextVar("advising", default=True)
 
 
 class Error(Exception):
@@ -60,7 +62,18 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and _package(frame) in ("cvxonline", "cvxpy"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, TrackingWarning, stacklevel=level)
+    if _ADVISING.get():
+        warnings.warn(message, TrackingWarning, stacklevel=level)
+
+
+@contextmanager
+def unadvised() -> Iterator[None]:
+    """Issue no TrackingWarning from this thread, as when options are only being tried."""
+    token = _ADVISING.set(False)
+    try:
+        yield
+    finally:
+        _ADVISING.reset(token)
 
 
 @contextmanager

@@ -188,3 +188,27 @@ def test_prediction_is_safe_as_parameters_race_to_the_edge_of_their_range():
     for value in (9, 6, 3, 0.1, 0, 0, 5):
         step = tracker.step({weight: value, room: value})
         assert step.violation < 1e-9 and np.isfinite(step.objective)
+
+
+def test_a_newton_step_finds_a_minimiser_that_is_far_away_or_in_uneven_units():
+    rng, x = np.random.default_rng(0), cp.Variable(5)
+    for units, size in ((np.ones(5), 1e9), (np.geomspace(1, 1e8, 5), 1.0)):
+        A, best = design(rng, 8, 5) * units, size * rng.standard_normal(5) / units
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ best)))
+        step = co.compile(problem, metric="hessian", steps=2, x0=np.zeros(5)).step()
+        np.testing.assert_allclose(step[x], best, rtol=1e-8)
+
+
+def test_a_small_cost_does_not_pass_for_stationary():
+    x = cp.Variable(2)
+    step = co.compile(cp.Problem(cp.Minimize(1e-9 * cp.norm1(x - [30, 40]))), tol=1e-6).step()
+    np.testing.assert_allclose(step[x], [30, 40])
+
+
+@pytest.mark.parametrize("condition", [1e10, 1e12])
+def test_the_bound_allows_for_rounding_in_the_gradient(condition):
+    rng, x = np.random.default_rng(0), cp.Variable(6)
+    A = np.round(design(rng, 9, 6, condition) * 2**10) / 2**10
+    best = rng.integers(-3, 4, 6)
+    step = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ best))), tol=1e-9).step()
+    assert step.status == "capped" and np.linalg.norm(step[x] - best) <= step.error_bound

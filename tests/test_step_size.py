@@ -157,3 +157,68 @@ def test_scaled_data_tracks_as_well(kind, options, size):
         tracker = co.compile(stream.problem, **options)
         paths.append([tracker.step(stream.tick())["x"] / scale for _ in range(15)])
     np.testing.assert_allclose(paths[1], paths[0], atol=1e-4)
+
+
+def polytope(x):
+    rows = np.random.default_rng(0).standard_normal((8, x.size))
+    return [rows @ x <= 1, cp.abs(x) <= 1]
+
+
+@pytest.mark.parametrize("weight", [1e-12, np.sin(np.pi) ** 2, 1e-200])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"tol": 1e-6}, {"metric": "hessian"}, {"metric": "diagonal"}, {"feasible": True}],
+)
+def test_a_weight_near_zero_leaves_a_linear_program(weight, options):
+    x, risk = cp.Variable(4), cp.Parameter(nonneg=True)
+    cost = risk * cp.sum_squares(x) + [1, -2, 3, 1] @ x + cp.norm1(cp.diff(x)) / 10
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), polytope(x)), **options)
+    for value in (weight, 1.0, weight):
+        steps = [tracker.step({risk: value}) for _ in range(8)]
+        best = tracker.reference()[x]
+        assert max(step.violation for step in steps) < 1e-8
+        assert all(np.linalg.norm(step[x] - best) <= step.error_bound + 1e-7 for step in steps)
+        np.testing.assert_allclose(steps[-1][x], best, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"predict": 2}, {"tol": 1e-7}])
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_backtracking_survives_an_exponential_that_jumps(options, size):
+    rng, x, b = np.random.default_rng(0), cp.Variable(4), cp.Parameter(8)
+    cost = cp.sum(cp.exp(design(rng, 8, 4) @ x - b)) + cp.sum_squares(x)
+    tracker = co.compile(cp.Problem(cp.Minimize(size * cost), polytope(x)), **options)
+    usual = rng.standard_normal(8)
+    for factor in [1] * 5 + [50] * 5 + [1] * 60:
+        step = tracker.step({b: factor * usual})
+    np.testing.assert_allclose(step[x], tracker.reference()[x], atol=1e-6)
+
+
+@pytest.mark.parametrize("jump", [1e-6, 1e6])
+def test_a_linear_program_recovers_from_a_jump(jump):
+    x, price, floor = cp.Variable(3), cp.Parameter(3), cp.Parameter(3)
+    tracker = co.compile(cp.Problem(cp.Minimize(price @ x), [x >= floor]))
+    for cost, size in ((1, 1), (jump, 1), (1, jump), (1, 1)):
+        tracker.step({price: cost * np.array([1, 2, 3]), floor: size * np.array([-1, 5, -2])})
+        np.testing.assert_allclose(settle(tracker, 15)[x], floor.value)
+
+
+def test_a_given_step_that_is_too_long_for_an_exponential_warns():
+    x = cp.Variable()
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.exp(x) - 5 * x)), step_size=2)
+    with pytest.warns(co.TrackingWarning, match="exceeds 2/L, which is at most"):
+        tracker.step()
+
+
+def test_uneven_units_warn_without_strong_convexity():
+    x = cp.Variable(3)
+    cost = cp.sum(cp.huber(cp.multiply([1, 1e2, 1e4], x) - 1))
+    with pytest.warns(co.TrackingWarning, match='differs 1e.08 times.*metric="diagonal"'):
+        co.compile(cp.Problem(cp.Minimize(cost))).step()
+
+
+def test_a_barrier_that_keeps_the_steps_short_warns():
+    x = cp.Variable(2)
+    cost = cp.sum_squares(x - [5, -5]) - 1e-5 * cp.sum(cp.log(1 - x))
+    with pytest.warns(co.TrackingWarning, match="nonsmooth=") as caught:
+        settle(co.compile(cp.Problem(cp.Minimize(cost))), 400)
+    assert len(caught) == 1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxonline._arrays import norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
 from cvxonline._prox.blocks import Prox
@@ -19,6 +20,9 @@ from cvxonline._runtime.tick import Move, NewtonMove, Tick
 _LOOK_AHEAD = 12
 # A converged prox's own error bound is reported as it is below this share of the point.
 _NEGLIGIBLE = 1e-9
+
+# What a tick learnt of the problem, which saves the look ahead from learning it again.
+_ESTIMATES = ("backtracking", "checked", "largest")
 
 
 class MoveErrors(NamedTuple):
@@ -53,7 +57,8 @@ class Auditor:
         if not mu:
             return inf
         stepper, method = self._exact
-        ahead = Tick(tick.k, tick.x, tick.data, {"curvature": tick.memory.get("curvature")}, {})
+        estimates = {key: tick.memory[key] for key in _ESTIMATES if key in tick.memory}
+        ahead = Tick(tick.k, tick.x, tick.data, estimates, {})
         ahead.accuracy, best = 0.0, inf
         if stepper.prox.resembles(self.plan.prox):
             ahead.memory["prox"] = tick.memory.get("prox")
@@ -65,7 +70,7 @@ class Auditor:
         try:
             for _ in range(_LOOK_AHEAD):
                 method.step(ahead)
-                gone, left = float(np.linalg.norm(ahead.x - tick.x)), certify(stepper, ahead, mu, L)
+                gone, left = norm(ahead.x - tick.x), certify(stepper, ahead, mu, L)
                 best = min(best, gone + left)
                 if left <= gone / 2 or gone <= ahead.moves[-1].error:
                     break
@@ -83,7 +88,7 @@ class Auditor:
             exact, error = self._stepper.finished(tick, move, self._true_prox(move))
         except Error:
             return inf
-        return float(np.linalg.norm(move.z - exact)) + error
+        return norm(move.z - exact) + error
 
     def errors(self, tick: Tick, move: Move) -> MoveErrors:
         plan, r = self.plan, self.prox_error(tick, move)
@@ -91,7 +96,7 @@ class Auditor:
         if not plan.options.has_black_box and (
             not plan.g.admits or plan.g.admits(move.x, tick.data)
         ):
-            e = float(np.linalg.norm(move.gradient - plan.g.gradient(move.x, tick.data)))
+            e = norm(move.gradient - plan.g.gradient(move.x, tick.data))
         if not r:
             return MoveErrors(move.alpha, e, 0.0, 0.0)
         if r == inf or isinstance(move, NewtonMove) or tick.scale is not None:
@@ -106,15 +111,15 @@ class Auditor:
         return MoveErrors(move.alpha, e, r, precision)
 
     def slope(self, tick: Tick) -> float:
-        """Return the norm of a subgradient of g + h at a feasible iterate, or inf if none is found."""
+        """Return the norm of a subgradient of g + h at a feasible iterate, or inf if unknown."""
         plan, move, x = self.plan, tick.moves[-1], tick.x
         if plan.options.has_black_box or not self._stepper.is_inside(tick, x):
             return inf
         gradient = plan.g.gradient(x, tick.data)
         if not move.error and not plan.options.margin:
-            return float(np.linalg.norm(gradient + move.subgradient()))
+            return norm(gradient + move.subgradient())
         if not plan.h_terms:
-            return float(np.linalg.norm(gradient))
+            return norm(gradient)
         # A very short prox step from x shows a subgradient of h there, unless it crosses a kink.
         length = 1e-5 * move.alpha
         try:
@@ -125,7 +130,7 @@ class Auditor:
         slack = value - plan.h_value(nearby, tick.data) - subgradient @ (x - nearby)
         if not slack <= 1e-9 * abs(value) + 1e-12 * float(np.abs(subgradient) @ np.abs(x)):
             return inf
-        return float(np.linalg.norm(gradient + subgradient)) + error / length
+        return norm(gradient + subgradient) + error / length
 
     def _true_prox(self, move: Move) -> Prox:
         return self.plan.true_newton_prox if isinstance(move, NewtonMove) else self.plan.true_prox

@@ -10,6 +10,8 @@ from cvxonline._arrays import EPSILON
 from cvxonline._runtime.stepper import Stepper
 from cvxonline._runtime.tick import NewtonMove, Tick
 
+_ROUNDING, _SOLVER_TOLERANCE = 4 * EPSILON, 1e-13
+
 
 def certify(stepper: Stepper, tick: Tick, mu: float, L: float) -> float:
     """Return a bound on the distance from the last move's end, or if mu is 0, the residual |v|."""
@@ -17,11 +19,28 @@ def certify(stepper: Stepper, tick: Tick, mu: float, L: float) -> float:
     if not stepper.is_inside(tick, move.z):
         return inf
     v = move.subgradient() + stepper.exact_gradient(tick, move.z)
-    residual, slack = sqrt(stepper.dot(v, v)), move.error + 4 * EPSILON * sqrt(move.reach)
+    residual, size = sqrt(stepper.dot(v, v)), sqrt(stepper.dot(move.z, move.z))
     # The exact prox point is within `slack` of z. Its v differs by (metric - Hessian) times that.
     if type(move) is NewtonMove:
-        residual += mu * slack
+        # On a quadratic, v is zero whatever z is, so the solver's tolerance is all there is.
+        slack = move.error
+        residual += _SOLVER_TOLERANCE * sqrt(stepper.dot(move.y, move.y))
+        steepest = float(move.step.diagonal().max())
+        is_hessian = stepper.plan.g.curvature.is_constant and move.alpha == 1 and mu > 0
+        residual += slack * (mu if is_hessian else len(v) * steepest)
     else:
-        inverse = 1 / (move.step if tick.scale is None else move.step.min())
-        residual += slack * (L - inverse if 2 * inverse < L < inf else inverse)
-    return (slack + residual / mu if mu else residual) if residual < inf else inf
+        slack = move.error + _ROUNDING * sqrt(move.reach)
+        shortest, longest = move.step, move.step
+        if tick.scale is not None:
+            shortest, longest = float(move.step.min()), float(move.step.max())
+        steepest = 1 / shortest
+        residual += slack * (max(steepest, L - 1 / longest) if L < inf else steepest)
+    # The gradient itself is rounded, in proportion to the largest curvature.
+    residual += _ROUNDING * size * (steepest if L == inf or stepper.plan.g.is_local else L)
+    if not residual < inf:
+        return inf
+    if mu:
+        return slack + residual / mu
+    # A small cost has a small residual everywhere, so the point must have stopped moving too.
+    change = move.z - move.x
+    return max(residual, sqrt(stepper.dot(change, change)))

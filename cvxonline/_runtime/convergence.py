@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxonline._errors import StepError
 from cvxonline._runtime.certificate import certify
 from cvxonline._runtime.methods import Method
 from cvxonline._runtime.prediction import Trend
@@ -54,30 +55,37 @@ class Convergence:
             self._is_newton_free or tick.memory.get("hard") or 0 < _ILL_CONDITIONED * mu < L < inf
         )
         best, kept, now, over = inf, tick.moves, perf_counter(), False
-        for stage in self._leading if hard else self._stages:
-            mark, stalled = best, 0
+        stages = self._leading if hard else self._stages
+        for stage in stages:
+            mark, stalled, start = best, 0, tick.x
             for _ in range(stage.budget):
                 if not self._is_prox_exact:
                     tick.accuracy = self._accuracy(goal, best, mu, L, stage.name == "newton")
                 tick.moves = []
-                stage.method.step(tick)
+                try:
+                    stage.method.step(tick)
+                except StepError:
+                    if stage is stages[-1] or options.metric:
+                        raise
+                    tick.memory["hard"] = False
+                    break  # the tracker chose this method, and has others
                 if (bound := certify(stepper, tick, mu, L)) <= best:
                     best, kept = bound, tick.moves
                 mark, stalled = (best, 0) if best < 0.99 * mark else (mark, stalled + 1)
                 before, now = now, perf_counter()
                 # The next step is taken only if it would end in time, were it as long as this one.
                 over = best <= goal or tick.steps >= most or 2 * now - before > deadline
-                if over or stalled > stage.patience:
+                if over or stalled > stage.patience or (stalled > 3 and _is_at_rest(tick)):
                     break
             else:
                 tick.memory["hard"] = tick.k > 1
-            tick.moves, tick.x = kept, kept[-1].z
+            tick.moves, tick.x = kept, kept[-1].z if kept else start
             if over:
                 break
             tick.memory.pop("spectral", None)
             tick.memory.pop("momentum", None)
-        # With no tolerance to meet, a tick that can improve no further is done.
-        tick.capped = best > goal and (over or options.tol is not None)
+        # With no tolerance to meet, a tick that has come to rest is done.
+        tick.capped = best > goal and (over or options.tol is not None or not _is_at_rest(tick))
         if mu and not options.margin and tick.felt is tick.data:
             tick.bound = best
 
@@ -105,5 +113,9 @@ class Convergence:
         if len(differences) > 2:
             misses = np.einsum("ij,ij->i", differences[1:], differences[1:])
             guess = differences[: misses.argmin() + 1].sum(axis=0)
-            if self._stepper.is_inside(tick, guess):
+            if self._stepper.is_plausible(tick, guess):
                 tick.x = guess
+
+
+def _is_at_rest(tick: Tick) -> bool:
+    return tick.moves[-1].is_negligible()

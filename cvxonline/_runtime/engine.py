@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from cvxonline._arrays import norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError
 from cvxonline._runtime.advice import Adviser
+from cvxonline._runtime.backtracking import Backtracking
 from cvxonline._runtime.convergence import AMPLE_STEPS, Convergence, Stage
 from cvxonline._runtime.estimators import estimator, step_share
-from cvxonline._runtime.methods import Method, Momentum, Plain, Spectral
+from cvxonline._runtime.methods import Alternation, Method, Momentum, Plain, Spectral
 from cvxonline._runtime.metrics import Diagonal, Newton
 from cvxonline._runtime.prediction import Prediction
-from cvxonline._runtime.step_size import Backtracking, Derived, Given, Rule
+from cvxonline._runtime.step_size import Derived, Given, Rule
 from cvxonline._runtime.stepper import Stepper
-from cvxonline._runtime.tick import Tick
+from cvxonline._runtime.tick import NewtonMove, Tick
 
 # The tracker turns to Newton steps by itself only up to these sizes, for a dense Hessian.
 _LARGEST_QP, _LARGEST_CONIC = 2000, 300
@@ -60,18 +64,27 @@ class Engine:
         else:
             for _ in self._steps:
                 self._method.step(tick)
-        if self._plan.options.feasible and tick.moves[-1].error:
+        if self._plan.options.feasible:
             self._project(tick)
+        if self.stepper.admits is not None:  # where to aim if a parameter moves the domain
+            tick.memory["slack"] = self._plan.g.entrance.arguments(tick.x, tick.felt)
 
     def _project(self, tick: Tick) -> None:
         """The exact prox and the minimiser are feasible, so projecting moves away from neither."""
-        memory = tick.memory.get("projection")
-        tick.x, tick.memory["projection"], *_ = self._plan.projection.apply(
-            tick.x, 1.0, tick.data, memory, None, 0.0
-        )
-        move = tick.moves[-1]
-        move.z = tick.x
-        if self._plan.defined is not None and not self._plan.defined(tick.x, tick.data):
+        plan, move = self._plan, tick.moves[-1]
+        # A projection from far away is accurate only relative to that distance.
+        away = np.inf if move.error else np.sqrt(move.reach)
+        for _ in range(4):
+            if away <= 100 * norm(tick.x) and not isinstance(move, NewtonMove):
+                break
+            before = tick.x
+            tick.x, tick.memory["projection"], *_ = plan.projection.apply(
+                before, 1.0, tick.data, tick.memory.get("projection"), None, 0.0
+            )
+            move.z = tick.x
+            if (away := norm(before - tick.x)) <= norm(tick.x):
+                break
+        if plan.defined is not None and not plan.defined(tick.x, tick.data):
             self.stepper.return_to_domain(tick, move)
             tick.x = move.z
 
@@ -98,15 +111,18 @@ class Engine:
     def _stages(self) -> list[Stage]:
         """Return the methods to try under `tol` or `time_limit`, the cheapest first."""
         plan, options, g = self._plan, self._plan.options, self._plan.g
+        # A plain step after a Newton step often proves what the solver's allowance cannot.
+        both = Alternation(Newton(self.stepper, self._plain), self._plain)
+        newton = Stage("newton", both, 400, 6 if g.curvature.is_constant else 40)
         if isinstance(self._method, Newton):
-            return [Stage("newton", self._method, AMPLE_STEPS, 20), self._last_stage()]
-        chosen = options.accelerate or options.metric or options.step_size
-        if chosen or g.is_linear or options.gradient is not None:
+            return [newton, self._last_stage()]
+        if options.step_size or g.is_linear or options.gradient is not None:
             return [Stage("chosen", self._method, AMPLE_STEPS, 500)]
         first = Stage("spectral", Spectral(self.stepper, self._plain), 80, 10)
-        if not g.is_tame:
+        if options.accelerate or options.metric:
+            first = Stage("chosen", self._method, 300, 50)
+        elif not g.is_tame:
             first = Stage("momentum", self._momentum(), 80, 20)  # a blind step could overflow
-        newton = Stage("newton", Newton(self.stepper, self._plain), 200, 20)
         affordable = g.size <= _LARGEST_QP or g.curvature.has_sparse_hessian
         if affordable and (
             plan.h.is_polyhedral or plan.prox.has_solver or g.size <= _LARGEST_CONIC
@@ -120,6 +136,10 @@ class Engine:
 
 def _require_steppable(plan: Plan) -> None:
     options = plan.options
+    if options.metric == "hessian" and (options.given_step or 0) >= 2:
+        raise CompileError(
+            'With metric="hessian", step_size scales the Newton step, so it must be below 2.'
+        )
     if options.has_black_box and options.tol is not None:
         raise CompileError(
             "tol= needs an error bound, and a black-box cost allows none. Use steps=."

@@ -10,8 +10,9 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._compiler.options import count, number
 from cvxonline._errors import CompileError, ParameterError, StepError
-from cvxonline._model.layout import Layout, Point
+from cvxonline._model.layout import Layout
 from cvxonline._runtime.points import PointReader
+from cvxonline._runtime.results import Result
 from cvxonline._runtime.stepper import Estimate, Stepper
 from cvxonline._runtime.tick import Tick
 
@@ -68,7 +69,7 @@ class Bandit:
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         if self.cost is not None:
             here, *around = (
-                self._ask(Point(stepper.plan.model.layout, point))
+                self._ask(Result(stepper.plan.model.layout, point))
                 for point in (x, *(x + self.radius * directions))
             )
             slopes, known = (np.array(around) - here) / self.radius, stepper.exact_gradient(tick, x)
@@ -84,7 +85,7 @@ class Bandit:
                     break
         return len(x) / len(slopes) * (slopes @ directions)
 
-    def _ask(self, point: Point) -> float:
+    def _ask(self, point: Result) -> float:
         assert self.cost is not None
         value = np.asarray(self.cost(point))
         if value.size != 1 or value.dtype.kind not in "fiu" or not np.isfinite(value).all():
@@ -103,7 +104,7 @@ def estimator(option: Any, layout: Layout) -> Estimate | None:
     reader = PointReader(layout)
 
     def estimate(stepper: Stepper, tick: Tick, x: Array) -> Array:
-        returned = option(Point(layout, x))
+        returned = option(Result(layout, x))
         try:
             return reader.read(returned)
         except ParameterError as error:

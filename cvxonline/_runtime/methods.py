@@ -3,9 +3,9 @@
 from math import inf, sqrt
 from typing import Protocol
 
-from cvxonline._runtime.step_size import ROUNDING, Rule
+from cvxonline._runtime.step_size import Rule
 from cvxonline._runtime.stepper import Stepper
-from cvxonline._runtime.tick import Tick
+from cvxonline._runtime.tick import ROUNDING, Tick
 from cvxonline._smooth.curvature import Curvature
 
 
@@ -40,7 +40,7 @@ class Momentum:
         mu, L, _ = tick.data[self._bounds]
         ratio = sqrt(mu / L) if 0 < L < inf else 0.0
         ahead = x + min(streak / (streak + 3), (1 - ratio) / (1 + ratio)) * (x - previous)
-        if not streak or not stepper.is_inside(tick, ahead):
+        if not streak or not stepper.is_plausible(tick, ahead):
             ahead, streak = x, 0
         self._rule.step(tick, ahead, stepper.gradient(tick, ahead))
         uphill = stepper.dot(tick.moves[-1].subgradient() + tick.moves[-1].gradient, tick.x - x) > 0
@@ -69,3 +69,15 @@ class Spectral:
         if du * alpha > ROUNDING * move.reach:
             alpha = min(du / stepper.dot(u, u), 100 * alpha)
         tick.memory["spectral"] = alpha
+
+
+class Alternation:
+    """Two methods in turn. Each tick starts with the first."""
+
+    def __init__(self, first: Method, second: Method) -> None:
+        self._first, self._second = first, second
+
+    def step(self, tick: Tick) -> None:
+        is_second = tick.memory.get("turn") == (tick.k, tick.steps)
+        (self._second if is_second else self._first).step(tick)
+        tick.memory["turn"] = None if is_second else (tick.k, tick.steps)

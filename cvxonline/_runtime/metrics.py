@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import StepError
-from cvxonline._model.formula import defer
+from cvxonline._model.formula import Formula, defer
 from cvxonline._runtime.methods import Method
-from cvxonline._runtime.step_size import ROUNDING
+from cvxonline._runtime.reach import size_of
 from cvxonline._runtime.stepper import Stepper, diverged
-from cvxonline._runtime.tick import NewtonMove, Tick
+from cvxonline._runtime.tick import ROUNDING, NewtonMove, Tick
 from cvxonline._smooth.curvature import Curvature
-from cvxonline._smooth.spectrum import Gram, assemble
+from cvxonline._smooth.spectrum import Gram, Spectrum, assemble
 
-# Where the Hessian may be singular, this share of its largest entry is added to the diagonal.
+# Where the Hessian may be singular, this share of its diagonal is added to it.
 _RIDGE = 1e-7
 
 
@@ -35,10 +35,13 @@ class Diagonal:
 
     def prepare(self, tick: Tick) -> None:
         if self._scale is not None:
-            tick.scale = tick.data[self._scale]
+            scale = tick.data[self._scale]
         else:
             self._stepper.enter(tick)
-            tick.scale = self._inverse(self._plan.g.hessian(tick.x, tick.felt).diagonal())
+            scale = self._inverse(self._plan.g.hessian(tick.x, tick.felt).diagonal())
+        tick.scale, longest = scale, float(scale[scale.argmax()])
+        if longest > 10 * tick.memory.get("longest scale", 0.0):  # so the steps need a new check
+            tick.memory.update({"longest scale": longest, "checked": (0.0, 0.0)})
 
     def _from_bounds(self, grams: list[Gram]) -> Array:
         return self._inverse(sum((gram.diagonal() for gram in grams), np.zeros(self._plan.g.size)))
@@ -62,39 +65,54 @@ class Newton:
             self._fixed = defer(self._from_bounds, curvature.upper_grams(), curvature.exact)
 
     def step(self, tick: Tick) -> None:
-        stepper = self._stepper
-        stepper.enter(tick)
-        x, gradient = tick.x, stepper.gradient(tick, tick.x)
-        if self._fixed is not None:
-            if (hessian := tick.data[self._fixed]) is None:
-                return self._plain.step(tick)
-            return stepper.accept(tick, self._propose(tick, x, gradient, hessian), "newton")
+        self._stepper.enter(tick)
+        if (move := self._try(tick)) is None:
+            # There is no curvature to speak of, unless x was only small. A plain step shows which.
+            self._plain.step(tick)
+            if (move := self._try(tick)) is None:
+                return
+        self._stepper.accept(tick, move, "newton")
+
+    def _try(self, tick: Tick) -> NewtonMove | None:
+        return self._undamped(tick, self._fixed) if self._fixed else self._damped(tick)
+
+    def _undamped(self, tick: Tick, model: Formula) -> NewtonMove | None:
+        hessian, largest = tick.data[model]
+        gradient = self._stepper.gradient(tick, tick.x)
+        if not largest or self._stepper.is_swamped(tick, tick.x, gradient, 1 / largest):
+            return None
+        return self._propose(tick, gradient, hessian)
+
+    def _damped(self, tick: Tick) -> NewtonMove | None:
+        stepper, x = self._stepper, tick.x
+        gradient, here = stepper.gradient(tick, x), stepper.exact_gradient(tick, x)
+        damping, tick.memory["damping"] = tick.memory.get("damping", 0.0), 0.0
         with np.errstate(all="ignore"):
-            hessian, here = self._g.hessian(x, tick.felt), stepper.exact_gradient(tick, x)
-            damping = tick.memory.get("damping", 0.0)
+            hessian = self._g.hessian(x, tick.felt)
             largest = float(hessian.diagonal().max())
-            least = 0.0 if tick.data[self._g.curvature.quick].mu else _RIDGE * (largest or 1.0)
-            for _ in range(self._TRIES if largest < inf else 0):
-                move = self._propose(tick, x, gradient, self._damped(hessian, least + damping))
+            ridge = _ridge(hessian, tick.data[self._g.curvature.quick].mu)
+            if not largest:  # g is flat here, so the first try is a step as long as x
+                largest = norm(here) / (size_of(tick, x) or 1.0)
+                ridge = np.full(len(x), largest)
+            if not 0 < largest < inf or stepper.is_swamped(tick, x, gradient, 1 / largest):
+                return None
+            for _ in range(self._TRIES):
+                move = self._propose(tick, gradient, self._metric(hessian, ridge + damping))
                 if not (excess := self._excess(tick, move, here)):
                     tick.memory["damping"] = damping / 10 if damping > 1e-12 * largest else 0.0
-                    return stepper.accept(tick, move, "newton")
-                damping = max(4 * damping, min(excess, 100 * max(damping, largest, least)))
-        tick.memory["damping"] = 0.0
-        return self._plain.step(tick)
+                    return move
+                damping = max(4 * damping, min(excess, 100 * max(damping, largest)))
+        return None
 
-    def _propose(self, tick: Tick, x: Array, gradient: Array, hessian: Any) -> NewtonMove:
-        stepper, move = self._stepper, NewtonMove()
-        move.x, move.gradient, move.alpha, move.step = x, gradient, self._alpha, hessian
-        move.y, move.reach = hessian @ x - gradient, stepper.dot(x, x)
-        if not move.reach + stepper.dot(move.y, move.y) < 1e300:
+    def _propose(self, tick: Tick, gradient: Array, hessian: Any) -> NewtonMove:
+        stepper, x = self._stepper, tick.x
+        linear, reach = hessian @ x - gradient, stepper.dot(x, x)
+        if not reach + stepper.dot(linear, linear) < 1e300:
             raise diverged("The step is not finite")
-        move.z, move.warm, move.iterations, move.error, move.capped = (
-            stepper.plan.newton_prox.newton(
-                move.y, hessian, tick.data, tick.memory.get("newton"), stepper.cap, tick.accuracy
-            )
+        outcome = stepper.plan.newton_prox.newton(
+            linear, hessian, tick.data, tick.memory.get("newton"), stepper.cap, tick.accuracy
         )
-        return move
+        return NewtonMove(x, gradient, self._alpha, hessian, linear, reach, outcome)
 
     def _excess(self, tick: Tick, move: NewtonMove, here: Array) -> float:
         """Return 0 if the objective surely falls, else the curvature that the model lacked."""
@@ -111,14 +129,19 @@ class Newton:
             0.0 if met <= 0.99 * modelled else (met if met < inf else modelled * 100) / length / 2
         )
 
-    def _from_bounds(self, grams: list[Gram], bounds: Any) -> Any:
-        if not bounds.L:
-            return None
-        if inf == bounds.L:
+    def _from_bounds(self, grams: list[Gram], bounds: Spectrum) -> tuple[Any, float]:
+        if bounds.L == inf:
             raise StepError("The Hessian is not finite at these parameters.")
         hessian = assemble(grams, self._g.size)
-        return self._damped(hessian, 0.0 if bounds.mu else _RIDGE * hessian.diagonal().max())
+        return self._metric(hessian, _ridge(hessian, bounds.mu)), bounds.L
 
-    def _damped(self, hessian: Any, damping: float) -> Any:
-        identity = sp.eye_array(self._g.size) if sp.issparse(hessian) else np.eye(self._g.size)
-        return (hessian + damping * identity) / self._alpha
+    def _metric(self, hessian: Any, diagonal: Array) -> Any:
+        added = sp.diags_array(diagonal) if sp.issparse(hessian) else np.diag(diagonal)
+        return (hessian + added) / self._alpha
+
+
+def _ridge(hessian: Any, mu: float) -> Array:
+    """Return what makes a Hessian that may be singular definite, whatever the variables' units."""
+    diagonal = hessian.diagonal()
+    flat = diagonal <= 1e-20 * diagonal.max()
+    return (0.0 if mu else _RIDGE) * np.where(flat, diagonal.max(), diagonal)

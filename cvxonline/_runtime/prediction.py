@@ -4,7 +4,7 @@ from math import comb
 
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, norm
 from cvxonline._runtime.methods import Method
 from cvxonline._runtime.stepper import Stepper
 from cvxonline._runtime.tick import Tick
@@ -46,7 +46,8 @@ class Prediction:
 
     def prepare(self, tick: Tick) -> None:
         differences = self._trend.differences(tick)
-        if len(differences) < 2 or not self._stepper.is_inside(tick, guess := differences.sum(0)):
+        guess = differences.sum(axis=0)
+        if len(differences) < 2 or not self._stepper.is_plausible(tick, guess):
             return
         trial = tick.fork(guess)
         trial.memory.pop("momentum", None)
@@ -59,4 +60,4 @@ class Prediction:
 
     def _residual(self, tick: Tick) -> float:
         move = tick.moves[-1]
-        return float(np.linalg.norm(move.z - move.x)) / move.alpha
+        return norm(move.z - move.x) / move.alpha

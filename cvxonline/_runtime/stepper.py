@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 
 import numpy as np
 
-from cvxonline._arrays import Array, dot_for
+from cvxonline._arrays import Array, dot_for, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import StepError
 from cvxonline._prox.blocks import Prox
+from cvxonline._runtime.reach import COMFORTABLE, SWAMPING, size_of, slope_at
 from cvxonline._runtime.tick import Move, NewtonMove, Tick
 from cvxonline._smooth.gradient import Gradient
 
@@ -29,19 +31,25 @@ class Stepper:
         self.is_exact = estimate is None and not plan.options.measured
         self.gradient = self.exact_gradient if estimate is None else partial(estimate, self)
 
-    def propose(self, tick: Tick, x: Array, gradient: Array, alpha: float) -> Move:
-        """y = x - alpha * gradient, and z = the prox of alpha * h at y."""
-        move = Move()
-        move.x, move.gradient, move.alpha = x, gradient, alpha
-        step = move.step = alpha if tick.scale is None else alpha * tick.scale
-        y = move.y = x - step * gradient
-        move.reach = self.dot(y, y)
-        if not move.reach < _HUGE:
-            raise diverged("The step is not finite")
-        move.z, move.warm, move.iterations, move.error, move.capped = self.prox.apply(
+    def propose(
+        self, tick: Tick, x: Array, gradient: Array, alpha: float, exactly: bool = False
+    ) -> Move:
+        """y = x - alpha * gradient, and z = the prox of alpha * h at y.
+
+        Unless `exactly`, a step far longer than any before is first checked against rounding.
+        """
+        step = alpha if tick.scale is None else alpha * tick.scale
+        y = x - step * gradient
+        reach = self.dot(y, y)
+        longest, farthest = (inf, _HUGE) if exactly else tick.memory.get("checked", (0.0, 0.0))
+        if not (alpha < longest and reach < farthest):
+            if exactly:
+                raise diverged("The step is not finite")
+            return self._within_reach(tick, x, gradient, alpha)
+        outcome = self.prox.apply(
             y, step, tick.data, tick.memory.get("prox"), self.cap, tick.accuracy
         )
-        return move
+        return Move(x, gradient, alpha, step, y, reach, outcome)
 
     def accept(self, tick: Tick, move: Move, warm: str = "prox") -> None:
         defined = self.plan.defined
@@ -64,12 +72,32 @@ class Stepper:
         """Say whether g has a gradient at x."""
         return self.admits is None or self.admits(x, tick.felt)
 
+    def is_plausible(self, tick: Tick, guess: Array) -> bool:
+        """Say whether an extrapolated point is one to step from, and not far up an exponential."""
+        if self.plan.g.is_tame:
+            return True
+        if not (self.is_inside(tick, guess) and self.is_inside(tick, tick.x)):
+            return False
+        with np.errstate(all="ignore"):
+            there, here = self.model_gradient(guess, tick.felt), self.exact_gradient(tick, tick.x)
+            return bool(norm(there) <= 4 * norm(here))
+
+    def is_swamped(self, tick: Tick, x: Array, gradient: Array, alpha: float) -> bool:
+        """Say whether a step of this length would lose x in rounding."""
+        if alpha < tick.memory.get("checked", (0.0, 0.0))[0]:
+            return False
+        size = size_of(tick, x) or 1.0
+        if alpha * slope_at(self.plan, tick, x, gradient, size) > SWAMPING * size:
+            return True
+        tick.memory["checked"] = (10 * alpha, 0.0)
+        return False
+
     def enter(self, tick: Tick) -> None:
         """Move the iterate into g's domain: by least squares if that works, else by a re-solve."""
-        for _ in range(3):
+        for wanted in (tick.memory.get("slack"), None, None):
             if self.is_inside(tick, tick.x):
                 return
-            tick.x = self.plan.g.entrance.nearer(tick.x, tick.felt)
+            tick.x = self.plan.g.entrance.nearer(tick.x, tick.felt, wanted)
         if not self.is_inside(tick, tick.x):
             self.restart(tick)
 
@@ -99,9 +127,28 @@ class Stepper:
         # What is left is the solver's tolerance, which a hair's move back usually covers.
         for share in (0.0, 1e-12, 1e-9, 1e-6):
             if defined(z := move.z + share * (move.x - move.z), tick.data):
-                move.error += float(np.linalg.norm(z - move.z))
+                move.error += norm(z - move.z)
                 move.z = z
                 return
+
+    def _within_reach(self, tick: Tick, x: Array, gradient: Array, alpha: float) -> Move:
+        """Take the step, shortened if it would swamp both x and the point that it leads to."""
+        known = size_of(tick, x)
+        size = known or 1.0
+        slope = slope_at(self.plan, tick, x, gradient, size)
+        if not (slope < inf and self.dot(gradient, gradient) < _HUGE):
+            raise diverged("The gradient is not finite")
+        for _ in range(8):
+            length = alpha if alpha * slope <= SWAMPING * size else COMFORTABLE * size / slope
+            move = self.propose(tick, x, gradient, length, exactly=True)
+            if length == alpha:
+                tick.memory["checked"] = (10 * alpha, min(1e4 * move.reach, _HUGE))
+                break
+            found = max(norm(move.z), known)
+            if found <= 10 * size:
+                break
+            size = found
+        return move
 
     def _prox_of(self, move: Move) -> Prox:
         return self.plan.newton_prox if isinstance(move, NewtonMove) else self.prox
@@ -109,6 +156,6 @@ class Stepper:
 
 def diverged(symptom: str) -> StepError:
     return StepError(
-        f"{symptom}: the iterates diverge. If you set step_size, lower it or leave it out. "
-        "Otherwise check that the problem is bounded at these parameters."
+        f"{symptom}: the iterates diverge. If you set step_size or a very low prox_iters, leave it "
+        "out. Otherwise check that the problem is bounded at these parameters."
     )

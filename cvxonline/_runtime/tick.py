@@ -4,90 +4,65 @@ from typing import Any
 
 from cvxonline._arrays import Array
 from cvxonline._model.formula import Data
+from cvxonline._prox.outcome import Outcome
+
+# A move shorter than this share of its reach, both squared, is rounding and measures nothing.
+ROUNDING = 1e-26
 
 
 class Move:
-    """One step from x to z, where z is about argmin h(z) + |z - y|^2 / (2 step).
+    """One step from x to z, where z is about argmin h(z) + |z - y|^2 / (2 step)."""
 
-    A Newton step has its Hessian for `step`, and Hessian @ x - gradient for `y`.
-    """
-
-    __slots__ = (
-        "alpha",
-        "capped",
-        "error",
-        "gradient",
-        "iterations",
-        "reach",
-        "step",
-        "warm",
-        "x",
-        "y",
-        "z",
-    )
-
-    x: Array
-    gradient: Array
-    alpha: float
-    step: Any  # alpha, or alpha times the diagonal metric
-    y: Array
-    reach: float  # |y|^2, the size against which rounding is judged
-    z: Array
-    warm: Any
-    iterations: int
-    error: float
-    capped: bool
+    def __init__(
+        self,
+        x: Array,
+        gradient: Array,
+        alpha: float,
+        step: Any,
+        y: Array,
+        reach: float,
+        outcome: Outcome,
+    ) -> None:
+        self.x, self.gradient, self.alpha = x, gradient, alpha
+        self.step = step  # alpha, or alpha times the diagonal metric
+        self.y, self.reach = y, reach  # reach is |y|^2, the size against which rounding is judged
+        self.z, self.warm, self.iterations, self.error, self.capped = outcome
 
     def subgradient(self) -> Array:
         """Return the subgradient of h at z that the step proves, if its prox was exact."""
         return (self.y - self.z) / self.step
 
+    def is_negligible(self) -> bool:
+        change = self.z - self.x
+        return bool(change @ change <= ROUNDING * self.reach)
+
 
 class NewtonMove(Move):
-    __slots__ = ()
+    """It has the Hessian for `step`, Hessian @ x - gradient for `y`, and |x|^2 for `reach`."""
 
     def subgradient(self) -> Array:
         return self.y - self.step @ self.z
 
 
 class Tick:
-    __slots__ = (
-        "accuracy",
-        "bound",
-        "capped",
-        "data",
-        "felt",
-        "gradient",
-        "gradient_at",
-        "is_reshaped",
-        "iterations",
-        "k",
-        "labels",
-        "memory",
-        "moves",
-        "scale",
-        "start",
-        "steps",
-        "x",
-    )
+    steps = iterations = 0
+    capped = False
+    is_reshaped = False  # whether a parameter moved that makes L dear to find
+    gradient_at: Array | None = None
+    gradient: Array
+    scale: Array | None = None  # the diagonal metric
+    accuracy: float | None = None  # asked of the prox
+    bound: float | None = None  # on the distance to the minimiser, if one came for free
 
     def __init__(
         self, k: int, x: Array, data: Data, memory: dict[str, Any], labels: dict[Any, Any]
     ) -> None:
         self.k, self.start, self.x = k, x, x
         self.data = self.felt = data  # `felt` is the data with the plant's readings, for gradients
-        self.memory = (
-            memory  # warm starts and estimates: replaced, never edited, and saved to files
-        )
+        # Warm starts and estimates. Entries are replaced, never edited, and are saved to files.
+        self.memory = memory
         self.labels = labels
         self.moves: list[Move] = []
-        self.steps = self.iterations = 0
-        self.capped = self.is_reshaped = False
-        self.gradient_at: Array | None = None
-        self.gradient: Array = x
-        self.scale: Array | None = None  # the diagonal metric
-        self.accuracy: float | None = None  # asked of the prox
-        self.bound: float | None = None  # on the distance to the minimiser, if one came for free
 
     def fork(self, x: Array) -> "Tick":
         """Return a copy at another point, which can step without disturbing this tick."""

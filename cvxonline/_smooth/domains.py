@@ -81,16 +81,18 @@ class Entrance:
     def __init__(self, graph: Graph, nodes: Sequence[Source]) -> None:
         self._nodes = [node for node in nodes if is_flat_cheaply(graph, node.args[0])]
         form = pile([node.args[0] for node in self._nodes])
-        self._arguments = evaluator(graph, form)
+        self.arguments = evaluator(graph, form)
         self._matrix = flatten(graph, form).matrix.sparse(graph.x.size)
 
-    def nearer(self, x: Array, data: Data) -> Array:
+    def nearer(self, x: Array, data: Data, wanted: Array | None = None) -> Array:
+        """`wanted` are arguments that were inside, such as those of the last tick."""
         if not self._nodes:
             return x
-        now = self._arguments(x, data)
-        ends = np.cumsum([node.args[0].height for node in self._nodes])
-        wanted = [_target(node, r) for node, r in zip(self._nodes, np.split(now, ends))]
-        return x + lsqr(data.read(self._matrix), np.concatenate(wanted) - now, iter_lim=200)[0]
+        now = self.arguments(x, data)
+        if wanted is None or wanted.shape != now.shape:
+            ends = np.cumsum([node.args[0].height for node in self._nodes])
+            wanted = np.concatenate([*map(_target, self._nodes, np.split(now, ends))])
+        return x + lsqr(data.read(self._matrix), wanted - now, iter_lim=200)[0]
 
 
 def _target(node: Source, r: Array) -> Array:

@@ -1,15 +1,13 @@
 """Time and score sets of options on a sample."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from math import floor, inf, log10
 from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxonline._errors import Error, TrackingWarning
+from cvxonline._errors import Error, unadvised
 from cvxonline._runtime.tracker import compile
 from cvxonline._study.probe import Probe
 from cvxonline._study.sample import Sample
@@ -77,14 +75,6 @@ def climb(sample: Sample | bytes, ladder: Ladder, limit: float) -> list[Trial]:
             if trial.error <= resolution(sample) or (stalled and "tol" not in options):
                 break
     return trials
-
-
-@contextmanager
-def unadvised() -> Iterator[None]:
-    """Advice about options that are only being tried would be noise."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TrackingWarning)
-        yield
 
 
 def _fill(sample: Sample, trials: list[Trial], over: dict[str, Any], limit: float) -> list[Trial]:

@@ -8,14 +8,14 @@ from typing import Any
 import cvxpy as cp
 
 from cvxonline._compiler.options import number as positive
-from cvxonline._errors import CompileError, StepError, warn
+from cvxonline._errors import CompileError, StepError, unadvised, warn
 from cvxonline._runtime.tracker import compile
 from cvxonline._study.optional import Progress, require
 from cvxonline._study.plots import Panel
 from cvxonline._study.probe import Probe
 from cvxonline._study.sample import Sample, leaves_restored, record
 from cvxonline._study.study import Ticks, require_stream
-from cvxonline._study.sweep import Trial, climb, ladders, resolution, unadvised
+from cvxonline._study.sweep import Trial, climb, ladders, resolution
 from cvxonline._study.tables import Table, duration, number, table
 
 # A slower trial joins the frontier only if it cuts the error to this share.
