@@ -4,7 +4,7 @@ A step pushes x by about alpha times the slope of g + h. When g is nearly linear
 1e30 times x, and no prox finds its way back from there.
 """
 
-from math import isfinite
+from math import inf
 
 import numpy as np
 
@@ -32,9 +32,14 @@ def slope_at(plan: Plan, tick: Tick, x: Array, gradient: Array, size: float) -> 
         return slope
     signs = np.sign(np.sin(np.arange(1, len(x) + 1) ** 2.0))
     here = plan.h_value(x, tick.data)
-    # A wide probe sees past flat stretches. The others are for a domain that it would leave.
-    for shift in (signs * size / 2 / len(x) ** 0.5, signs * x / 100, abs(x) / 100 + size * 1e-3):
-        rises = [abs(plan.h_value(x + sign * shift, tick.data) - here) for sign in (1, -1)]
-        if rises := [rise for rise in rises if isfinite(rise) and rise]:
-            return slope + float(np.max(weights) * max(rises) / norm(shift))
+    # Wide probes see past flat stretches. The narrow ones are for a domain that those would leave.
+    for shift in (np.full(len(x), size / 2 / len(x) ** 0.5), abs(x) / 100 + size * 1e-9):
+        probes = (x + shift, x + signs * shift, x - signs * shift)
+        rises = sorted(
+            rise
+            for probe in probes
+            if 1e-10 * abs(here) < (rise := abs(plan.h_value(probe, tick.data) - here)) < inf
+        )
+        if rises:
+            return slope + float(np.max(weights)) * rises[len(rises) // 2] / norm(shift)
     return slope

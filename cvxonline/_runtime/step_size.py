@@ -139,10 +139,11 @@ class Unlimited:
         self._stepper = stepper
 
     def step(self, tick: Tick, x: Array, gradient: Array) -> None:
-        multiple, last = tick.memory.get("multiple", (1.0, 0.0))
+        multiple, last, alpha = tick.memory.get("unlimited", (1.0, 0.0, 1.0))
         size = size_of(tick, x) or 1.0
         slope = slope_at(self._stepper.plan, tick, x, gradient, size)
-        alpha = multiple * size / slope if slope else 1.0
+        if slope:  # at the edge of a domain it can be absurd, so alpha follows it only so fast
+            alpha = min(max(multiple * size / slope, alpha / 1e6), alpha * 1e6)
         move = self._stepper.propose(tick, x, gradient, alpha, exactly=True)
         length = norm(move.z - x)
         if length <= 1e-8 * multiple * size:
@@ -150,5 +151,5 @@ class Unlimited:
         elif length > 0.2 * last and not move.capped:
             multiple = min(3 * multiple, COMFORTABLE)
         watch_growth(self._stepper, tick, move, 1e40)
-        tick.memory["multiple"] = (multiple, length)
+        tick.memory["unlimited"] = (multiple, length, alpha)
         self._stepper.accept(tick, move)
