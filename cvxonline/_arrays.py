@@ -21,6 +21,11 @@ def dot_for(size: int) -> Callable[[Array, Array], float]:
     return blas.ddot if 0 < size < _SHORT else _long_dot
 
 
+def axpy_for(size: int) -> Callable[[Array, Array, int, float], Array]:
+    """Return the fastest f(x, y, size, a) that adds a * x to y in place, and returns y."""
+    return blas.daxpy if 0 < size < _SHORT else _long_axpy
+
+
 def norm(vector: Array) -> float:
     """Return the 2-norm of a flat float vector. It neither overflows nor warns."""
     return blas.dnrm2(vector) if len(vector) else 0.0
@@ -28,3 +33,8 @@ def norm(vector: Array) -> float:
 
 def _long_dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right))
+
+
+def _long_axpy(x: Array, y: Array, size: int, a: float) -> Array:
+    y += a * x
+    return y

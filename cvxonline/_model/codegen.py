@@ -11,7 +11,7 @@ from cvxonline._model.entries import Entries, total
 from cvxonline._model.formula import Data, Formula, Quantity
 
 # One dense product beats several calls up to about this many cells, or past this density.
-_SMALL_MATRIX, _DENSE_SHARE = 4000, 0.2
+_SMALL_MATRIX, _DENSE_SHARE = 8000, 0.2
 # SciPy's sparse product has microseconds of overhead, which pays only past this many entries.
 _FEW_ENTRIES = 1000
 # Past this many vectors, they are joined and multiplied once.
@@ -74,7 +74,9 @@ class Code:
         cells = height * width
         cheap = cells <= _SMALL_MATRIX or (not single and len(rows) > _DENSE_SHARE * cells)
         if finite and cheap and not (full and (run or (values == 1).all())):
-            return f"{self.bind(matrix.dense(width), 'A')}.dot({vector})"
+            # BLAS is faster on columns while the matrix fits in the cache.
+            dense = np.asarray(matrix.dense(width), order="F" if cells <= _SMALL_MATRIX else "C")
+            return f"{self.bind(dense, 'A')}.dot({vector})"
         if not single and len(rows) > _FEW_ENTRIES:
             return f"({self.bind(matrix.sparse(width), 'S')} @ {vector})"
         if not (run and len(cols) == width):

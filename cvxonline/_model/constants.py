@@ -51,7 +51,7 @@ class Constants:
         value = self.value(tree)
         if is_leaf(tree) and tree.ndim == 1 and not tree.attributes["sparsity"]:
             return value
-        return apply(np.ravel if tree.ndim < 2 and is_leaf(tree) else _flat, value)
+        return apply(np.ndarray.ravel if tree.ndim < 2 and is_leaf(tree) else _flat, value)
 
     def derived(self, tree: Tree, function: Callable[[Any], Array]) -> Tree:
         """Return a leaf of the same shape that stands for function(tree)."""

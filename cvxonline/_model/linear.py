@@ -66,14 +66,16 @@ class MatrixProduct(Linear):
         """`pattern` lists where a moving operand may be nonzero, if not everywhere."""
         self._pattern = pattern
         self.extras, self.left, self.dims = (operand,), left, (m, k, n)
-        if left:
-            inner, outer = ((k,), (m,)) if n == 1 else ((k, n), (m, n))
-            self.value = lambda x, A: (A @ x.reshape(inner)).ravel()
-            self.backward = lambda y, A: (A.T @ y.reshape(outer)).ravel()
+        if left and n == 1:
+            self.value, self.backward = _times, _transposed_times
+        elif not left and m == 1:
+            self.value, self.backward = _transposed_times, _times
+        elif left:
+            self.value = lambda x, A: (A @ x.reshape(k, n)).ravel()
+            self.backward = lambda y, A: (A.T @ y.reshape(m, n)).ravel()
         else:
-            inner, outer = ((k,), (n,)) if m == 1 else ((m, k), (m, n))
-            self.value = lambda x, A: (x.reshape(inner) @ A).ravel()
-            self.backward = lambda y, A: (y.reshape(outer) @ A.T).ravel()
+            self.value = lambda x, A: (x.reshape(m, k) @ A).ravel()
+            self.backward = lambda y, A: (y.reshape(m, n) @ A.T).ravel()
 
     def matrix(self, graph: Graph, node: Source) -> Entries:
         return self.expanded()
@@ -102,6 +104,14 @@ class MatrixProduct(Linear):
         i, j, copy = i[:, None], j[:, None], np.arange(copies)
         rows, cols = (i * n + copy, j * n + copy) if self.left else (copy * n + j, copy * k + i)
         return Entries.summed(m * n, rows.ravel(), cols.ravel(), values)
+
+
+def _times(x: Array, A: Array) -> Array:
+    return A.dot(x)
+
+
+def _transposed_times(x: Array, A: Array) -> Array:
+    return A.T.dot(x)
 
 
 class RunningSum(Linear):

@@ -15,6 +15,7 @@ from cvxonline._prox.solvers.driver import SolverProx
 from cvxonline._prox.solvers.program import Structure
 
 Step = Any  # a float, or one step size for each entry
+_ORDERS: tuple[Literal["C", "F"], ...] = ("C", "F")
 
 
 @dataclass(eq=False)
@@ -89,8 +90,14 @@ class Prox:
         """`blame` names the constraints on some entries of x."""
         self.blocks, self.size, self.conditions, self.blame = blocks, size, conditions, blame
         self.has_solver = any(isinstance(block, SolverBlock) for block in blocks)
-        whole = len(blocks) == 1 and np.array_equal(blocks[0].columns, np.arange(size))
-        self.apply = self._whole if whole and conditions is None else self._by_blocks
+        self.apply = self._by_blocks
+        if len(blocks) == 1 and conditions is None:
+            columns, everything = blocks[0].columns, np.arange(size)
+            if np.array_equal(columns, everything):
+                self.apply = self._whole
+            for order in _ORDERS if columns.ndim > 1 else ():
+                if np.array_equal(columns.ravel(order), everything):
+                    self.apply, self._order = self._reshaped, order
 
     def twin(self) -> "Prox":
         """Return the same prox on solvers of its own, for work that must not disturb a run."""
@@ -148,6 +155,18 @@ class Prox:
             return self.blocks[0].prox(y, step, data, memory, cap, accuracy)
         except InfeasibleError as error:
             raise self._infeasible(self.blocks[0], error) from None
+
+    def _reshaped(
+        self, y: Array, step: Step, data: Data, memory: Any, cap: int | None, accuracy: float | None
+    ) -> Outcome:
+        """One block that is all of x in another shape needs no gathering."""
+        shape, order = self.blocks[0].columns.shape, self._order
+        if type(step) is np.ndarray:
+            step = step.reshape(shape, order=order)
+        x, warm, iterations, error, capped = self._whole(
+            y.reshape(shape, order=order), step, data, memory, cap, accuracy
+        )
+        return x.ravel(order), warm, iterations, error, capped
 
     def _by_blocks(
         self, y: Array, step: Step, data: Data, memory: Any, cap: int | None, accuracy: float | None

@@ -6,10 +6,10 @@ from math import inf
 
 import numpy as np
 
-from cvxonline._arrays import Array, dot_for, norm
+from cvxonline._arrays import Array, axpy_for, dot_for, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import StepError
-from cvxonline._prox.blocks import Prox
+from cvxonline._prox.blocks import Prox, Step
 from cvxonline._runtime.reach import COMFORTABLE, SWAMPING, size_of, slope_at
 from cvxonline._runtime.tick import Move, NewtonMove, Tick
 from cvxonline._smooth.gradient import Gradient
@@ -27,7 +27,7 @@ class Stepper:
     ) -> None:
         self.plan, self.prox, self.cap = plan, prox, cap
         self.model_gradient, self.admits = gradient, plan.g.admits
-        self.dot = dot_for(plan.g.size)
+        self.dot, self._axpy = dot_for(plan.g.size), axpy_for(plan.g.size)
         self.is_exact = estimate is None and not plan.options.measured
         self.gradient = self.exact_gradient if estimate is None else partial(estimate, self)
 
@@ -38,8 +38,11 @@ class Stepper:
 
         Unless `exactly`, a step far longer than any before is first checked against rounding.
         """
-        step = alpha if tick.scale is None else alpha * tick.scale
-        y = x - step * gradient
+        step: Step
+        if tick.scale is None:
+            step, y = alpha, self._axpy(gradient, x.copy(), len(x), -alpha)
+        else:
+            y = x - (step := alpha * tick.scale) * gradient
         reach = self.dot(y, y)
         longest, farthest = (inf, _HUGE) if exactly else tick.memory.get("checked", (0.0, 0.0))
         if not (alpha < longest and reach < farthest):

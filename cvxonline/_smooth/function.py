@@ -20,7 +20,7 @@ from cvxonline._smooth.gradient import Extension, Gradient, Outline, write_gradi
 from cvxonline._smooth.jacobian import has_jacobian, is_matrix_matrix_product, jacobian
 from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm
 from cvxonline._smooth.scalars import HALF_SQUARE
-from cvxonline._smooth.spectrum import Gram, assemble
+from cvxonline._smooth.spectrum import Gram, assemble, spectrum
 
 # Returns limits that the constraints put on a form. If asked, only those that never move.
 Enclose = Callable[[Form, bool], tuple[Quantity, Quantity]]
@@ -47,9 +47,10 @@ class SmoothPart:
         linear = self._weights.pop(graph.x, Entries.empty(self.size))
         self._extensions: dict[Source, Extension] = {}
         self._steep = False
-        self._parts = {
-            node: self._part(node) for node in self._weights if has_jacobian(graph, node.args[0])
-        }
+        self._parts: dict[Source, Part] = {}
+        for node in sorted(self._weights, key=lambda node: node.operation.local):
+            if has_jacobian(graph, node.args[0]):
+                self._parts[node] = self._part(node)
         nonlinear = [node for node in graph.nodes(self._form) if not node.operation.linear]
         # An operation inside another has no part, and neither has the one around it.
         complete = len(self._parts) == len(nonlinear)
@@ -143,6 +144,11 @@ class SmoothPart:
             scalar, P = graph.evaluate(self._weights[node]), operation.extras[0]
             return Part(J, scalar, scalar, P, arg.height, thin and sp.issparse(P))
         low, high = self._limits(node)
+        falls = operation.local and operation.domain in ("steep", "barrier")
+        if falls and arg.height < self.size and self._has_ridge():
+            # An upper limit would only bound the curvature from below, which costs every gradient
+            # more than it can add to mu.
+            high = np.broadcast_to(np.inf, arg.height)
         bounds = apply(operation.curvature, low, high, *operation.extras)
         least, most = apply(itemgetter(0), bounds), apply(itemgetter(1), bounds)
         if operation.local:
@@ -157,6 +163,11 @@ class SmoothPart:
         same = is_fixed(bounds) and np.array_equal(least, most)
         upper = lower if same else _weighted(graph, weight, most)
         return Part(J, lower, upper, None, arg.height, isinstance(operation, Entrywise) and thin)
+
+    def _has_ridge(self) -> bool:
+        """Say whether the fixed parts so far make g strongly convex."""
+        fixed = [part for part in self._parts.values() if is_fixed(*part)]
+        return spectrum([Gram(p.J, p.lower, p.middle) for p in fixed], self.size).mu > 0
 
     def _limits(self, node: Source) -> tuple[Quantity, Quantity]:
         """Return the interval on which an operation's curvature is bounded."""
