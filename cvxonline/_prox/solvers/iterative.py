@@ -25,7 +25,7 @@ from cvxonline._prox.solvers.sparse_form import (
 
 # Residuals, on data of order 1.
 _DEFAULT_TOLERANCE, _BEST_TOLERANCE, _LOOSEST_TOLERANCE = 1e-10, 1e-13, 1e-5
-_NEARLY = 1e-8  # good enough when nothing does better
+_NEARLY = 1e-6  # good enough when nothing does better, as at the tip of a cone
 _SAFETY = 300.0  # how many times its residual a distance may be
 _DOUBT = 10.0  # a further factor when ADMM was too slow to reach its tolerance
 
