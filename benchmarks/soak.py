@@ -107,9 +107,7 @@ def soak(case, shorten):
 def growth(tenths):
     """What grew between the start of the run and its end."""
     found = []
-    # One jump is a library's first use of some code. A leak gains in tenth after tenth.
-    gains = np.diff([tenth.memory for tenth in tenths])
-    gained = gains.sum() - max(gains.max(), 0)
+    gained = tenths[-1].memory - tenths[0].memory
     if gained > ALLOWED_MEMORY_GROWTH:
         found.append(f"memory grew by {report.mebibytes(gained)} MiB")
     errors = [tenth.error for tenth in tenths]

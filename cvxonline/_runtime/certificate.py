@@ -14,7 +14,7 @@ _ROUNDING, _SOLVER_TOLERANCE = 4 * EPSILON, 1e-13
 
 
 def certify(stepper: Stepper, tick: Tick, mu: float, L: float) -> float:
-    """Return a bound on the distance from the last move's end, or if mu is 0, the residual |v|."""
+    """Bound the distance from the last move's end to the minimiser. If mu is 0, bound |v|."""
     move = tick.moves[-1]
     if not stepper.is_inside(tick, move.z):
         return inf

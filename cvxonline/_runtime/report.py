@@ -76,7 +76,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last_alpha: float | None) -> li
 def _contraction(alpha: float | None, mu: float, L: float) -> str:
     if not mu:
         return "rho = 1: with mu = 0 no contraction is proved, and error_bound is inf"
-    if not alpha or inf == L:
+    if not alpha or L == inf:
         return "rho = max(|1 - alpha mu|, |1 - alpha L|) varies with the steps"
     rho = max(abs(1 - alpha * mu), abs(1 - alpha * L))
     return f"rho = max(|1 - alpha mu|, |1 - alpha L|) = {rho:.4g}"

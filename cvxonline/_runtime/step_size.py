@@ -93,7 +93,7 @@ class Derived:
 
         def choose(bounds: Spectrum) -> tuple[float, bool, bool]:
             mu, L, tight = bounds
-            doubtful = guarded or (local and _DOUBTFUL * mu < L)
+            doubtful = guarded or (local and L > _DOUBTFUL * mu)
             trusted = tight and 0 < L < inf and not doubtful
             return derived_step(bounds, cautious), trusted, bool(adviser and adviser.is_slow(mu, L))
 
