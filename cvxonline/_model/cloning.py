@@ -8,11 +8,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.transforms.suppfunc import SuppFunc
-from cvxpy.utilities.canonical import Canonical
 
 from cvxonline._arrays import Array
 from cvxonline._model.internals import (
+    NODE_CLASSES,
     bottom_up,
     everything,
     fresh_id,
@@ -21,7 +20,6 @@ from cvxonline._model.internals import (
     parameters_in,
 )
 
-_NODES = (Canonical, SuppFunc)
 _ID_FIELDS = ("id", "constr_id")
 _SUMS = ("AddExpression", "NegExpression", "multiply", "DivExpression", "Sum", "Hstack")
 
@@ -131,4 +129,4 @@ def _substitute(field: Any, copies: Mapping[int, Any]) -> Any:
 
 def _is_node(item: Any) -> bool:
     # Most fields are flags, and a test against an abstract class is slow.
-    return item is not None and item is not False and isinstance(item, _NODES)
+    return item is not None and item is not False and isinstance(item, NODE_CLASSES)

@@ -1,12 +1,15 @@
-"""What the compiler uses of CVXPY's non-public parts: atom classes, leaf storage, cone data."""
+"""Thin wrappers over CVXPY's non-public parts: atom classes, leaf storage and solver data.
+
+No other module imports CVXPY's inner modules. Two more read its private attributes, and need the
+same care when CVXPY changes: `_model.cloning` and `_prox.canonical`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import (
@@ -21,11 +24,16 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
+from cvxpy.transforms.suppfunc import SuppFunc
+from cvxpy.utilities.canonical import Canonical
 
 from cvxonline._arrays import Array
 
 # A node of a CVXPY tree: an expression, or a constraint at the root.
 Tree = Any
+
+# The classes of everything that a problem is built from, itself included.
+NODE_CLASSES = (Canonical, SuppFunc)
 
 
 def kind(tree: Tree) -> str:
@@ -255,51 +263,3 @@ def original_solution(chain: Any, inverse_data: Any, result: Any) -> tuple[float
     """Return the objective and the values by variable id, without storing them anywhere."""
     solution = chain.invert(result, inverse_data)
     return float(np.real(solution.opt_val)), solution.primal_vars
-
-
-class Tensor(NamedTuple):
-    """Entries of a matrix, each a weight times one entry of (parameters, 1) in Fortran order."""
-
-    rows: Array
-    cols: Array
-    entry: Array
-    weights: Array
-
-
-class ConeProgram(NamedTuple):
-    """Minimise u'Pu / 2 + q'u subject to A (u, 1) in the cones, in SCS's order."""
-
-    size: int
-    height: int
-    P: Tensor
-    q: Tensor
-    A: Tensor
-    cones: Any
-    variable_start: dict[int, int]
-    parameter_start: dict[int, int]
-    parameter_size: int
-
-
-def cone_program(problem: Tree, quadratic: bool) -> ConeProgram:
-    """Canonicalise a DPP problem once, for every value of its parameters."""
-    options = {"use_quad_obj": quadratic}
-    data = problem.get_problem_data(cp.SCS, enforce_dpp=True, solver_opts=options)[0]
-    program, size = data["param_prob"], data["param_prob"].x.size
-
-    def tensor(matrix: Any, height: int) -> Tensor:
-        coo = sp.coo_array((1, 1) if matrix is None else matrix)
-        cols, rows = np.divmod(coo.row.astype(np.int64), max(height, 1))
-        return Tensor(rows, cols, coo.col.astype(np.int64), coo.data)
-
-    height = program.A.shape[0] // (size + 1)
-    return ConeProgram(
-        size,
-        height,
-        tensor(program.P, size),
-        tensor(program.q, 1),
-        tensor(program.A, height),
-        data["dims"],
-        program.var_id_to_col,
-        program.param_id_to_col,
-        program.total_param_size,
-    )
