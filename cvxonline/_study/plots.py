@@ -2,17 +2,15 @@
 
 from collections.abc import Mapping
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._study.optional import require
+from cvxonline._study.series import Series
 
-if TYPE_CHECKING:
-    from cvxonline._study.results import Run
-
-Runs = Mapping[Any, "Run"]
+Runs = Mapping[Any, Series]
 
 _MOST_PATHS = 3
 _BATCH = "0.25"
@@ -80,7 +78,7 @@ def _make_room(ax: Any, share: float) -> None:
     ax.set_ylim(top=top, auto=None)
 
 
-def _coloured(runs: Runs) -> list[tuple[Any, "Run", str]]:
+def _coloured(runs: Runs) -> list[tuple[Any, Series, str]]:
     return [(name, run, f"C{place}") for place, (name, run) in enumerate(runs.items())]
 
 

@@ -13,7 +13,8 @@ from cvxonline._runtime.results import Step
 from cvxonline._study.bounds import Bounds
 from cvxonline._study.paths import Paths, ReferencePaths
 from cvxonline._study.probe import Observation, Probe
-from cvxonline._study.results import Failure, Run
+from cvxonline._study.results import Run
+from cvxonline._study.series import Failure
 
 _BLACK_BOX = "The re-solves leave out the black-box cost, so error and regret ignore it."
 

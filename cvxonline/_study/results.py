@@ -2,30 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import Error
 from cvxonline._study.optional import require
-from cvxonline._study.paths import Paths, ReferencePaths
 from cvxonline._study.plots import plot_runs
+from cvxonline._study.series import Series
 from cvxonline._study.summaries import over_ticks, summarise
 from cvxonline._study.tables import Table, duration, number
 
 _SUMS = ("path_length", "cumulative_gradient_error", "cumulative_prox_error")
 
 
-class Failure(NamedTuple):
-    """A tick whose step or re-solve raised. Ticks count from 1: its entries are at `tick - 1`."""
-
-    tick: int
-    error: Error
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Series):
     """A tracker's ticks beside full re-solves. Each array has one entry for each tick.
 
     `run[x]` is the path of x_k and `run.reference[x]` that of x_k*, by variable or by name, with
@@ -60,47 +52,8 @@ class Run:
         unmet: Maps each result that does not apply, such as "Theorem 4", to the reason.
     """
 
-    error: Array
-    drift: Array
-    gradient_error: Array
-    prox_error: Array
-    prox_precision: Array
-    step_size: Array
-    contraction: Array
-    objective: Array
-    violation: Array
-    infeasible: Array
-    regret: Array
-    error_bound: Array
-    bound: Array
-    cumulative_bound: Array
-    asymptotic_bound: float
-    regret_bound: Array
-    tick_time: Array
-    solve_time: Array
-    reference: ReferencePaths
-    failures: list[Failure]
-    unmet: dict[str, str]
-    _paths: Paths
-    _remarks: list[str]
-
     def __getitem__(self, variable: Any) -> Array:
         return self._paths[variable]
-
-    @property
-    def path_length(self) -> Array:
-        """sigma_1 + ... + sigma_k."""
-        return _running_sum(self.drift)
-
-    @property
-    def cumulative_gradient_error(self) -> Array:
-        """E_k = |e_1| + ... + |e_k|."""
-        return _running_sum(self.gradient_error)
-
-    @property
-    def cumulative_prox_error(self) -> Array:
-        """P_k = r_1 + ... + r_k."""
-        return _running_sum(self.prox_error)
 
     def summary(self) -> Table:
         """Return the main figures as a table, and name each assumption that failed."""
@@ -165,7 +118,3 @@ class Comparison(Mapping[Any, Run]):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-def _running_sum(values: Array) -> Array:
-    return np.where(np.isnan(values), np.nan, np.nancumsum(values))

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from math import nan
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._study.series import Series
 from cvxonline._study.tables import Table, duration, number, table
-
-if TYPE_CHECKING:
-    from cvxonline._study.results import Run
 
 _MOST_FAILURES = 3
 
@@ -21,7 +19,7 @@ def over_ticks(reduce: Callable[[Array], Any], values: Array) -> float:
     return float(reduce(known)) if len(known) else nan
 
 
-def summarise(runs: Mapping[Any, "Run"]) -> Table:
+def summarise(runs: Mapping[Any, Series]) -> Table:
     columns = [_figures(run) for run in runs.values()]
     rows = [["", *map(str, runs)]]
     rows += [[label, *(column[label] for column in columns)] for label in columns[0]]
@@ -37,7 +35,7 @@ def summarise(runs: Mapping[Any, "Run"]) -> Table:
     return table(f"{count} tick{'s' * (count != 1)} against full re-solves", rows, notes)
 
 
-def _figures(run: "Run") -> dict[str, str]:
+def _figures(run: Series) -> dict[str, str]:
     def mean(values: Array) -> str:
         return number(over_ticks(np.mean, values))
 
@@ -71,7 +69,7 @@ def _figures(run: "Run") -> dict[str, str]:
     }
 
 
-def _notes(run: "Run") -> list[str]:
+def _notes(run: Series) -> list[str]:
     notes = list(run._remarks)
     if run.infeasible.any():
         notes.append(
