@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import cvxonline as co
 from cvxonline._model.internals import everything, kind
+from tests.oracle import dense
 
 
 class Leaves:
@@ -34,15 +35,11 @@ class Leaves:
         return self.c(*shape) + 1j * self.c(*shape)
 
     def sparse(self, m, n, density=0.4):
-        return sp.random_array((m, n), density=density, rng=self.rng, format="csr")
+        return sp.random_array((m, n), density=density, random_state=self.rng, format="csr")
 
     def definite(self, n):
         root = self.c(n, n)
         return root @ root.T / n + 0.1 * np.eye(n)
-
-
-def dense(value):
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def draw(leaf, rng, low=None):
