@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric
+from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric, support_set
 
 # Raise this whenever the digest of the trees changes. `leaves` and the probes must never change.
 _SCHEME = 1
@@ -156,7 +156,7 @@ def _settings(tree: Tree) -> list[Any]:
         case "perspective":
             return [tree.f, tree.f_recession]
         case "SuppFuncAtom":
-            return [tree._parent.x, tree._parent.constraints]
+            return list(support_set(tree))
     settings = tree.get_data() or []
     return settings[:-1] if isinstance(tree, cp.Constraint) else settings  # the last is its id
 

@@ -222,6 +222,11 @@ def index_key(atom: Tree) -> Any:
     return atom._orig_key if kind(atom) == "index" else atom.key
 
 
+def support_set(atom: Tree) -> tuple[Tree, list[Tree]]:
+    """Return the variable and the constraints of the set that a support function is of."""
+    return atom._parent.x, atom._parent.constraints
+
+
 def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
     """Return the positions that a `sparsity` leaf stores, in CVXPY's order."""
     return leaf.sparse_idx

@@ -1,7 +1,7 @@
 """Linear operations that are not folded into a form: too dense, or dependent on parameters."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -151,8 +151,8 @@ class Copy(Linear):
         return Entries.selection(np.arange(node.size))
 
 
-def dense(value: Array) -> Array:
-    return value.toarray() if sp.issparse(value) else value  # type: ignore[attr-defined]
+def dense(value: Any) -> Array:
+    return value.toarray() if sp.issparse(value) else value
 
 
 class Affine(NamedTuple):

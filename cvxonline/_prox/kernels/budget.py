@@ -115,9 +115,12 @@ class Budget:
         separable = self._separable
         if not separable.slopes:
             return x == z
-        moving = x != (0.0 if separable.kinks is None else separable.kinks[0])
-        for j in range(1, len(separable.slopes) - 1):
-            moving &= x != separable.kinks[j]  # type: ignore[index]
+        if separable.kinks is None:
+            moving = x != 0.0
+        else:
+            moving = x != separable.kinks[0]
+            for j in range(1, len(separable.kinks)):
+                moving &= x != separable.kinks[j]
         for bound in (separable.lower, separable.upper):
             if bound is not None:
                 moving &= x != bound
