@@ -253,6 +253,23 @@ def test_a_long_parameter_in_a_cone_takes_memory_in_proportion():
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("scales", [[1e6], [1, 1e6, 1e6, 1]])
+def test_a_newton_step_is_solved_when_g_dwarfs_h(scales):
+    rng = np.random.default_rng(0)
+    design, y = rng.standard_normal((80, 60)), rng.standard_normal(80)
+    x, P = cp.Variable(60), cp.Parameter((80, 60))
+    cost = cp.sum_squares(P @ x - y) + cp.sum_squares(x) + cp.norm1(x)
+    tracker = co.compile(oracle.build([cost, x >= -0.1]), metric="hessian")
+    for scale in scales:
+        step = tracker.step({P: scale * design})
+        # In u = scale * x the problem is well scaled, so the oracle is accurate.
+        u = cp.Variable(60)
+        cost = cp.sum_squares(design @ u - y) + cp.sum_squares(u) / scale**2 + cp.norm1(u) / scale
+        _, best = oracle.solve(oracle.build([cost, u / scale >= -0.1]))
+        assert step.status == "ok"
+        assert oracle.gap({u: scale * step[x]}, best) < TOLERANCE
+
+
 def test_scs_prints_nothing_while_others_may(capsys):
     class Noisy:
         def solve(self, warm):
