@@ -11,7 +11,8 @@ from cvxonline._model.kinks import KINK_RULES
 from cvxonline._smooth import atoms, scalars, spectrum
 from cvxonline._smooth.atoms import SMOOTH_RULES
 from cvxonline._smooth.spectrum import Gram
-from tests.rule_checks import Leaves, check_smooth, compiled, dense, draw, kinds_in, put, value_of
+from tests.oracle import dense
+from tests.rule_checks import Leaves, check_smooth, compiled, draw, kinds_in, put, value_of
 
 # L and mu are the extreme eigenvalues.
 QUADRATIC = {

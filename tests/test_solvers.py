@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 from cvxonline._prox.solvers.driver import SOLVERS, SolverProx
 from cvxonline._prox.solvers.program import Cones
-from tests.test_solvers_programs import INF, cvxpy_prox, program, random_case
+from tests.solver_programs import INF, cvxpy_prox, program, random_case
 
 PAIRS = [(kind, solver) for kind in ("polyhedron", "epigraph") for solver in SOLVERS]
 PAIRS += [("cones", solver) for solver in (None, "SCS", "CLARABEL")]
@@ -232,3 +232,10 @@ def test_separate_instances_run_in_threads():
 
     with ThreadPoolExecutor(3) as pool:
         assert max(pool.map(distance, PAIRS)) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["polyhedron", "epigraph", "cones"])
+def test_the_constructed_answer_is_cvxpys(kind):
+    case = random_case(1, kind)
+    reference = cvxpy_prox(case.structure, case.numbers, case.y(0.7), 0.7)
+    np.testing.assert_allclose(case.x, reference, atol=1e-3)

@@ -12,7 +12,7 @@ from cvxonline._errors import CompileError, InfeasibleError, StepError
 from cvxonline._prox.solvers import daqp_adapter, iterative, osqp_adapter
 from cvxonline._prox.solvers.driver import SOLVERS, SolverProx
 from cvxonline._prox.solvers.program import Cones
-from tests.test_solvers_programs import INF, program, random_case
+from tests.solver_programs import INF, program, random_case
 
 Y = np.array([2.0, -2.0, 0.5])
 every_solver = pytest.mark.parametrize("solver", SOLVERS)

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 import cvxonline as co
 from cvxonline._model.internals import all_parameters
-from tests.rule_checks import Leaves, check_solves, compiled, dense, draw, put
+from tests.oracle import dense
+from tests.rule_checks import Leaves, check_solves, compiled, draw, put
 
 PATTERN = ([2, 0, 1, 0], [1, 2, 0, 0])
 SIGNS = [{name: True} for name in ("nonneg", "nonpos", "pos", "neg")]

@@ -1,10 +1,9 @@
-"""Programs whose exact prox is known by construction, and a check of that against CVXPY."""
+"""Programs whose exact prox is known by construction, and the same prox from CVXPY."""
 
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import pytest
 from scipy import sparse
 
 from cvxonline._prox.solvers.program import Cones, Numbers, Pattern, Structure
@@ -141,10 +140,3 @@ def cvxpy_prox(structure, numbers, y, step=1.0):
         constraints += [cp.PowCone3D(s[15], s[16], s[17], 0.3)]
     cp.Problem(cp.Minimize(cost), constraints).solve(solver="CLARABEL")
     return u.value[:size]
-
-
-@pytest.mark.parametrize("kind", ["polyhedron", "epigraph", "cones"])
-def test_the_constructed_answer_is_cvxpys(kind):
-    case = random_case(1, kind)
-    reference = cvxpy_prox(case.structure, case.numbers, case.y(0.7), 0.7)
-    np.testing.assert_allclose(case.x, reference, atol=1e-3)
