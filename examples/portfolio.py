@@ -116,7 +116,8 @@ ax = axes["time"]
 times = [run["tick"] for run in runs.values()] + [runs["one step"]["solve"]]
 bars = ax.barh(list(colors), times, color=colors.values())
 ax.bar_label(bars, fmt="{:,.0f} µs", padding=4)
-ax.set(xticks=[], xmargin=0.25, yinverted=True)
+ax.set(xticks=[], xmargin=0.25)
+ax.invert_yaxis()
 ax.set_title("Median time a day", loc="left", weight="bold")
 
 for ax in figure.axes:

@@ -102,7 +102,8 @@ accuracy.legend(loc="lower right", frameon=False)
 for name, shift in [("one step", -0.2), ("re-solve", 0.2)]:
     bars.barh(np.arange(len(names)) + shift, runs[name][2], height=0.4, color=colors[name])
 bars.axvline(0, color="black", linewidth=0.8)
-bars.set(yticks=range(len(names)), yticklabels=names, yinverted=True)
+bars.set(yticks=range(len(names)), yticklabels=names)
+bars.invert_yaxis()
 bars.set_title("Final weights", loc="left", weight="bold")
 for ax in figure.axes:
     ax.spines[["top", "right"]].set_visible(False)

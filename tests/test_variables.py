@@ -38,6 +38,8 @@ ATTRIBUTES = [
 
 @pytest.mark.parametrize(("shape", "attributes"), ATTRIBUTES, ids=str)
 def test_attributes_and_the_format_of_the_value(shape, attributes):
+    if "sparsity" in attributes and len(shape) > 2:
+        pytest.importorskip("scipy", minversion="1.15")  # sparse arrays of three dimensions
     s = Leaves()
     X = cp.Variable(shape, **attributes)
     target = s.complex(*shape) if X.is_complex() else s.c(*shape)
