@@ -50,7 +50,9 @@ class TrackingWarning(UserWarning):
 def suggestion(word: object, known: Iterable[str]) -> str:
     """Return a sentence that names the nearest known word, or lists a few."""
     known = list(known)
-    nearest = difflib.get_close_matches(str(word), known, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(word), known, n=1, cutoff=0.7)
+    nearest += [name for name in known if len(name) > 2 and str(word).startswith(name)]
+    nearest += difflib.get_close_matches(str(word), known, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     listed = ", ".join(map(repr, known[:20])) + (", ..." if len(known) > 20 else "")

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import cvxonline as co
 from tests.rule_checks import Leaves, check_solves, compiled, value_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxonline.TrackingWarning")
@@ -117,3 +118,18 @@ def test_l_follows_from_a_constraint_on_the_argument_itself():
     A = s.c(3, 4)
     _, tracker = compiled(-cp.sum(cp.log(A @ s.x)), [A @ s.x >= 0.5])
     assert tracker.lipschitz == pytest.approx(4 * np.linalg.norm(A, 2) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_simplex_confines_a_log_and_proves_its_curvature(seed):
+    rng = np.random.default_rng(seed)
+    returns = rng.uniform(0.5, 1.6, (12, 4))
+    bet, odds = cp.Variable(4), cp.Parameter(12, nonneg=True, value=rng.uniform(0.1, 1, 12))
+    problem = cp.Problem(cp.Maximize(odds @ cp.log(returns @ bet)), [cp.sum(bet) == 1, bet >= 0])
+    tracker = co.compile(problem, tol=1e-7)
+    assert tracker.nonsmooth.is_constant()
+    for point in [*np.eye(4), *rng.dirichlet(np.ones(4), 20)]:
+        hessian = returns.T * (odds.value / (returns @ point) ** 2) @ returns
+        least, *_, most = np.linalg.eigvalsh(hessian)
+        assert 0 < tracker.strong_convexity <= least and most <= tracker.lipschitz < 10 * most
+    np.testing.assert_allclose(tracker.step()[bet], tracker.reference()[bet], atol=1e-6)

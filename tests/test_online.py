@@ -101,3 +101,14 @@ def test_a_copy_of_the_problem_tracks_by_itself(duplicate):
     objective = solve(other, tick(1))
     assert problem.var_dict["x"].value is before
     assert solve(problem, tick(1)) == pytest.approx(objective)
+
+
+def test_a_tick_leaves_no_stale_dual_values():
+    x, goal = cp.Variable(), cp.Parameter(value=3.0)
+    limit = x <= 1
+    problem = cp.Problem(cp.Minimize(cp.square(x - goal)), [limit])
+    problem.solve(solver="CLARABEL")
+    assert limit.dual_value == pytest.approx(4)
+    goal.value = 0.0
+    problem.solve(method="online")
+    assert limit.dual_value is None and problem.solver_stats is None

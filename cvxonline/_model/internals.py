@@ -252,7 +252,12 @@ def atom_domain(atom: Tree) -> list[Tree]:
 
 
 def record_solve(problem: Tree, value: float, status: str) -> None:
-    """Set `problem.value` and `problem.status`, as a solver would."""
+    """Set `problem.value` and `problem.status`, and drop what an earlier full solve left."""
+    if problem._solution is not None:
+        problem._solution = problem._solver_stats = None
+        for constraint in problem.constraints:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
     problem._value, problem._status = value, status
 
 

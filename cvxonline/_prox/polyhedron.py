@@ -1,6 +1,6 @@
 """The linear constraints, as bounds on x and two-sided rows, and the ranges that they imply."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,13 @@ from cvxonline._model.entries import Entries, pile
 from cvxonline._model.formula import Data, Formula, Quantity, apply, defer, is_fixed
 from cvxonline._model.graph import Form, Graph
 from cvxonline._model.linear import flatten
+from cvxonline._prox.budgets import least_over_budget
 from cvxonline._prox.pieces import is_moving
 
 # How far a constraint with no variable in it may be off, as in CVXPY.
 _CONDITION_TOLERANCE = 1e-8
+# Ranges are tightened by this many budget rows, where the dense work stays below this size.
+_MOST_BUDGETS, _MOST_BUDGET_CELLS = 2, 1_000_000
 
 
 class Limits:
@@ -127,11 +130,27 @@ class Polyhedron:
 
         if fixed:
             sides = self.lower.fixed[targets], self.upper.fixed[targets]
-            low, high = limits(*sides, graph.numbers(offset))
+            low, high = limits(*sides, shift := graph.numbers(offset))
+            for budget in self._budgets(matrix):
+                rows = matrix.dense(self.size)
+                low = np.fmax(low, shift + least_over_budget(rows, *budget))
+                high = np.fmin(high, shift - least_over_budget(-rows, *budget))
             known = graph.is_number(offset)
             return np.where(known, low, -np.inf), np.where(known, high, np.inf)
         both = apply(limits, self.lower.at(targets), self.upper.at(targets), graph.evaluate(offset))
         return apply(lambda pair: pair[0], both), apply(lambda pair: pair[1], both)
+
+    def _budgets(self, matrix: Entries) -> Iterator[tuple[Array, float, float, Array, Array]]:
+        """Yield the longest fixed rows of one sign, with their sides and the box."""
+        rows, size = self.tables[0].matrix, self.size
+        if matrix.height * size > _MOST_BUDGET_CELLS or len(rows.rows) > _MOST_BUDGET_CELLS / 100:
+            return
+        lengths = rows.counts() * (np.bincount(rows.rows, rows.values < 0, rows.height) == 0)
+        lower, upper = self.lower.fixed, self.upper.fixed
+        for row in np.argsort(-lengths)[:_MOST_BUDGETS]:
+            if lengths[row]:
+                budget = rows.take(np.array([row])).dense(size)[0]
+                yield budget, lower[size + row], upper[size + row], lower[:size], upper[:size]
 
     def _table(self, labelled: list[tuple[Form, bool]], moving: bool) -> Rows:
         graph, first = self._graph, 0 if moving else self.size

@@ -128,6 +128,8 @@ def _accuracy(search: _Search, mu: float, L: float, is_newton: bool) -> float:
     """Return the prox error that adds a small share to the bound."""
     if is_newton and mu:
         return 0.1 * search.goal
-    if not mu or L == inf:
+    if not mu:
+        return 0.1 * search.goal * min(search.moves[-1].alpha if search.moves else 1.0, 1.0)
+    if L == inf:
         return 0.0
     return 0.2 * max(search.goal, 0.1 * search.best if search.best < inf else 0.0) / (1 + L / mu)

@@ -33,7 +33,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last_alpha: float | None) -> li
         mu, L, _ = (0.0, inf, True) if options.has_black_box else now.data[plan.g.curvature.exact]
         alpha, how = engine.rule.describe(now)
     except ParameterError:
-        mu = nan
+        mu = L = nan
         lines.append("L, mu, the step size and rho are known once the parameters have values.")
     else:
         alpha = alpha or last_alpha
@@ -43,6 +43,8 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last_alpha: float | None) -> li
         else:
             lines.append(f"step size alpha{f' = {alpha:.4g}' if alpha else ''}: {how}")
             lines.append(_contraction(None if options.metric else alpha, mu, L))
+    if not (options.beyond_the_paper() or plan.g.is_linear) and L > 200 * mu:
+        lines.append('One step may lag far behind. If it does, try tol= or metric="hessian".')
     if options.metric == "diagonal":
         lines.append("Each entry's step is divided by the Hessian's diagonal.")
     if options.accelerate:

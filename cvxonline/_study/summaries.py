@@ -64,7 +64,7 @@ def _figures(run: Series) -> dict[str, str]:
         "prox errors, sum P": last(run.cumulative_prox_error),
         "tick time, median": duration(tick),
         "re-solve time, median": duration(solve),
-        "speed-up": number(solve / tick if tick else nan),
+        "speed-up": f"{solve / tick if tick else nan:,.1f}",
         "failed ticks": str(len(run.failures)),
     }
 
