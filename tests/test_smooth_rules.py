@@ -221,7 +221,10 @@ GRAMS = {
     "sparse": lambda s: [Gram(s.sparse(90, 30, 0.1), s.positive(90))],
     "banded": lambda s: [Gram(sp.eye_array(30) - 0.3 * sp.eye_array(30, k=1), np.ones(30))],
     "blocks": lambda s: [
-        Gram(sp.csr_array(sp.block_diag([s.c(5, k) for k in (1, 2, 3, 4) * 3])), np.ones(60))
+        Gram(
+            sp.csr_array(sp.block_diag([sp.coo_array(s.c(5, k)) for k in (1, 2, 3, 4) * 3])),
+            np.ones(60),
+        )
     ],
     "middle": lambda s: [Gram(sp.eye_array(30, format="csr"), np.array([2.0]), s.definite(30))],
 }
