@@ -11,9 +11,13 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
-from matplotlib.figure import Figure
 
 import cvxonline as co
+
+try:
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise SystemExit(f"{error}. Install the examples extra: pip install '.[examples]'") from None
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--ticks", type=int, default=200, help="ticks to run")
