@@ -212,3 +212,15 @@ def test_the_bound_allows_for_rounding_in_the_gradient(condition):
     best = rng.integers(-3, 4, 6)
     step = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ best))), tol=1e-9).step()
     assert step.status == "capped" and np.linalg.norm(step[x] - best) <= step.error_bound
+
+
+def test_tol_stays_true_when_a_matrix_loses_its_curvature_between_ticks():
+    rng, n = np.random.default_rng(0), 40
+    x, P, q = cp.Variable(n), cp.Parameter((n, n), PSD=True), cp.Parameter(n)
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.quad_form(x, P) / 2 - q @ x)), tol=1e-4)
+    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    for least in (1, 1, 0.9, 0.81, 0.79, 0.02, 0.02, 1):
+        matrix = basis * np.append(least, np.linspace(2, 3, n - 1)) @ basis.T
+        step = tracker.step({P: matrix, q: rng.standard_normal(n)})
+        error = np.linalg.norm(step[x] - np.linalg.solve(matrix, q.value))
+        assert error <= step.error_bound <= 1e-4

@@ -18,6 +18,8 @@ from cvxonline._runtime.tick import Tick
 AMPLE_STEPS = 20_000
 # Past this L / mu, a Newton step usually beats the many gradient steps that it replaces.
 _ILL_CONDITIONED = 1e3
+# While a matrix parameter moves, a share of its last mu is tried again for this many ticks.
+_GUESS_LASTS, _LARGEST_DENSE = 50, 3000
 
 
 class Stage(NamedTuple):
@@ -110,8 +112,16 @@ class Convergence:
             return 0.0, inf
         mu, L, _ = tick.data[self._curvature.quick]
         largest = L if L < inf else 1 / tick.memory.get("spectral", inf)
-        if not 0 < largest < 100 * mu or (L == inf and not self._is_prox_exact):
-            mu, L, _ = tick.data[self._curvature.exact]
+        needs_L = L == inf and not self._is_prox_exact
+        if 0 < largest < 100 * mu and not needs_L:
+            return mu, L
+        guess, expiry = tick.memory.get("mu", (0.0, 0))
+        is_worth_trying = tick.is_reshaped and tick.k < expiry and not needs_L
+        if is_worth_trying and self._curvature.is_above(guess, tick.data):
+            return guess, L
+        mu, L, _ = tick.data[self._curvature.exact]
+        if self._curvature.is_dear and self._curvature.size <= _LARGEST_DENSE:
+            tick.memory["mu"] = (0.8 * mu, tick.k + _GUESS_LASTS * (L < _ILL_CONDITIONED * mu))
         return mu, L
 
     def _extrapolate(self, tick: Tick, trend: Trend) -> None:

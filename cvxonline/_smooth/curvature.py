@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
 from cvxonline._arrays import Array
 from cvxonline._model.formula import Data, Formula, Quantity, apply, defer, is_fixed
 from cvxonline._smooth.jacobian import SMALL
-from cvxonline._smooth.spectrum import Gram, Spectrum, spectrum
+from cvxonline._smooth.spectrum import Gram, Spectrum, assemble, spectrum
 
 # Up to this many variables, eigenvalues at every tick cost about as much as backtracking.
 _FEW_VARIABLES = 24
@@ -35,12 +36,26 @@ class Curvature:
         self.is_constant = complete and all(part.lower is part.upper for part in parts)
         self.has_sparse_hessian = complete and all(part.is_sparse for part in parts)
         self.exact = self._spectrum(parts, complete)
+        self._lower_grams = _grams(parts, "lower")
         shaping = [q for part in parts for q in (part.J, part.middle) if not is_fixed(q)]
         # The inputs that move the eigenvectors, which no bound on the weights can follow.
         self.shaping = frozenset().union(*(formula.inputs for formula in shaping))
         small = size <= _FEW_VARIABLES and sum(part.height for part in parts) * size <= SMALL
         self.is_dear = bool(self.shaping) and not small
         self.quick = self.exact if self.shaping and small else self._from_weights()
+
+    def is_above(self, mu: float, data: Data) -> bool:
+        """Try to prove that a guess is a valid mu, by a Cholesky factorisation of H - mu I.
+
+        For a large dense H that is about ten times cheaper than its eigenvalues.
+        """
+        matrix = assemble(data[self._lower_grams], self.size)
+        if sp.issparse(matrix) or not mu > 1e-8 * matrix.diagonal().max():
+            return False
+        shifted = np.array(matrix, order="F")
+        shifted[np.diag_indices(self.size)] -= mu * (1 + 1e-4)  # the surplus covers rounding
+        factor, failed = lapack.dpotrf(shifted, lower=1, clean=0, overwrite_a=1)
+        return not failed and bool(factor[-1, -1] > 0)
 
     def upper_grams(self) -> Formula:
         return _grams(self.parts, "upper")
