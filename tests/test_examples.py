@@ -111,7 +111,8 @@ def test_online_mpc_matches_the_closed_loop_cost_within_its_limits(run):
         assert largest_force <= 0.5
 
 
-def test_lesson_is_stored_without_outputs_and_runs(tmp_path):
+def test_lesson_is_stored_without_outputs_and_runs(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would override the notebook's own
     nbformat = pytest.importorskip("nbformat")
     stored = nbformat.read(EXAMPLES / "lesson.ipynb", as_version=4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in stored.cells)
