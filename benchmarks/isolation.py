@@ -1,6 +1,7 @@
 """Run a generator in a process of its own, with one BLAS thread and limits on time and memory."""
 
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import resource
@@ -125,4 +126,7 @@ def resident_memory():
     statm = Path("/proc/self/statm")
     if not statm.exists():
         return peak_memory()
+    # Freed pages would count as growth when one large block merely moves within the heap.
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
     return int(statm.read_text().split()[1]) * resource.getpagesize()
