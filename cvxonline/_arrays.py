@@ -31,6 +31,17 @@ def norm(vector: Array) -> float:
     return blas.dnrm2(vector) if len(vector) else 0.0
 
 
+def largest(vector: Array) -> float:
+    """Return the largest magnitude: 0 if there is none, NaN if one is NaN."""
+    sizes = np.abs(vector)
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
+
+
+def scattered(size: int) -> Array:
+    """Return a fixed direction that no structure in a model lines up with."""
+    return np.sin(np.arange(1, size + 1) ** 2.0)
+
+
 def _long_dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right))
 

@@ -93,6 +93,13 @@ class Plan:
     def true_newton_prox(self) -> Prox:
         return self._true_h.as_one_block(None, not self.g.curvature.has_sparse_hessian)
 
+    def constants(self, data: Data) -> tuple[float, float]:
+        """Return the proved mu and L. A black-box cost allows neither."""
+        if self.options.has_black_box:
+            return 0.0, np.inf
+        mu, L, _ = data[self.g.curvature.exact]
+        return mu, L
+
     def h_value(self, x: Array, data: Data) -> float:
         """Return h without its constraints."""
         with np.errstate(all="ignore"):

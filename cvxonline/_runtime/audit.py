@@ -38,13 +38,6 @@ class Auditor:
     def __init__(self, plan: Plan, stepper: Stepper) -> None:
         self.plan, self._stepper = plan, stepper
 
-    def constants(self, tick: Tick) -> tuple[float, float]:
-        """Return mu and L."""
-        if self.plan.options.has_black_box:
-            return 0.0, inf
-        mu, L, _ = tick.data[self.plan.g.curvature.exact]
-        return mu, L
-
     def error_bound(self, tick: Tick) -> float:
         """Step on from the iterate x to some z, exactly, and return |x - z| plus z's certificate.
 
@@ -53,7 +46,7 @@ class Auditor:
         options = self.plan.options
         if tick.bound is not None and tick.bound <= (options.tol or 0):
             return tick.bound
-        mu, L = self.constants(tick)
+        mu, L = self.plan.constants(tick.data)
         if not mu:
             return inf
         stepper, method = self._exact

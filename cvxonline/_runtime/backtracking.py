@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from cvxonline._arrays import Array, norm
+from cvxonline._arrays import Array, norm, scattered
 from cvxonline._errors import StepError
 from cvxonline._runtime.reach import COMFORTABLE
 from cvxonline._runtime.stepper import Stepper
@@ -99,7 +99,7 @@ class Backtracking:
         """Estimate the largest curvature at x, by power iteration on differences of gradients."""
         root = 1.0 if tick.scale is None else np.sqrt(tick.scale)
         size, slope = norm(x / root), norm(here * root)
-        direction = np.sin(np.arange(1, len(x) + 1) ** 2.0)
+        direction = scattered(len(x))
         length, estimate = 1e-5 * (size or 1.0), 0.0
         for _ in range(rounds + 20):
             nearby = x + root * direction * (length / norm(direction))

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from cvxonline._arrays import Array, norm
+from cvxonline._arrays import Array, norm, scattered
 from cvxonline._compiler.plan import Plan
 from cvxonline._runtime.tick import Tick
 
@@ -30,7 +30,7 @@ def slope_at(plan: Plan, tick: Tick, x: Array, gradient: Array, size: float) -> 
     slope = norm(weights * gradient)
     if not plan.h_terms:
         return slope
-    signs = np.sign(np.sin(np.arange(1, len(x) + 1) ** 2.0))
+    signs = np.sign(scattered(len(x)))
     here = plan.h_value(x, tick.data)
     # Wide probes see past flat stretches. The narrow ones are for a domain that those would leave.
     for shift in (np.full(len(x), size / 2 / len(x) ** 0.5), abs(x) / 100 + size * 1e-9):

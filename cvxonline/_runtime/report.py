@@ -30,7 +30,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last_alpha: float | None) -> li
     options = plan.options
     lines = ["x <- prox of alpha h at (x - alpha grad g(x))"]
     try:
-        mu, L, _ = (0.0, inf, True) if options.has_black_box else now.data[plan.g.curvature.exact]
+        mu, L = plan.constants(now.data)
         alpha, how = engine.rule.describe(now)
     except ParameterError:
         mu = L = nan

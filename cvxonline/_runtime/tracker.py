@@ -148,12 +148,12 @@ class Tracker:
     @property
     def lipschitz(self) -> float:
         """A proved L with |grad g(x) - grad g(y)| <= L |x - y| on the feasible set, or inf."""
-        return self._auditor.constants(self._now())[1]
+        return self._plan.constants(self._now().data)[1]
 
     @property
     def strong_convexity(self) -> float:
         """A proved mu for which g(x) - mu |x|^2 / 2 is convex on the feasible set, or 0."""
-        return self._auditor.constants(self._now())[0]
+        return self._plan.constants(self._now().data)[0]
 
     def gradient(self, point: Mapping[Any, Any]) -> Mapping[Any, Array]:
         """Return the exact gradient of g at a point and the current parameters."""

@@ -81,7 +81,7 @@ class Probe:
         # The prox's centre gives a scale even where the point is 0.
         size = max(np.abs(tick.x).max(), 1e-3 * np.abs(moves[-1].y).max())
         is_feasible = step.violation <= _FEASIBLE * size
-        mu, L = auditor.constants(tick) if is_covered else (nan, nan)
+        mu, L = auditor.plan.constants(tick.data) if is_covered else (nan, nan)
         return Observation(
             start=moves[0].x,
             x=tick.x,

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from cvxonline._arrays import EPSILON, Array
+from cvxonline._arrays import EPSILON, Array, largest
 from cvxonline._prox.outcome import Memory, Outcome
 
 # The active-set method can creep or cycle. This many rounds cost about as much as one sweep.
@@ -50,7 +50,7 @@ class TotalVariation:
                 return x, segments, count, 0.0, False
 
             # Ties would cycle on rounding alone. The dual is known at the ends, which measures it.
-            rounding = 2 * _largest(dual[ends] - held) + 4 * EPSILON * _largest(levels)
+            rounding = 2 * largest(dual[ends] - held) + 4 * EPSILON * largest(levels)
             if worst <= rounding and not len(reversed_jumps):
                 return x, segments, count, 0.0, False
             jumps = np.zeros(len(y))
@@ -63,11 +63,6 @@ class TotalVariation:
             segments = _segments(jumps, limits)
         x = _sweep(y, limits)
         return x, _segments(np.sign(np.diff(x, append=x[-1])), limits), _ROUNDS + 1, 0.0, False
-
-
-def _largest(values: Array) -> float:
-    sizes = np.abs(values)
-    return float(sizes[sizes.argmax()])
 
 
 def _segments(jumps: Array, limits: Array) -> tuple[Array, Array, Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, largest
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._prox.outcome import Memory, Outcome
 from cvxonline._prox.solvers.clarabel_adapter import refine_with_clarabel, solve_with_clarabel
@@ -20,7 +20,6 @@ from cvxonline._prox.solvers.sparse_form import (
     SparseForm,
     Status,
     Vectors,
-    largest,
 )
 
 # Residuals, on data of order 1.

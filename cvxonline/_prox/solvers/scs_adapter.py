@@ -7,7 +7,7 @@ import numpy as np
 import scs
 from scipy import sparse
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, largest
 from cvxonline._prox.solvers.sparse_form import (
     DAMPING,
     Iterate,
@@ -15,7 +15,6 @@ from cvxonline._prox.solvers.sparse_form import (
     SparseForm,
     Status,
     Vectors,
-    largest,
 )
 
 _STATUSES = {

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, largest
 from cvxonline._errors import InfeasibleError
 from cvxonline._prox.solvers.metric import Metric
 from cvxonline._prox.solvers.program import Numbers, Structure
@@ -24,12 +24,6 @@ DAMPING = 1e-3
 # A bound this far beyond v is left out: it cannot bind, and would cost a solver its accuracy.
 _FAR = 1e6
 _ZERO = 1e-12  # a row with no entries may miss its bound by this much
-
-
-def largest(vector: Array) -> float:
-    """Return the largest magnitude: 0 if there is none, NaN if one is NaN."""
-    sizes = np.abs(vector)
-    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
 
 
 class Status(Enum):
