@@ -117,6 +117,8 @@ TUNING_RESOLUTION = 1e-8
 CONVERGED_RESIDUAL = 1e-6
 # Terms count as at least this share of the largest, once scaled, since all of them may vanish.
 TERM_FLOOR = 2e-2
+# The terms of a dual equation count as at most this many times the objective's gradient.
+MULTIPLIER_TERMS = 1e2
 # A solution counts as at least this share of the shortest length in the data, since it may be zero.
 ZERO_SOLUTION = 1e-3
 # The dual terms count as at least this share of the curvature times the solution's size.
@@ -169,6 +171,8 @@ POLISH_REGULARISATION = 1e-9
 AUXILIARY_SHARE = 1e-2
 # A variable below this share of the solution's size may be zero, and shows nothing of its unit.
 ZERO_VARIABLE = 1e-6
+# A side below this share of the data's longest length, and of 1, may be a zero that was rounded.
+ROUNDED_SIDE = 1e-10
 # The offset of a cone may merely be generous, so it counts for this share.
 OFFSET_SHARE = 1e-5
 # A metric sets the units unless it alone would put the solution this far beyond every side.

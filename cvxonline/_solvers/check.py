@@ -18,6 +18,7 @@ from cvxonline._tolerances import (
     CONVERGED_RESIDUAL,
     CURVATURE_FLOOR,
     EXACT_RESIDUAL,
+    MULTIPLIER_TERMS,
     OBJECTIVE_FLOOR,
     TERM_FLOOR,
     ZERO_SOLUTION,
@@ -103,7 +104,13 @@ class Checker:
         image = self._kkt(program).dot(np.concatenate((np.zeros(self._width), y)))[: self._width]
         if not np.abs(image) @ scaler.of_u < -CERTIFICATE * support:
             return None
-        weights = np.abs(y) / scaler.of_y
+        weights, A = np.abs(y) / scaler.of_y, self._structure.A
+        # A unit that is far too small would hide its column, so each must also cancel by itself.
+        shares = np.where(A.is_alone, weights[A.rows], weights.max()) * scaler.of_y[A.rows]
+        terms = np.bincount(A.cols, np.abs(program.A) * shares, self._width)
+        lone = np.bincount(A.cols, ~A.is_alone, self._width) == 0
+        if not (lone | (np.abs(image) <= CERTIFICATE**0.5 * terms)).all():
+            return None
         return np.flatnonzero(weights > ZERO_SOLUTION * weights.max())
 
     @np.errstate(all="ignore")
@@ -130,6 +137,10 @@ class Checker:
         columns = magnitudes.dot(np.append(np.zeros(width), np.abs(answer.y)))[:width]
         rows = magnitudes.dot(np.append(np.abs(answer.u), np.zeros(height)))[width:]
         return columns + np.abs(program.q), rows
+
+    def curvature(self, program: Program, u: Array) -> Array:
+        """Return P u."""
+        return self._kkt(program).dot(np.append(u, np.zeros(len(program.lower))))[: self._width]
 
     @np.errstate(all="ignore")
     def _in_full(self, program: Program, answer: Answer, scaler: Scaler) -> Verdict:
@@ -173,7 +184,9 @@ class Checker:
         unmet = largest(dual) / dual_size / TERM_FLOOR if dual_size else inf
         if not (max(missed, unmet) <= CONVERGED_RESIDUAL and excess <= CONVERGED_GAP * objective):
             (columns, rows), least = self.terms(program, answer), _least_dual_size(scaler, typical)
-            columns *= scaler.of_q
+            # Multipliers that cancel each other can be of any size, and must not hide the cost.
+            gradient = max(dual_size, largest(self.curvature(program, u) * scaler.of_q), least)
+            columns = np.minimum(columns * scaler.of_q, MULTIPLIER_TERMS * gradient)
             objective, dual_size = (
                 objective_size(dual_size or least),
                 max(largest(columns), least),
@@ -216,9 +229,12 @@ def _least_dual_size(scaler: Scaler, size: float) -> float:
 
     It acts over the solution's size only if the data has a length that accounts for that size.
     """
-    _, P, q, _, lower, upper, _ = scaler.last
-    if not (curvature := largest(P)):
+    structure, P, q, _, lower, upper, _ = scaler.last
+    diagonal = P[(structure.P.rows == structure.P.cols) & (P > 0)]
+    if not len(diagonal):
         return 0.0 if q.any() else 1.0
+    # The largest may be that of an entry whose unit is far too large.
+    curvature = float(np.partition(diagonal, len(diagonal) // 2)[len(diagonal) // 2])
     sides = np.abs(np.concatenate((lower, upper)))
     length = max(float(sides[sides < 10 * size].max(initial=0.0)), largest(q) / curvature)
     return CURVATURE_FLOOR * curvature * min(size, 10 * length or size)

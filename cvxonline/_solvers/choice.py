@@ -31,7 +31,7 @@ class Adapter(Protocol):
 
 class Solver(NamedTuple):
     adapter: Callable[[Structure], Adapter]
-    method: Literal["active set", "ADMM", "interior point"]
+    method: Literal["active set", "ADMM", "interior point", "polish"]
     takes: Literal["linear", "quadratic", "conic"]
 
 
@@ -43,7 +43,7 @@ SOLVERS = {
     "PIQP": Solver(Piqp, "interior point", "quadratic"),
     "CLARABEL": Solver(Clarabel, "interior point", "conic"),
 }
-POLISH = Solver(Polish, "active set", "quadratic")
+POLISH = Solver(Polish, "polish", "quadratic")
 
 
 class Trial(NamedTuple):

@@ -59,6 +59,8 @@ def from_data(program: Program) -> Scaling:
     """Estimate each variable's unit, then equilibrate entry by entry, as Ruiz's method does."""
     structure, A, P = program.structure, program.structure.A, program.structure.P
     units = column_units(program)
+    # How the costs compare depends on the solution's size, which sides may force to be larger.
+    units = units * max(_forced(program, _unit_rows(program, units)), 1.0)
     # A bound can be scaled to suit any unit, so it says nothing about its column.
     shared = (
         np.abs(program.A) * ((A.counts > 1) | (np.arange(A.height) >= structure.linear))[A.rows]

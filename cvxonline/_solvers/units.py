@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from cvxonline._arrays import Array, largest_by
+from cvxonline._arrays import Array, largest, largest_by
 from cvxonline._solvers.program import Pattern, Program, Structure
+from cvxonline._tolerances import ROUNDED_SIDE
 
 # Data whose blocks are all within this many powers of two from 1 are left alone.
 _WELL_SCALED = 7
@@ -126,13 +127,12 @@ def _fit(
     def equations(entries: Array, trust: float, *factors: Any) -> _Equations:
         shape, kept = (count,) * 3, (entries != 0) & np.isfinite(entries)
         keys, groups = np.unique(np.ravel_multi_index(factors, shape)[kept], return_inverse=True)
-        largest = largest_by(groups, np.abs(entries[kept]), keys.size)
-        return _Equations(np.column_stack(np.unravel_index(keys, shape)), np.log2(largest), trust)
+        sizes = largest_by(groups, np.abs(entries[kept]), keys.size)
+        return _Equations(np.column_stack(np.unravel_index(keys, shape)), np.log2(sizes), trust)
 
     is_bound = np.zeros(A.height, bool)
     is_bound[: structure.linear] = ~structure.equality
-    lower, upper = (np.where(np.isfinite(s), abs(s), 0.0) for s in (program.lower, program.upper))
-    sides = np.maximum(lower, upper)
+    sides = _side_sizes(program)
     evidence = [
         equations(program.A, _TRUST_STRUCTURE, blocks[A.rows], twins[A.rows], columns[A.cols]),
         equations(sides * ~is_bound, _TRUST_STRUCTURE, blocks, twins, one),
@@ -147,6 +147,14 @@ def _fit(
         return np.ones(A.width), np.ones(A.height)
     factors = 2.0 ** np.round(_least_absolute_errors(evidence, count, one))
     return factors[columns], factors[blocks] * factors[twins]
+
+
+def _side_sizes(program: Program) -> Array:
+    """Return each row's larger finite side, or 0 where that says nothing of the units."""
+    lower, upper = (np.where(np.isfinite(s), abs(s), 0.0) for s in (program.lower, program.upper))
+    sides, curvature = np.maximum(lower, upper), largest(program.P)
+    longest = max(largest(sides), largest(program.q) / curvature if curvature else 0.0)
+    return np.where(sides < ROUNDED_SIDE * min(longest, 1.0), 0.0, sides)
 
 
 def _least_absolute_errors(evidence: list[_Equations], count: int, held: int) -> Array:

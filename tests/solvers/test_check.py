@@ -201,3 +201,34 @@ def test_a_hard_qp_is_solved_in_one_tick(name, seed):
     assert violation < 1e-5
     if shape["rank"] == shape["size"]:  # so the minimiser is unique
         assert distance < 1e-4
+
+
+@pytest.mark.parametrize("rounding", [1e-17, 1e-14, 4e-12])
+@pytest.mark.parametrize("demand", [0, 1e3])
+def test_right_sides_that_are_rounded_zeros_do_not_set_the_units(rounding, demand):
+    rng, n = np.random.default_rng(0), 120
+    A = rng.standard_normal((50, n)) * (rng.random((50, n)) < 0.08)
+    x, cost = cp.Variable(n), rng.standard_normal(n) * (np.arange(n) >= 10)
+
+    def problem(b):
+        limits = [A @ x == b, x >= 0, x <= 1e4, cp.sum(x[:30]) >= demand]
+        return cp.Problem(cp.Minimize(cp.sum_squares(x[:20]) + cost @ x), limits)
+
+    step = co.compile(problem(rounding * rng.standard_normal(50)), tol="auto").step()
+    assert step.status == "ok"
+    assert step.objective == pytest.approx(problem(0).solve(solver=cp.CLARABEL), rel=1e-6)
+
+
+def test_multipliers_that_cancel_do_not_hide_the_cost(monkeypatch):
+    def lie(solve, program, *rest):
+        rows = program.structure.A.dense(program.A)
+        y = 1e12 * np.linalg.svd(rows)[0][:, -1]
+        y *= np.sign(y[~program.structure.equality])
+        return solved(solve(program, *rest), u=np.zeros(2), y=y)
+
+    replace_solve(monkeypatch, "CLARABEL", lie)
+    x = cp.Variable(2)
+    cost = cp.sum_squares(x - [1, -1])
+    problem = cp.Problem(cp.Minimize(cost), [x[0] + x[1] == 0, x[0] + x[1] <= 0])
+    step = co.compile(problem, tol="auto", prox_solver="CLARABEL").step()
+    assert_allclose(step[x], [1, -1], atol=1e-6)
