@@ -151,6 +151,8 @@ NEGLIGIBLE_DISTANCE = 1e-10
 DEFAULT_RESIDUAL, BEST_RESIDUAL, LOOSEST_RESIDUAL = 1e-10, 1e-13, 1e-5
 # The same for an interior-point method by default. Its last step usually gains two more digits.
 INTERIOR_RESIDUAL = 2e-9
+# The least that `tol` asks of it. Below this it stalls, and a polish is the quicker way on.
+INTERIOR_FLOOR = 1e-11
 # The violation that DAQP ignores.
 ACTIVE_SET_RESIDUAL = 1e-13
 # What it adds to a singular Hessian's diagonal. Less loses digits, and more takes longer.

@@ -20,6 +20,7 @@ from cvxonline._tolerances import (
     DEFAULT_DISTANCE,
     DEFAULT_RESIDUAL,
     DISTANCE_PER_RESIDUAL,
+    INTERIOR_FLOOR,
     INTERIOR_RESIDUAL,
     LOOSEST_RESIDUAL,
     NEGLIGIBLE_DISTANCE,
@@ -134,8 +135,10 @@ class Goal(NamedTuple):
         if self.accuracy is None and self.is_euclidean:
             residual, gap = DEFAULT_RESIDUAL, min(gap, DEFAULT_RESIDUAL / 10)
         elif self.accuracy is not None and by.is_proved:
-            gap = min(gap, (self.accuracy / by.gap / 2) ** 2)
-            residual = min(residual, max(self.accuracy / by.per_residual(10.0) / 10, BEST_RESIDUAL))
+            gap = min(gap, max((self.accuracy / by.gap / 2) ** 2, INTERIOR_FLOOR))
+            residual = min(
+                residual, max(self.accuracy / by.per_residual(10.0) / 10, INTERIOR_FLOOR)
+            )
         return residual, max(gap, BEST_RESIDUAL)
 
     def _residual(self) -> float:

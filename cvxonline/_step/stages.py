@@ -33,6 +33,8 @@ _LARGEST_HESSIAN, _LARGEST_TERMS, _LARGEST_CONIC = 2000, 2e6, 300
 _LARGEST_DIFFERENCED = 50
 # A term with few rows on more than this many variables is sparser as rows than as a Hessian.
 _WIDE = 150
+# The same where h's auxiliaries already call for a sparse solver.
+_WIDE_FOR_SPARSE = 60
 
 
 class Stage:
@@ -117,20 +119,25 @@ def _exact_stages(stepper: Stepper, plain: Method, budget: int) -> list[Stage]:
         entries <= _LARGEST_TERMS or g.size <= _LARGEST_HESSIAN
     ) and not plan.options.measured
     must_keep = is_asked or not may_move
-    if g.curvature.is_constant and has_hessian and (must_keep or not any(map(_is_wide, parts))):
+    is_sparse = plan.prox.solver_block is not None and plan.h.width > 2 * g.size
+    wide = _WIDE_FOR_SPARSE if is_sparse else _WIDE
+    has_wide = any(
+        not part.is_sparse and part.columns > max(wide, 5 * part.height) for part in parts
+    )
+    if g.curvature.is_constant and has_hessian and (must_keep or not has_wide):
         return [Stage("direct", lambda: Direct(stepper, ()))]
     found = []
     is_cheap = g.terms is not None or g.size <= _LARGEST_DIFFERENCED
-    is_cheap = is_cheap and budget >= 2 * _FEW_STEPS and not any(map(_is_wide, parts))
+    is_cheap = is_cheap and budget >= 2 * _FEW_STEPS and not has_wide
     if has_hessian and (must_keep or is_cheap):
         most = 10 * _NEWTON_STEPS if must_keep else min(budget, _NEWTON_STEPS)
         found.append(Stage("newton", lambda: Newton(stepper, plain), most, _NEWTON_STEPS))
     if may_move:
-        found.append(Stage("whole", lambda: Direct(stepper, _terms_for_h(plan))))
+        found.append(Stage("whole", lambda: Direct(stepper, _terms_for_h(plan, wide))))
     return found
 
 
-def _terms_for_h(plan: Plan) -> list[Term]:
+def _terms_for_h(plan: Plan, wide: int) -> list[Term]:
     """Return the terms of g that are not quadratics with a sparse or small Hessian."""
     graph = plan.model.graph
 
@@ -141,13 +148,13 @@ def _terms_for_h(plan: Plan) -> list[Term]:
 
     def is_narrow(node: Source) -> bool:
         is_rowwise = isinstance(node.operation, Scale) or not node.operation.linear
-        return is_rowwise and node.args[0].counts().max(initial=0) <= _WIDE
+        return is_rowwise and node.args[0].counts().max(initial=0) <= wide
 
     def is_kept(term: Term) -> bool:
         nodes = graph.nodes(term.form)
         if not all(node.operation.linear or is_quadratic(node) for node in nodes):
             return False
-        is_small = graph.is_affine(term.form) or len(graph.entries_read(term.form)) <= _WIDE
+        is_small = graph.is_affine(term.form) or len(graph.entries_read(term.form)) <= wide
         return is_small or all(map(is_narrow, nodes))
 
     return [term for term in plan.g_terms if not is_kept(term)] or plan.g_terms
@@ -168,7 +175,3 @@ def _gradient_budget(plan: Plan) -> int:
 
 def _is_dense(part: Part) -> bool:
     return not (part.is_sparse or sp.issparse(part.J))
-
-
-def _is_wide(part: Part) -> bool:
-    return not part.is_sparse and part.columns > max(_WIDE, 5 * part.height)
