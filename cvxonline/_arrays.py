@@ -1,6 +1,7 @@
 """Array types and the few array helpers that every part shares."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,12 @@ def largest_by(owners: Array, values: Array, count: int) -> Array:
 def scattered(size: int) -> Array:
     """Return a fixed direction that no structure in a model lines up with."""
     return np.sin(np.arange(1, size + 1) ** 2.0)
+
+
+@lru_cache(maxsize=16)
+def probes(size: int) -> Array:
+    """Return a few fixed random vectors as columns, to measure what errors of any sign can do."""
+    return np.random.default_rng(0).standard_normal((size, 4))
 
 
 def _long_dot(left: Array, right: Array) -> float:

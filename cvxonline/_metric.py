@@ -1,5 +1,6 @@
 """The metric M of a step, which measures a move d by d' M d."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,12 +8,12 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, norm
 from cvxonline._tolerances import EIGENVALUE_ROUNDING
 
 # Gershgorin's bound saves a factorisation, unless it is below this.
 _USEFUL_GERSHGORIN_BOUND = 0.05
-_INVERSE_ITERATIONS = 12
+_INVERSE_ITERATIONS, _PROVED_SHARE = 12, 0.5
 
 
 class Metric:
@@ -82,18 +83,35 @@ class Metric:
         if gershgorin > _USEFUL_GERSHGORIN_BOUND:
             return gershgorin
         if sparse.issparse(scaled):
-            least = _by_inverse_iteration(scaled)
+            least = least_eigenvalue(scaled)
         else:
             least = float(linalg.eigvalsh(scaled, subset_by_index=(0, 0), check_finite=False)[0])
         return least if least > self.size * EIGENVALUE_ROUNDING else 0.0
 
 
-def _by_inverse_iteration(matrix: Any) -> float:
-    try:
-        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-    except RuntimeError:
+def least_eigenvalue(matrix: Any) -> float:
+    """Estimate it by inverse iteration, and prove a share of that by a Cholesky factorisation.
+
+    Unlike an eigenvalue routine's, its rounding does not depend on the variables' units.
+    """
+    if (solve := positive_factor(matrix)) is None:
         return 0.0
     vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
     for _ in range(_INVERSE_ITERATIONS):
-        vector = factor.solve(vector / np.linalg.norm(vector))
-    return 0.5 / float(np.linalg.norm(vector))
+        vector = solve(vector / norm(vector))
+    least = _PROVED_SHARE / norm(vector)
+    identity = (sparse.eye_array if sparse.issparse(matrix) else np.eye)(len(vector))
+    return least if positive_factor(matrix - least * identity) else 0.0
+
+
+def positive_factor(matrix: Any) -> Callable[[Array], Array] | None:
+    """Return the product with a symmetric matrix's inverse, if its pivots show it is definite."""
+    if not sparse.issparse(matrix):
+        triangle, failed = linalg.lapack.dpotrf(matrix)
+        return None if failed else lambda b: linalg.lapack.dpotrs(triangle, b)[0]
+    try:
+        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    is_symmetric = np.array_equal(factor.perm_r, factor.perm_c)
+    return factor.solve if is_symmetric and (factor.U.diagonal() > 0).all() else None

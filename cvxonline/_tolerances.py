@@ -71,6 +71,8 @@ AFFINE_GRAM_SHIFT = EPSILON
 AFFINE_PIVOT_THRESHOLD = 1e-8
 # Iterative refinement stops at a residual of this share of |y| + |b| + |x|.
 AFFINE_REFINEMENT_TARGET = 8 * EPSILON
+# A projection counts as exact if rounding can move it by no more than this share.
+AFFINE_EXACT_ERROR = 1e-13
 # If it stalls first, a residual of this share is accepted.
 AFFINE_RESIDUAL = 1e-12
 # If not, weights w with |A' w| below this share of |w| prove that the equations conflict.
@@ -144,6 +146,22 @@ DISTANCE_PER_RESIDUAL = 300.0
 DEFAULT_DISTANCE, BEST_DISTANCE = 5e-8, 2e-11
 # An exact answer's allowance is reported as zero below this share of the data's size.
 NEGLIGIBLE_DISTANCE = 1e-10
+# So is a verified error below this share of the point.
+NEGLIGIBLE_ERROR = 1e-13
+
+# --- The verification of an answer, on a scaled program ---
+
+# A singular value below this share of the largest, times the root of the longer side, is zero.
+SINGULAR_VALUE_ROUNDING = 4 * EPSILON
+# For a large matrix, rows that are closer than this to dependent cannot be told from it.
+LEAST_NORM_DAMPING = 1e-10
+# The rows' rounding moves the solution by at most this many times its root mean square.
+ROUNDING_SPREAD = 3.0
+# An allowance: an auxiliary moves at most this many times as far as x.
+AUXILIARY_SLOPE = 10.0
+# An allowance: a miss in a cone's rows moves the solution this many times as far, besides what
+# its tangent plane shows.
+CONE_SENSITIVITY = 30.0
 
 # --- What solvers are asked for, on a scaled program whose data and solution are of order one ---
 
@@ -218,6 +236,12 @@ AUTO_DISTANCE = 1e-6
 DISTANCE_AT_REST = 1e-12
 # With mu = 0, it stops when each entry of a subgradient is this share of its terms.
 STATIONARY = 1e-8
+# No better bound is sought than this share of the iterate's size.
+NEGLIGIBLE_BOUND = 1e-9
+# A Hessian with a unit diagonal counts as singular if it has an eigenvalue below this.
+LEAST_DEFINITENESS = 1e-13
+# A lag of this share of the solution's size is worth a warning.
+NOTICEABLE_LAG = 4e-2
 # A converged prox's own error is reported as it is below this share of the point.
 NEGLIGIBLE_PROX_ERROR = 1e-9
 # A prox with this share of the step size shows a subgradient of h.

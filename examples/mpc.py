@@ -67,7 +67,7 @@ def close_the_loop(solve):
 # gradient step; the Hessian metric undoes that.
 runs = {
     "solve()": close_the_loop(lambda: problem.solve()),
-    "online": close_the_loop(lambda: problem.solve(method="online")),
+    "online": close_the_loop(lambda: problem.solve(method="online", steps=1)),
     "online, hessian": close_the_loop(lambda: problem.solve(method="online", metric="hessian")),
 }
 

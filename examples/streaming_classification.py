@@ -75,7 +75,7 @@ def fit_river():
     return *map(np.array, zip(*record)), None
 
 
-tracker = co.compile(problem)
+tracker = co.compile(problem, steps=1)
 runs = {
     "one step": fit_windows(lambda rows: tracker.step({window: rows})[weights]),
     "re-solve": fit_windows(solve_in_full),

@@ -76,7 +76,7 @@ limits = [curtail >= 0, curtail <= available, cp.norm(cp.vstack([p, q]), axis=0)
 problem = cp.Problem(cp.Minimize(cost), limits)
 
 idle = np.zeros(len(SITES))
-model_only, feedback = co.compile(problem), co.compile(problem, measured=[voltage])
+model_only, feedback = co.compile(problem, steps=1), co.compile(problem, measured=[voltage])
 setpoints = {"feedback": (idle, idle)}
 peaks, harvest = {}, {}
 for sun, forecast, actual in zip(RATING * sunshine, forecast_load, true_load):

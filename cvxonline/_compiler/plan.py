@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +46,7 @@ class Plan:
         model = self.model = Model(problem, {**KINK_RULES, **SMOOTH_RULES}, options.measured)
         graph, constraints = model.graph, [constraint.real for constraint in model.constraints]
         self.identity = Metric(model.layout.size)
-        self._constraints = self._nonsmooth(constraints)
+        self._true_constraints = self._constraints = self._nonsmooth(constraints)
         enclose = self._constraints.polyhedron.enclose
         self.placements = place(model, options, enclose)
         self.g_terms = [placed.term for placed in self.placements if placed.is_smooth]
@@ -76,6 +77,15 @@ class Plan:
         logger.debug(
             "compiled %d terms, and %d blocks of h", len(model.terms), len(self.prox.blocks)
         )
+
+    @cached_property
+    def exact(self) -> "Plan":
+        """The same split with no options, on solvers of its own, for work beside a run."""
+        plan, options = copy(self), self.options
+        plan.options, plan.h, plan._constraints = Options(), self.true_h, self._true_constraints
+        is_same = options.closed_form and not (options.margin or options.prox_solver)
+        plan.prox = self.prox.twin() if is_same else self.true_h.prox(True, None)
+        return plan
 
     @cached_property
     def feasible_set(self) -> NonsmoothPart:

@@ -1,6 +1,6 @@
 """The prox at run time: blocks that share no entry of x, each with its own method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import sqrt
@@ -16,6 +16,7 @@ from cvxonline._outcome import Outcome
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.proximal import SolverProx
+from cvxonline._solvers.verification import Residuals
 from cvxonline._solvers.workspace import Conflict
 
 # Names the model's constraints with these numbers or, if there are none, on these entries of x.
@@ -114,6 +115,13 @@ class SolverBlock:
         return self.solver.prox(
             data[program], data[box], centre, alpha, metric, warm, cap, accuracy, constant
         )
+
+    def residuals(
+        self, centre: Array, alpha: float, metric: Metric, data: Data, end: Any
+    ) -> Iterator[Residuals]:
+        """Verify the answer that `prox` left in its warm start `end`."""
+        h = data[self.subproblem.program]
+        return self.solver.residuals(h, centre, alpha, self.own_part(metric), end)
 
     def own_part(self, metric: Metric) -> Metric:
         """Return this block's part of a metric on all of x."""

@@ -38,7 +38,7 @@ class Curvature:
         self.is_constant = complete and all(part.lower is part.upper for part in parts)
         self.has_sparse_hessian = complete and all(part.is_sparse for part in parts)
         self.exact = self._spectrum(parts, complete)
-        self._lower_grams = _grams(parts, "lower")
+        self.lower_grams = _grams(parts, "lower")
         shaping = [q for part in parts for q in (part.J, part.middle) if not is_fixed(q)]
         # The inputs that move the eigenvectors, which no bound on the weights can follow.
         self.shaping = frozenset().union(*(formula.inputs for formula in shaping))
@@ -51,7 +51,7 @@ class Curvature:
 
         For a large dense H that is about ten times cheaper than its eigenvalues.
         """
-        matrix = assemble(data[self._lower_grams], self.size)
+        matrix = assemble(data[self.lower_grams], self.size)
         if sp.issparse(matrix) or not mu > LEAST_PROVABLE_MU * matrix.diagonal().max():
             return False
         shifted = np.array(matrix, order="F")
@@ -96,7 +96,7 @@ class Curvature:
             for share in shares:
                 least, most, close = share(data)
                 mu, L, tight = mu + least, L + most, tight and close
-            return Spectrum(mu, L, tight)
+            return Spectrum(max(mu, 0.0), L, tight)
 
         weights = [q for part in known for q in (part.lower, part.upper) if not is_fixed(q)]
         return Formula(bounds, weights)

@@ -91,13 +91,19 @@ def spectrum(grams: Sequence[Gram], size: int) -> Spectrum:
 def _padded(least: float, most: float, order: int) -> Spectrum:
     """An eigenvalue within rounding of zero proves nothing."""
     least, most = float(least), float(most)
-    return Spectrum(least if least > order * EIGENVALUE_ROUNDING * most else 0.0, most)
+    is_proved = least > order * EIGENVALUE_ROUNDING * most
+    return Spectrum(least - EIGENVALUE_ROUNDING / 2 * most if is_proved else 0.0, most)
+
+
+def _of_diagonal(diagonal: Array) -> Spectrum:
+    """A weight of zero may have been rounded to just below it."""
+    return Spectrum(max(float(diagonal.min()), 0.0), max(float(diagonal.max()), 0.0))
 
 
 def _extremes(matrix: Array) -> Spectrum:
     diagonal = matrix.diagonal()
     if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
-        return Spectrum(float(diagonal.min()), float(diagonal.max()))
+        return _of_diagonal(diagonal)
     values, _, failed = lapack.dsyevd(matrix, compute_v=0)
     if failed or not np.isfinite(values[-1]):
         return Spectrum(0.0, np.inf)
@@ -111,7 +117,7 @@ def _block_by_block(matrix: Any) -> Spectrum | None:
     if (sizes.astype(float) ** 3).sum() > _LARGEST_SPARSE**3:
         return None
     if sizes.max() == 1:
-        return Spectrum(float(matrix.diagonal().min()), float(matrix.diagonal().max()))
+        return _of_diagonal(matrix.diagonal())
     order = labels.argsort(kind="stable")
     within = np.empty(len(labels), int)
     within[order] = np.arange(len(labels)) - (sizes.cumsum() - sizes)[labels[order]]
@@ -140,7 +146,8 @@ def _part_by_part(grams: Sequence[Gram], size: int) -> Spectrum:
     for _ in range(_POWER_STEPS):
         vector /= np.linalg.norm(vector) or 1.0
         vector = reduce(add, (gram.J.T @ gram.weighted(gram.J @ vector) for gram in grams))
-    return Spectrum(float(diagonal.min()), float(most), bool(most <= 1.5 * np.linalg.norm(vector)))
+    is_tight = bool(most <= 1.5 * np.linalg.norm(vector))
+    return Spectrum(_of_diagonal(diagonal).mu, float(most), is_tight)
 
 
 def _largest(gram: Gram) -> float:

@@ -134,11 +134,11 @@ class Goal(NamedTuple):
         residual = INTERIOR_RESIDUAL
         if self.accuracy is None and self.is_euclidean:
             residual, gap = DEFAULT_RESIDUAL, min(gap, DEFAULT_RESIDUAL / 10)
-        elif self.accuracy is not None and by.is_proved:
+        elif self.accuracy is not None:
             gap = min(gap, max((self.accuracy / by.gap / 2) ** 2, INTERIOR_FLOOR))
-            residual = min(
-                residual, max(self.accuracy / by.per_residual(10.0) / 10, INTERIOR_FLOOR)
-            )
+            if by.is_proved:
+                wanted = self.accuracy / by.per_residual(10.0) / 10
+                residual = min(residual, max(wanted, INTERIOR_FLOOR))
         return residual, max(gap, BEST_RESIDUAL)
 
     def _residual(self) -> float:

@@ -1,6 +1,6 @@
 """The prox of a program in any metric: argmin alpha h(x) + x' M x / 2 - centre' x."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from math import inf
@@ -16,6 +16,7 @@ from cvxonline._outcome import Outcome
 from cvxonline._solvers.driver import Driver, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
+from cvxonline._solvers.verification import Residuals
 
 # Up to this order a dense metric keeps its zeros, so that its pattern never moves.
 _LARGEST_FULL = 64
@@ -108,6 +109,18 @@ class SolverProx:
             error,
             capped,
         )
+
+    def residuals(
+        self, h: Program, centre: Array, alpha: float, metric: Metric, state: SolverState
+    ) -> Iterator[Residuals]:
+        """Verify the answer that `prox` left in a state."""
+        known, q = self._P, alpha * h.q
+        if known is None or known[0] is not metric or known[1] is not h.P or known[2] != alpha:
+            known = self._P = metric, h.P, alpha, *self._hessian(h.P, alpha, metric)
+        q[: len(centre)] -= centre
+        program, start = h._replace(structure=known[4].structure, P=known[3], q=q), state.start
+        assert start.answer is not None
+        return known[4].workspace.verifier.residuals(program, start.answer, start.scaling)
 
     def _hessian(self, P: Array, alpha: float, metric: Metric) -> tuple[Array, Driver]:
         rows, cols, values = _entries(metric)

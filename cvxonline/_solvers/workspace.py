@@ -13,6 +13,7 @@ from cvxonline._solvers.choice import Adapter, Trial
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_metric
+from cvxonline._solvers.verification import Verifier
 from cvxonline._tolerances import DISTANT_SIDE, OBJECTIVE_FLOOR
 
 _CAPPED = int(Claim.CAPPED)
@@ -65,6 +66,7 @@ class Workspace:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.checker = structure, Checker(structure)
+        self.verifier = Verifier(structure)
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
         self._natural: tuple[Array, Array, Scaling] | None = None

@@ -1,6 +1,5 @@
 """What can be proved of a finished tick. All of it runs beside the run, and only when asked."""
 
-from functools import cached_property
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -11,17 +10,16 @@ from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
 from cvxonline._prox.blocks import Prox
 from cvxonline._step import domain
-from cvxonline._step.certificate import certify
-from cvxonline._step.methods import BarzilaiBorwein, ProximalGradient
-from cvxonline._step.state import Record, State
+from cvxonline._step.error_bound import ErrorBound
+from cvxonline._step.state import Record
 from cvxonline._step.step import Move
-from cvxonline._step.step_size import Derived
-from cvxonline._step.stepper import Method, Stepper
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import NEGLIGIBLE_PROX_ERROR, SUBGRADIENT_PROBE, SUBGRADIENT_SLACK
-
-# The error bound looks ahead by at most this many exact steps.
-_LOOK_AHEAD = 12
+from cvxonline._tolerances import (
+    NEGLIGIBLE_ERROR,
+    NEGLIGIBLE_PROX_ERROR,
+    SUBGRADIENT_PROBE,
+    SUBGRADIENT_SLACK,
+)
 
 
 class MoveErrors(NamedTuple):
@@ -35,55 +33,28 @@ class MoveErrors(NamedTuple):
 
 class Auditor:
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+        self.plan, self._bound = plan, ErrorBound(plan)
         self._true_proxes: dict[Prox, Prox] = {}
 
     def error_bound(self, record: Record) -> float:
-        """Step on from the iterate x to some z, exactly, and return |x - z| plus z's certificate.
-
-        It rests on nothing but x, so it holds under every option and every gradient error.
-        """
-        plan, last, tol = self.plan, record.state, self.plan.options.distance
-        if record.bound is not None and record.bound <= (tol or 0):
-            return record.bound
-        mu, L = plan.constants(record.tick.data)
-        tick = Tick(record.tick.k, record.tick.data, {})  # with no readings
-        if not mu or not domain.is_inside(plan, tick, last.x):
-            return inf
-        tick.metric, best = plan.identity, inf
-        try:
-            if record.tick.measured is record.tick.data or record.moves[-1].is_plain:
-                best = self._own_certificate(tick, record.moves[-1], mu, L)
-            if best <= (tol or 0) and not record.moves[-1].is_plain:
-                return best
-            stepper, method = self._exact
-            warm = last.prox if stepper.prox.resembles(plan.prox) else None
-            state = State(
-                last.x, warm, length_limit=last.length_limit, local_curvature=last.local_curvature
-            )
-            for _ in range(_LOOK_AHEAD):
-                state, move = method.step(tick, state, 0.0)
-                gone, left = norm(state.x - last.x), certify(stepper, tick, move, mu, L)
-                best = min(best, gone + left)
-                if left <= gone / 2 or gone <= move.error:
-                    break
-        except Error:  # such as an infeasible tick that a capped solver could not detect
-            return best
-        return best
+        return self._bound.of(record)
 
     def prox_error(self, tick: Tick, move: Move) -> float:
         """Return r: what the prox proved, or else the distance to the finished subproblem."""
-        is_proved = move.error < inf and move.prox.solver_block is None
-        is_negligible = move.error <= NEGLIGIBLE_PROX_ERROR * sqrt(move.squared_size())
-        if not self.plan.options.margin and (is_proved or is_negligible):
-            return move.error
+        options, size = self.plan.options, sqrt(move.squared_size())
+        is_moved = options.margin or (options.feasible and move.error)
+        if not (is_moved or move.capped) or (not is_moved and move.prox.solver_block is None):
+            error = self._bound.prox_error(tick, move)
+            if error < (NEGLIGIBLE_PROX_ERROR * size if move.prox.solver_block else inf):
+                return error if error > NEGLIGIBLE_ERROR * size else 0.0
         try:
             exact = domain.finished(tick, move, self._true_prox(move.prox))
         except Error:
             return inf
         # A singular metric may have many prox points, and a converged answer is one of them.
         is_one_of_many = not (move.M.definiteness or exact.capped)
-        return norm(move.z - exact.z) + (0.0 if is_one_of_many else exact.error)
+        left = 0.0 if is_one_of_many else self._bound.prox_error(tick, exact)
+        return norm(move.z - exact.z) + left
 
     def errors(self, tick: Tick, move: Move) -> MoveErrors:
         plan, r, e = self.plan, self.prox_error(tick, move), inf
@@ -130,16 +101,6 @@ class Auditor:
             return inf
         return norm(gradient + subgradient) + error / length
 
-    def _own_certificate(self, tick: Tick, move: Move, mu: float, L: float) -> float:
-        """Return the bound that the tick's last step gives."""
-        if self.plan.options.margin:
-            return inf
-        if move.prox.moved_terms and not move.M.definiteness:
-            return inf
-        if move.error == inf and not (move.capped or move.is_plain):
-            move = move._replace(error=self.prox_error(tick, move))  # the tick left it for later
-        return certify(self._certifier, tick, move, mu, L)
-
     def _true_prox(self, prox: Prox) -> Prox:
         """Return a prox like this one, but with no margin, and by the most accurate means."""
         plan, options = self.plan, self.plan.options
@@ -155,14 +116,3 @@ class Auditor:
                 found = plan.true_h.extended(terms).coupled_prox(None)
             self._true_proxes[prox] = found
         return self._true_proxes[prox]
-
-    @cached_property
-    def _certifier(self) -> Stepper:
-        return Stepper(self.plan, self.plan.prox, self.plan.g.gradient, None, None)
-
-    @cached_property
-    def _exact(self) -> tuple[Stepper, Method]:
-        g = self.plan.g
-        stepper = Stepper(self.plan, self._true_prox(self.plan.prox), g.gradient, None, None)
-        plain = ProximalGradient(stepper, Derived(stepper, g.curvature, None, 1.0, cautious=False))
-        return stepper, BarzilaiBorwein(stepper, plain) if g.has_bounded_curvature else plain

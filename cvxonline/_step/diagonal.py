@@ -15,8 +15,9 @@ from cvxonline._tolerances import FLAT_CURVATURE
 class DiagonalMetric:
     """`curvature` bounds that of g in this metric."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, curvature = plan, plan.g.curvature
+    def __init__(self, plan: Plan, flat_share: float = 1.0) -> None:
+        """An entry with no curvature gets this share of a typical one's."""
+        self._plan, self._flat_share, curvature = plan, flat_share, plan.g.curvature
         self._bound = None
         # With no useful bound on the Hessian, it is read at the iterate, and backtracking follows.
         self.curvature = Curvature([], curvature.size, complete=False)
@@ -35,4 +36,4 @@ class DiagonalMetric:
     def _positive(self, diagonal: Array) -> Metric:
         curved = diagonal > FLAT_CURVATURE * diagonal.max()
         typical = np.exp(np.log(diagonal[curved]).mean()) if curved.any() else 1.0
-        return self._plan.prox.admissible(np.where(curved, diagonal, typical))
+        return self._plan.prox.admissible(np.where(curved, diagonal, self._flat_share * typical))

@@ -12,6 +12,7 @@ from cvxonline._step import domain
 from cvxonline._step.advice import Adviser
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.diagonal import DiagonalMetric
+from cvxonline._step.lag import LagWatch, may_lag_unawares
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient, predicted
 from cvxonline._step.newton import Direct, Newton
 from cvxonline._step.stages import FirstOrder, stages
@@ -43,7 +44,9 @@ class Engine:
         self.solves_outright = g.is_linear and not is_limited
         if plan.prox.solver_block is None:
             self.solves_outright = self.solves_outright and not options.steps
-        self._adviser = Adviser(options, self._curvature, g.is_local)
+        self._adviser = Adviser(options, self._curvature)
+        may_lag = may_lag_unawares(options) and not g.is_linear
+        self._lag = LagWatch(plan, self._curvature) if may_lag else None
         self.rule = self._rule(cautious=options.accelerate)
         plain = ProximalGradient(self.stepper, self.rule)
         self._method = self._asked_for(plain)
@@ -65,8 +68,6 @@ class Engine:
         else:
             state = domain.entered(self._plan, tick, state)
             tick.metric = self._diagonal.at(tick, state.x)
-        if tick.k == 1:
-            self._adviser.on_conditioning(tick)
         if self._is_bare:
             state, move = self._method.step(tick, state, None)
             record = make(Record, (tick, state, (move,), 1, move.iterations, move.capped, None))
@@ -74,6 +75,8 @@ class Engine:
             record = self.stopping.run(tick, state, started)
         else:
             record = self._several_steps(tick, state, started)
+        if self._lag is not None and tick.k >= self._lag.due:
+            self._lag.after(record)
         return self._ended(record) if self._has_ending else record
 
     def prox(self, name: str) -> Prox | None:
@@ -166,7 +169,7 @@ class Engine:
         share = estimator.step_share(self._plan.g.size) if estimator else 1.0
         if options.step_size and not self._plan.g.is_linear:
             return Backtracking(self.stepper, share)
-        return Derived(self.stepper, self._curvature, self._adviser, share, cautious)
+        return Derived(self.stepper, self._curvature, share, cautious)
 
     def _accelerated(self) -> Method:
         return Accelerated(self.stepper, self._rule(cautious=True), self._curvature)

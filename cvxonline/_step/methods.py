@@ -49,11 +49,12 @@ class BarzilaiBorwein:
     """alpha = d'u / u'u, for the last move d and the change u in the gradient along it.
 
     These steps adapt to the part of the spectrum that matters, but the objective may rise, so they
-    need a driver that keeps the best.
+    need a driver that keeps the best. The long form, d'd / d'u, is less steady. But it sees only
+    the curvature along the move, and not that across the constraints, so it covers more ground.
     """
 
-    def __init__(self, stepper: Stepper, first: Method) -> None:
-        self._stepper, self._first = stepper, first
+    def __init__(self, stepper: Stepper, first: Method, is_long: bool = False) -> None:
+        self._stepper, self._first, self._is_long = stepper, first, is_long
 
     def step(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move]:
         stepper, x, alpha = self._stepper, state.x, state.barzilai_borwein
@@ -67,7 +68,8 @@ class BarzilaiBorwein:
         d, u = z - move.x, stepper.exact_gradient(tick, z) - move.gradient
         # In the identity metric, M y is the size against which the move's rounding is judged.
         if (du := dot(d, u)) * alpha > NEGLIGIBLE_MOVE**2 * dot(move.My, move.My):
-            alpha = min(du / dot(u, u), _LARGEST_GROWTH * alpha)
+            wanted = dot(d, d) / du if self._is_long else du / dot(u, u)
+            alpha = min(wanted, _LARGEST_GROWTH * alpha)
         return state.updated(barzilai_borwein=alpha), move
 
 

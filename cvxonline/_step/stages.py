@@ -98,6 +98,12 @@ def stages(stepper: Stepper, methods: FirstOrder) -> list[Stage]:
     return [first, *exact, *last]
 
 
+def proving_stages(stepper: Stepper, plain: Method) -> list[Stage]:
+    """Return every stage in the Hessian's metric, first the one that a tick would end with."""
+    found = _exact_stages(stepper, plain, _NEWTON_STEPS)
+    return found if _gradient_budget(stepper.plan) >= 2 * _FEW_STEPS else found[::-1]
+
+
 def _is_small(plan: Plan) -> bool:
     """Say whether to start with the solver. Options that ask for cheap steps rule that out."""
     options = plan.options

@@ -64,26 +64,21 @@ class Derived:
     """From L and mu, with backtracking where they are unknown, loose or slow to find."""
 
     def __init__(
-        self,
-        stepper: Stepper,
-        curvature: Curvature,
-        adviser: Adviser | None,
-        share: float,
-        cautious: bool,
+        self, stepper: Stepper, curvature: Curvature, share: float, cautious: bool
     ) -> None:
         """`share` shortens the step for a gradient estimate. `cautious` keeps it within 1 / L."""
-        self._stepper, self._adviser, self._share = stepper, adviser, share
+        self._stepper, self._share = stepper, share
         self._backtracking, self._is_slow_to_find = (
             Backtracking(stepper, share),
             curvature.is_slow_to_find,
         )
         local, guarded = stepper.plan.g.is_local, stepper.plan.g.admits is not None
 
-        def choose(bounds: Spectrum) -> tuple[float, bool, bool]:
+        def choose(bounds: Spectrum) -> tuple[float, bool]:
             mu, L, tight = bounds
             doubtful = guarded or (local and L > _DOUBTFUL * mu)
             trusted = tight and 0 < L < inf and not doubtful
-            return derived_step(bounds, cautious), trusted, bool(adviser and adviser.is_slow(mu, L))
+            return derived_step(bounds, cautious), trusted
 
         self._quick = defer(choose, curvature.quick)
         worth_finding = curvature.is_slow_to_find and curvature.size <= _WORTH_FINDING
@@ -93,9 +88,7 @@ class Derived:
         self, tick: Tick, state: State, x: Array, gradient: Array, accuracy: float | None
     ) -> tuple[State, Move]:
         stepper = self._stepper
-        alpha, trusted, slow = tick.data[self._quick if tick.hessian_moved else self._settled]
-        if slow and self._adviser:
-            self._adviser.on_conditioning(tick)
+        alpha, trusted = tick.data[self._quick if tick.hessian_moved else self._settled]
         if trusted:
             move, state = stepper.propose(tick, state, x, gradient, self._share * alpha, accuracy)
             if move.capped or not stepper.is_exact:
@@ -103,13 +96,10 @@ class Derived:
             return stepper.accept(tick, state, move)
         if alpha == inf:
             return self._proximal_point(tick, state, x, gradient, accuracy)
-        state, move = self._backtracking.step(tick, state, x, gradient, accuracy, alpha)
-        if self._adviser:
-            self._adviser.on_backtracked(tick, move.alpha)
-        return state, move
+        return self._backtracking.step(tick, state, x, gradient, accuracy, alpha)
 
     def describe(self, tick: Tick) -> tuple[float | None, str]:
-        alpha, trusted, _ = tick.data[self._quick]
+        alpha, trusted = tick.data[self._quick]
         if trusted:
             return self._share * alpha, "from L and mu"
         if alpha == inf:

@@ -106,9 +106,9 @@ class Stopping:
         is_done = search.is_converged or not (
             search.is_over or options.tol or not move.is_negligible()
         )
-        is_true = (
-            search.mu and search.best < inf and not options.margin and tick.measured is tick.data
-        )
+        # A solver's error is an allowance until it is verified, which waits until it is read.
+        is_true = not (options.margin or move.prox.solver_block) and tick.measured is tick.data
+        is_true = is_true and bool(search.mu) and search.best < inf
         bound = search.best if is_true else None
         return Record(tick, state, (move,), search.steps, search.iterations, not is_done, bound)
 

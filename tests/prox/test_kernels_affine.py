@@ -54,6 +54,18 @@ def test_large_sparse_system_tells_a_conflict_from_bad_conditioning():
     with pytest.raises(InfeasibleError):
         prox(AffineSet(Factored(flows), np.full(900, 1e-6)), np.ones(flows.shape[1]))
     n = 50_000
-    straight = AffineSet(Factored(differences(n - 1) @ differences(n)), np.zeros(n - 2))
+    third = differences(n - 2) @ differences(n - 1) @ differences(n)
+    curved = AffineSet(Factored(third), np.zeros(n - 3))
     with pytest.raises(StepError, match="too close to dependent"):
-        prox(straight, np.sin(np.linspace(0, 3, n)))
+        prox(curved, np.sin(np.linspace(0, 3, n)))
+
+
+@pytest.mark.parametrize(("n", "order"), [(200, 2), (200, 4), (1000, 3), (5000, 2), (30_000, 2)])
+def test_the_error_covers_bad_conditioning(n, order):
+    matrix, t = sp.eye_array(n), np.linspace(-1, 1, n)
+    for k in range(order):
+        matrix = differences(n - k) @ matrix
+    y, basis = np.sin(3 * t) + t**3, np.linalg.qr(np.vander(t, order))[0]
+    kernel = AffineSet(Factored(matrix), np.zeros(n - order))
+    x, _, _, error, _ = kernel.prox(y, 1, None, None, None)
+    assert np.linalg.norm(x - basis @ (basis.T @ y)) <= error < 1e-5 * np.linalg.norm(y)

@@ -139,9 +139,8 @@ def test_a_jump_in_the_data_is_not_divergence():
     assert np.linalg.norm(step["x"]) > 1e9
 
 
-@pytest.mark.parametrize("options", [{}, {"step_size": 1e-6}, {"step_size": "backtracking"}])
-def test_bad_conditioning_warns_once_with_the_remedy(options):
-    tracker = co.compile(Stream(condition=1e6).problem, **options)
+def test_bad_conditioning_warns_once_with_the_remedy():
+    tracker = co.compile(Stream(condition=1e6).problem)
     with pytest.warns(co.TrackingWarning, match='ill-conditioned.*metric="hessian"') as caught:
         settle(tracker, 5)
     assert len(caught) == 1

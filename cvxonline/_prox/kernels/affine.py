@@ -11,20 +11,25 @@ from scipy.sparse.linalg import splu
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._outcome import Outcome, WarmStart
+from cvxonline._solvers.least_norm import LeastNorm
 from cvxonline._tolerances import (
     AFFINE_CONSISTENCY,
+    AFFINE_EXACT_ERROR,
     AFFINE_GRAM_SHIFT,
     AFFINE_INFEASIBILITY,
     AFFINE_PIVOT_THRESHOLD,
     AFFINE_RANK_ROUNDING,
     AFFINE_REFINEMENT_TARGET,
     AFFINE_RESIDUAL,
+    STEP_ROUNDING,
 )
 
 # A sparse matrix with no more cells than this is faster as a dense one.
 _MOST_DENSE_CELLS = 50_000
 # A column with more entries than this is kept out of the Gram matrix, which it would fill.
 _DENSE_COLUMN = 64
+# Past this gain, A A' has lost too many digits, and slower factors of A itself take over.
+_LARGEST_GRAM_GAIN, _POWER_STEPS = 1e5, 3
 _CONFLICT = "the linear equations contradict each other"
 
 
@@ -70,7 +75,11 @@ class AffineSet:
         cap: int | None,
         accuracy: float | None,
     ) -> Outcome:
-        return self._rows.project(y, self._target), warm, 0, 0.0, False
+        x = self._rows.project(y, self._target)
+        # The rounding of the rows moves the set, and the more so the nearer they are to dependent.
+        share = STEP_ROUNDING * self._rows.gain
+        error = share * (_length(y) + _length(x)) if share > AFFINE_EXACT_ERROR else 0.0
+        return x, warm, 0, error if error < math.inf else math.inf, False
 
 
 class _DenseRows:
@@ -85,7 +94,10 @@ class _DenseRows:
         self._triangle = packed[:rank, :rank].copy("F")
         self._combinations = packed[:rank, rank:].T
         self._basis = packed[:, :rank]
+        self.gain = 1.0  # about the largest |x| / |b| among the least solutions of A x = b
         if rank:
+            self.gain = 1 / max(lapack.dtrcon(self._triangle)[0], AFFINE_RANK_ROUNDING**2)
+            self.gain /= lapack.dlange("1", np.triu(self._triangle))
             self._basis = lapack.dorgqr(self._basis, reflectors[:rank], 64 * rank)[0]
 
     def prepare(self, target: Array) -> Array:
@@ -132,6 +144,15 @@ class _SparseRows:
             diag_pivot_thresh=AFFINE_PIVOT_THRESHOLD,
             options={"SymmetricMode": True},
         )
+        # The power method, on the map from a right side to the least solution and back.
+        b = np.random.default_rng(0).standard_normal(matrix.shape[0])
+        for _ in range(_POWER_STEPS):
+            x = self._transpose @ self._weights(b / (_length(b) or 1.0))
+            b = self._weights(self._matrix @ x)
+        self.gain, self._least_norm = _length(x), None
+        if self.gain > _LARGEST_GRAM_GAIN:
+            self._least_norm = LeastNorm(self._matrix)
+            self.gain = self._least_norm.gain
 
     def __reduce__(self) -> tuple[Any, ...]:
         # SuperLU's factors do not pickle.
@@ -145,23 +166,29 @@ class _SparseRows:
         miss, size = _length(residual), _length(y) + _length(target)
         if not math.isfinite(miss):
             return np.full(y.shape, np.nan)
+        least_norm = self._least_norm
         for _ in range(100):
-            weights = self._factors.solve(np.concatenate((residual, self._padding)))[: len(target)]
-            correction = self._transpose @ weights
-            x = x - correction
+            if least_norm is None:
+                x = x - self._transpose @ self._weights(residual)
+            else:
+                x = x - least_norm.solve(residual)
             residual = self._matrix @ x - target
             before, miss, scale = miss, _length(residual), size + _length(x)
             if miss <= AFFINE_REFINEMENT_TARGET * scale or miss > 0.9 * before:
                 break
-        if miss <= self._tolerance * scale:
+        if miss <= self._tolerance * scale and self.gain < math.inf:
             return x
         # The rows cancel under these weights while the targets do not.
-        if _length(correction) <= AFFINE_INFEASIBILITY * _length(weights):
+        weights = self._weights(residual)
+        if _length(self._transpose @ weights) <= AFFINE_INFEASIBILITY * _length(weights):
             raise InfeasibleError(_CONFLICT)
         raise StepError(
             "the linear equations are too close to dependent to project onto; "
             "rescale the variables, or compile with closed_form=False"
         )
+
+    def _weights(self, residual: Array) -> Array:
+        return self._factors.solve(np.concatenate((residual, self._padding)))[: len(residual)]
 
 
 def _length(vector: Array) -> float:

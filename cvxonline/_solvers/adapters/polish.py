@@ -5,12 +5,22 @@ held at their sides, the optimality conditions are linear. As in OSQP's polish, 
 for the factorisation, and iterative refinement takes the regularisation out again.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cvxonline._arrays import largest
-from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, no_answer
+from cvxonline._arrays import Array, largest
+from cvxonline._solvers.program import (
+    Answer,
+    Claim,
+    Pattern,
+    Program,
+    Request,
+    Structure,
+    no_answer,
+)
 from cvxonline._tolerances import POLISH_REGULARISATION
 
 _GUESSES, _REFINEMENTS = 4, 20
@@ -22,28 +32,34 @@ class Polish:
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
         assert start is not None
-        width, lower, upper = self._structure.width, program.lower, program.upper
-        kkt = self._structure.kkt.sparse(np.concatenate((program.P, program.A, program.A)))
-        point, held = np.concatenate((start.u, start.y)), None
+        width, pattern = self._structure.width, self._structure.kkt
+        lower, upper = program.lower, program.upper
+        values = np.concatenate((program.P, program.A, program.A))
+        kkt, point, held = pattern.by_rows(values), np.concatenate((start.u, start.y)), None
         for _ in range(_GUESSES):
             shifted = (kkt @ point + point)[width:]
             sides = np.minimum(np.maximum(shifted, lower), upper)
             active = (sides != shifted) | (lower == upper)
             if held is not None and np.array_equal(active, held):
                 break
-            held, unknowns = active, np.append(np.arange(width), width + np.flatnonzero(active))
-            matrix, target = kkt[unknowns][:, unknowns], np.append(-program.q, sides[active])
-            ridge = np.where(unknowns < width, POLISH_REGULARISATION, -POLISH_REGULARISATION)
+            held, is_unknown = active, np.append(np.ones(width, bool), active)
             try:
-                factor = splu((matrix + sparse.diags_array(ridge)).tocsc(), "MMD_AT_PLUS_A", 1e-3)
+                factor = splu(_ridged(pattern, values, is_unknown, width), "MMD_AT_PLUS_A", 1e-3)
             except RuntimeError:
                 return no_answer(self._structure)
-            solution, before = point[unknowns], np.inf
+            point, target, before = point * is_unknown, np.append(-program.q, sides), np.inf
             for _ in range(_REFINEMENTS):
-                residual = target - matrix @ solution
+                residual = (target - kkt @ point)[is_unknown]
                 if not (now := largest(residual)) < 0.9 * before:
                     break
-                solution, before = solution + factor.solve(residual), now
-            point = np.zeros(len(point))
-            point[unknowns] = solution
+                point[is_unknown], before = point[is_unknown] + factor.solve(residual), now
         return Answer(Claim.SOLVED, point[:width], point[width:])
+
+
+def _ridged(pattern: Pattern, values: Array, is_unknown: Array, width: int) -> Any:
+    """Return the rows and columns of the unknowns, with the regularisation on the diagonal."""
+    places, kept = is_unknown.cumsum() - 1, is_unknown[pattern.rows] & is_unknown[pattern.cols]
+    each = np.arange(places[-1] + 1)
+    ridge = np.where(each < width, POLISH_REGULARISATION, -POLISH_REGULARISATION)
+    rows, cols = (np.append(places[at[kept]], each) for at in (pattern.rows, pattern.cols))
+    return sparse.csc_array((np.append(values[kept], ridge), (rows, cols)))

@@ -1,0 +1,67 @@
+"""The shortest p with A p = b, for rows of about unit length that may be dependent, or nearly."""
+
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from cvxonline._arrays import Array, norm, probes
+from cvxonline._tolerances import LEAST_NORM_DAMPING, SINGULAR_VALUE_ROUNDING
+
+# Singular values are found outright up to this much work, or if this share of the cells is filled.
+_MOST_WORK, _DENSE_SHARE = 3e5, 0.2
+
+
+class LeastNorm:
+    """Its error grows with the condition number of A, where that of A A' would be its square.
+
+    A small A has its pseudo-inverse. A large one has the factors of [[d I, A'], [A, -d I]], which
+    minimise |A p - b|^2 + d^2 |p|^2 for the damping d.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self._height, self._width = height, width = matrix.shape
+        entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+        cells, self._inverse = height * width, None
+        if cells * min(height, width) <= _MOST_WORK or entries >= _DENSE_SHARE * cells:
+            self._inverse = _pseudo_inverse(matrix.toarray() if sparse.issparse(matrix) else matrix)
+            return
+        A, order = sparse.coo_array(matrix), np.arange(width + height)
+        rows = np.concatenate((order, A.col, width + A.row))
+        cols = np.concatenate((order, width + A.row, A.col))
+        damping = np.where(order < width, LEAST_NORM_DAMPING, -LEAST_NORM_DAMPING)
+        self._factors = splu(sparse.csc_array((np.r_[damping, A.data, A.data], (rows, cols))))
+
+    def solve(self, b: Array) -> Array:
+        """`b` is a vector, or a matrix with one in each column."""
+        if self._inverse is not None:
+            return self._inverse @ b
+        padded = np.concatenate((np.zeros((self._width, *b.shape[1:])), b))
+        return self._factors.solve(padded)[: self._width]
+
+    def spread(self, errors: Array) -> Array:
+        """Return the root mean square of each entry of p, for independent errors in b."""
+        if self._inverse is not None:
+            return np.sqrt(self._inverse**2 @ errors**2)
+        return np.sqrt((self.solve(errors[:, None] * probes(self._height)) ** 2).mean(axis=1))
+
+    @cached_property
+    def gain(self) -> float:
+        """Estimate the largest |p| / |b|. It is inf where the damping may hide a larger one."""
+        if self._inverse is not None:
+            return norm(self._inverse.ravel())
+        p = self.solve(probes(self._height)[:, 0])
+        b = self._factors.solve(np.append(p / (norm(p) or 1.0), np.zeros(self._height)))
+        gain = norm(b[self._width :])
+        return gain if gain * LEAST_NORM_DAMPING < 0.1 else inf
+
+
+def _pseudo_inverse(matrix: Array) -> Array:
+    if not matrix.size:
+        return np.zeros(matrix.shape[::-1])
+    left, values, right = linalg.svd(matrix, False, check_finite=False, lapack_driver="gesvd")
+    kept = values > SINGULAR_VALUE_ROUNDING * max(matrix.shape) ** 0.5 * values[0]
+    return right[kept].T / values[kept] @ left[:, kept].T

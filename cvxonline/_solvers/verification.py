@@ -1,0 +1,174 @@
+"""What an answer proves: a point near it that meets the constraints, and that point's residuals.
+
+A small violation bounds nothing by itself, since between nearly opposite rows it can take a long
+move to mend. So the move is made: the shortest one that puts each active or violated row on its
+side. That point is feasible and complementary, and only its dual residual is left.
+
+A cone counts as its tangent plane at the answer, so there the result holds to first order.
+"""
+
+from collections.abc import Iterator
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cvxonline._arrays import Array, dot, largest, norm
+from cvxonline._solvers.adapters.polish import Polish
+from cvxonline._solvers.least_norm import LeastNorm
+from cvxonline._solvers.program import Answer, Claim, Pattern, Program, Request, Structure
+from cvxonline._solvers.scaling import Scaler, Scaling, from_data
+from cvxonline._tolerances import (
+    ACTIVE_SET_RESIDUAL,
+    AUXILIARY_SLOPE,
+    CONE_SENSITIVITY,
+    ROUNDING_SPREAD,
+    STEP_ROUNDING,
+)
+
+_CORRECTIONS = 4
+_FEW_CELLS = 20_000
+
+
+class Residuals(NamedTuple):
+    """Some point within `shift` of `x`, entry by entry, is feasible and has these residuals.
+
+    Attributes:
+        dual: P u + q + A' y on the entries of x, which is right to within `dual_error`.
+        gap: The sum of multiplier times slack.
+    """
+
+    x: Array
+    shift: Array
+    dual: Array
+    dual_error: Array
+    gap: float
+
+
+class _Settled(NamedTuple):
+    """An answer in the scaled units, within `shift` of a feasible point that has this gap."""
+
+    u: Array
+    y: Array
+    shift: Array
+    gap: float
+
+
+class _Matrix:
+    """A matrix and its magnitudes, dense if that is the faster."""
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        is_dense = pattern.height * pattern.width <= max(_FEW_CELLS, 5 * len(values))
+        self.values = values
+        self.signed = pattern.dense(values) if is_dense else pattern.sparse(values).tocsr()
+        self.sizes = abs(self.signed)
+        self.transposed, self.transposed_sizes = self.signed.T, self.sizes.T
+
+
+class Verifier:
+    """Verifies answers to the programs of one structure. It keeps only what saves time."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure = structure
+        self._scaler: Scaler | None = None
+        self._P: _Matrix | None = None
+        self._A: _Matrix | None = None
+        self._factored: tuple[_Matrix, bytes, LeastNorm] | None = None
+
+    def residuals(
+        self, program: Program, answer: Answer, scaling: Scaling | None
+    ) -> Iterator[Residuals]:
+        """Yield those of the answer, and then of its polish. One with no proof is left out."""
+        structure, scaling, scaler = self._structure, scaling or from_data(program), self._scaler
+        if scaler is None or not scaler.applies(scaling):
+            scaler = self._scaler = Scaler(structure, scaling, scaler)
+        scaled, answer = scaler.program(program), scaler.scaled(answer)
+        if found := self._measured(scaled, answer, scaler):
+            yield found
+        if structure.is_polyhedral:
+            with np.errstate(all="ignore"):
+                answer = Polish(structure).solve(scaled, answer, Request(0.0, 0.0, 1))
+            if answer.claim == Claim.SOLVED and (found := self._measured(scaled, answer, scaler)):
+                yield found
+
+    @np.errstate(all="ignore")
+    def _measured(self, program: Program, answer: Answer, scaler: Scaler) -> Residuals | None:
+        structure, size = self._structure, self._structure.size
+        if self._P is None or self._P.values is not program.P:
+            self._P = _Matrix(structure.P, program.P)
+        if self._A is None or self._A.values is not program.A:
+            self._A = _Matrix(structure.A, program.A)
+        P, A = self._P, self._A
+        if not norm(answer.u) + norm(answer.y) < inf:
+            return None
+        settled = (self._corrected if structure.is_polyhedral else self._linearised)(
+            program, A, answer
+        )
+        if settled is None:
+            return None
+        u, y, shift, gap = settled
+        dual = P.signed @ u + program.q + A.transposed @ y
+        terms = P.sizes @ np.abs(u) + np.abs(program.q) + A.transposed_sizes @ np.abs(y)
+        error = STEP_ROUNDING * terms
+        # An auxiliary has no curvature of its own. It follows x, and its residual tilts h.
+        tilt = AUXILIARY_SLOPE * norm(np.abs(dual[size:]) + error[size:]) / sqrt(size)
+        of_x, of_q = scaler.of_u[:size], scaler.of_q[:size]
+        return Residuals(
+            u[:size] * of_x,
+            shift[:size] * of_x,
+            dual[:size] / of_q,
+            (error[:size] + tilt) / of_q,
+            gap / scaler.of_objective,
+        )
+
+    def _corrected(self, program: Program, A: _Matrix, answer: Answer) -> _Settled | None:
+        """Move u onto its active and violated rows, and drop the others' multipliers."""
+        (_, _, _, _, lower, upper, _), u, values = program, answer.u, A.signed @ answer.u
+        sides = np.where(answer.y > 0, upper, lower)
+        held = (np.abs(answer.y) > np.abs(values - sides)) | (lower == upper)
+        y = answer.y * held
+        for left in range(_CORRECTIONS, -1, -1):
+            rounding = STEP_ROUNDING * (A.sizes @ np.abs(u))
+            above, below = values >= upper - rounding, values <= lower + rounding
+            sides = np.where(held, sides, np.where(above, upper, lower))
+            held = held | above | below
+            rows, misses = self._least_norm(A, held), (sides - values)[held]
+            if not left or (np.abs(misses) <= rounding[held]).all():
+                break
+            u = u + rows.solve(misses)
+            values = A.signed @ u
+        if not (largest(misses) <= ACTIVE_SET_RESIDUAL * max(largest(u), 1.0) and rows.gain < inf):
+            return None
+        return _Settled(u, y, ROUNDING_SPREAD * rows.spread(np.abs(misses) + rounding[held]), 0.0)
+
+    def _linearised(self, program: Program, A: _Matrix, answer: Answer) -> _Settled | None:
+        """Find how far u would have to move, with each active cone as its tangent plane."""
+        structure, linear, (_, u, y, _, slacks, _) = self._structure, self._structure.linear, answer
+        assert slacks is not None
+        values, rounding = A.signed @ u, STEP_ROUNDING * (A.sizes @ np.abs(u))
+        nearest = np.minimum(np.maximum(values, program.lower), program.upper)
+        nearest[linear:] = program.lower[linear:] + slacks[0, linear:]
+        misses, groups = np.abs(values - nearest) + rounding, structure.groups
+        room = np.abs(values - np.where(y > 0, program.upper, program.lower))
+        # Slack within the answer's own error counts as one more miss, and not as a gap.
+        is_tight = room[:linear] <= norm(misses)
+        misses[:linear][is_tight] += room[:linear][is_tight]
+        room[:linear][is_tight | (y[:linear] == 0)], room[linear:] = 0.0, slacks[0, linear:]
+        gaps, lengths = np.abs(np.bincount(groups, y * room)), np.bincount(groups, y * y) ** 0.5
+        is_active = lengths**2 > gaps
+        is_active[:linear] |= (values != nearest)[:linear]
+        normals = np.append(np.ones(linear), y[linear:] / lengths[groups[linear:]])
+        combine = sparse.csr_array((normals, (groups, np.arange(len(y)))))[is_active]
+        if (rows := LeastNorm(combine @ A.signed)).gain == inf:
+            return None
+        shift = ROUNDING_SPREAD * rows.spread(np.bincount(groups, misses**2)[is_active] ** 0.5)
+        shift += CONE_SENSITIVITY * norm(misses[linear:]) / sqrt(structure.size)
+        gap = gaps.sum() - ACTIVE_SET_RESIDUAL * dot(np.abs(y[linear:]), np.abs(room[linear:]))
+        return _Settled(u, y, shift, max(gap, 0.0))
+
+    def _least_norm(self, A: _Matrix, held: Array) -> LeastNorm:
+        known, key = self._factored, held.tobytes()
+        if known is None or known[0] is not A or known[1] != key:
+            known = self._factored = A, key, LeastNorm(A.signed[np.flatnonzero(held)])
+        return known[2]

@@ -1,0 +1,204 @@
+"""The distance from an iterate x to the minimiser: |x - z| plus what some better z can prove.
+
+The points z come from steps on the side, the cheap ones first. The search ends when z proves
+half of |x - z| or less, since the bound is then within three times the true distance. It rests on
+nothing but x, so it holds under every option and every gradient error.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from math import hypot, inf, sqrt
+
+import numpy as np
+
+from cvxonline._arrays import Array, norm
+from cvxonline._compiler.plan import Plan
+from cvxonline._errors import Error
+from cvxonline._prox.blocks import Prox
+from cvxonline._smooth.spectrum import assemble, is_affordable
+from cvxonline._solvers.verification import Residuals
+from cvxonline._step import domain
+from cvxonline._step.certificate import certify
+from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient
+from cvxonline._step.modulus import Moduli, Modulus, is_cheap_to_factor
+from cvxonline._step.stages import Stage, proving_stages
+from cvxonline._step.state import Record, State
+from cvxonline._step.step import Move
+from cvxonline._step.step_size import Derived
+from cvxonline._step.stepper import Method, Stepper
+from cvxonline._step.tick import Tick
+from cvxonline._tolerances import AUTO_DISTANCE, NEGLIGIBLE_BOUND, STEP_ROUNDING
+
+# The most gradient steps, where a solver can take over and where none can, and Newton steps.
+_FEW_STEPS, _MANY_STEPS, _NEWTON_STEPS = 12, 400, 40
+# Past this L / mu, a few gradient steps prove too little to be worth taking.
+_ILL_CONDITIONED = 300.0
+_LARGEST_SOLVED = 20_000
+# A solve on the side first aims for this share of the tick's own goal.
+_SIDE_ACCURACY = 0.03
+
+# A point z, and a bound on its distance from the minimiser.
+Proof = tuple[Array, float]
+
+
+class ErrorBound:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._twins: dict[Prox, Prox] = {}
+
+    def of(self, record: Record) -> float:
+        plan, x, options = self._plan, record.state.x, self._plan.options
+        goal = self._goal(x)
+        if record.bound is not None and record.bound <= goal:
+            return record.bound
+        tick = Tick(record.tick.k, record.tick.data, {})  # with no readings
+        tick.metric, best = plan.identity, inf
+        if options.has_black_box or plan.g.is_linear or not domain.is_inside(plan, tick, x):
+            return inf
+        mu, L = plan.constants(tick.data)
+        if (modulus := self._moduli.at(tick.data, mu, L)) is None:
+            return inf
+        enough = min(NEGLIGIBLE_BOUND * norm(x), options.distance or inf)
+        for proofs in self._searches(tick, record, modulus, mu, L):
+            with suppress(Error):  # such as an infeasible tick that a capped solver could not see
+                for z, left in proofs:
+                    gone = norm(z - x)
+                    best = min(best, gone + left)
+                    is_undecided = gone - left <= goal < best
+                    if best <= max(goal, enough) or (left <= gone / 2 and not is_undecided):
+                        return best
+        return best
+
+    def prox_error(self, tick: Tick, move: Move) -> float:
+        """Return what a move's prox proves. A solver's own figure counts once it is verified."""
+        if (block := move.prox.solver_block) is None:
+            return move.error
+        M, z, best = block.own_part(move.M), move.z[block.columns], inf
+        if (modulus := Modulus.of(M)) is None:
+            return inf
+        enough = NEGLIGIBLE_BOUND * sqrt(move.squared_size())
+        for found in self._residuals(tick, move):
+            gone, left = norm(found.x - z), modulus.distance(found, M.diagonal)
+            if (best := min(best, gone + left)) <= enough or left <= gone / 2:
+                break
+        return best if len(move.prox.blocks) == 1 else hypot(best, move.error)
+
+    def _goal(self, x: Array) -> float:
+        """Return the bound that the tick aimed for, or 0."""
+        options = self._plan.options
+        return options.distance or (AUTO_DISTANCE * norm(x) if options.tol else 0.0)
+
+    def _searches(
+        self, tick: Tick, record: Record, modulus: Modulus, mu: float, L: float
+    ) -> Iterator[Iterator[Proof]]:
+        options, last, move = self._plan.options, record.state, record.moves[-1]
+        # These options solve another problem, or move the point after the step.
+        if not (options.margin or move.capped or (move.is_plain and options.feasible)):
+            yield self._proofs(tick, move, modulus, L)
+        stepper, plain = self._stepper, self._plain
+        warm = last.prox if stepper.prox.resembles(self._plan.prox) else None
+        start = State(
+            last.x, warm, length_limit=last.length_limit, local_curvature=last.local_curvature
+        )
+        if mu and (L <= _ILL_CONDITIONED * mu or stepper.plan.g.is_local) and move.is_plain:
+            is_bounded = stepper.plan.g.has_bounded_curvature
+            method = BarzilaiBorwein(stepper, plain) if is_bounded else plain
+            yield self._by_gradients(tick, start, method, _FEW_STEPS, modulus, L)
+        stages = self._stages if self._is_solvable(tick) else []
+        for stage in stages:
+            yield self._by_hessian(tick, start, stage, modulus, L)
+        if not stages:
+            curvature = stepper.plan.g.curvature
+            method = Accelerated(stepper, Derived(stepper, curvature, 1.0, True), curvature)
+            yield self._by_gradients(tick, start, method, _MANY_STEPS, modulus, L)
+
+    def _by_gradients(
+        self, tick: Tick, state: State, method: Method, steps: int, modulus: Modulus, L: float
+    ) -> Iterator[Proof]:
+        x = state.x
+        for left in range(steps - 1, -1, -1):
+            state, move = method.step(tick, state, 0.0)
+            gone = norm(move.z - x)
+            is_last = not left or gone <= move.error or move.is_negligible()
+            # Verifying a solver's answer takes longer than a step, so it waits until it may pay.
+            if (
+                is_last
+                or move.prox.solver_block is None
+                or certify(self._stepper, tick, move, modulus.mu, L) <= gone / 2
+            ):
+                yield from self._proofs(tick, move, modulus, L)
+            if is_last:
+                return
+
+    def _by_hessian(
+        self, tick: Tick, state: State, stage: Stage, modulus: Modulus, L: float
+    ) -> Iterator[Proof]:
+        x, before = state.x, inf
+        if stage.is_direct:
+            for accuracy in (self._goal(x) * _SIDE_ACCURACY or inf, 0.0):
+                state, move = stage.method.step(tick, state, accuracy)
+                yield from self._proofs(tick, move, modulus, L)
+            return
+        for _ in range(_NEWTON_STEPS):
+            state, move = stage.method.step(tick, state, 0.0)
+            length = norm(move.z - move.x)
+            is_at_rest = move.is_negligible() or before <= length <= AUTO_DISTANCE * norm(move.z)
+            if is_at_rest or length <= max(norm(move.z - x) / 4, AUTO_DISTANCE * norm(x)):
+                yield from self._proofs(tick, move, modulus, L)
+            if is_at_rest:
+                return
+            before = length
+
+    def _proofs(self, tick: Tick, move: Move, modulus: Modulus, L: float) -> Iterator[Proof]:
+        if move.is_plain:
+            verified = move._replace(error=self.prox_error(tick, move))
+            yield move.z, certify(self._stepper, tick, verified, modulus.mu, L)
+            return
+        plan, alpha, stiffness = self._plan, move.alpha, move.M.diagonal / move.alpha
+        for found in self._residuals(tick, move):
+            z, v, error = found.x, found.dual / alpha, found.dual_error / alpha
+            if not move.prox.moved_terms:  # else the program is the whole problem
+                if not domain.is_inside(plan, tick, z):
+                    continue
+                gradient = plan.g.gradient(z, tick.data)
+                v = v + (move.My - move.M.times(z)) / alpha + gradient
+                error = error + STEP_ROUNDING * np.abs(gradient)
+            else:
+                stiffness = stiffness + (L if modulus.diagonal is None else modulus.diagonal)
+            whole = Residuals(z, found.shift, v, error, found.gap / alpha)
+            yield z, modulus.distance(whole, stiffness)
+
+    def _residuals(self, tick: Tick, move: Move) -> Iterator[Residuals]:
+        """Verify a move's solver block on a twin, since a tick may be running in another thread."""
+        if move.prox not in self._twins:
+            self._twins[move.prox] = move.prox.twin()
+        block = self._twins[move.prox].solver_block
+        assert block is not None  # it comes last
+        return block.residuals(move.My[block.columns], move.alpha, move.M, tick.data, move.warm[-1])
+
+    def _is_solvable(self, tick: Tick) -> bool:
+        size, grams = self._plan.g.size, tick.data[self._plan.g.curvature.lower_grams]
+        if size > _LARGEST_SOLVED:
+            return False
+        return size**2 <= 100 * _LARGEST_SOLVED or (
+            is_affordable(grams, size) and is_cheap_to_factor(assemble(grams, size))
+        )
+
+    @cached_property
+    def _moduli(self) -> Moduli:
+        return Moduli(self._plan)
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        plan = self._plan.exact
+        return Stepper(plan, plan.prox, plan.g.gradient, None, None)
+
+    @cached_property
+    def _plain(self) -> Method:
+        stepper = self._stepper
+        return ProximalGradient(stepper, Derived(stepper, stepper.plan.g.curvature, 1.0, False))
+
+    @cached_property
+    def _stages(self) -> list[Stage]:
+        return proving_stages(self._stepper, self._plain)

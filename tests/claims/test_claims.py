@@ -1,0 +1,65 @@
+"""No bound, constant or status is false, whatever the scales, conditioning and options."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+import cvxonline as co
+from tests.claims.claims import false_claims
+from tests.streams import Stream
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_every_claim_is_true(seed):
+    assert list(false_claims(seed)) == []
+
+
+@pytest.mark.parametrize("size", [2, 2000])
+def test_a_weight_that_rounds_below_zero_gives_no_convexity(size):
+    x, weights = cp.Variable(size), np.r_[np.ones(size - 1), 0.3 - 0.1 - 0.2]
+    cost = cp.quad_form(x, cp.psd_wrap(np.diag(weights))) - cp.sum(x)
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), [x <= 100]), tol=1e-6)
+    step = tracker.step()
+    assert (tracker.strong_convexity, step.error_bound, step.status) == (0, np.inf, "ok")
+    assert step[x][[0, -1]] == pytest.approx([0.5, 100])
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-7}, {"prox_solver": "OSQP"}])
+@pytest.mark.parametrize("M", [1e4, 1e8, 1e10])
+def test_a_tiny_violation_between_opposite_rows_is_a_long_way_off(M, options):
+    x = cp.Variable(3)
+    wedge = [M * x[0] <= x[1], -M * x[0] <= x[1], x[1] + x[2] <= 5]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [0, -1e-5, 1])), wedge)
+    step = co.compile(problem, **options).step()
+    error = norm(step[x] - [0, 0, 1])
+    assert error <= min(step.error_bound, step.prox_error) + 1e-12
+    assert error <= 1e-7 or "tol" not in options or step.status == "capped"
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"prox_iters": 3, "closed_form": False}])
+def test_an_unweighted_state_has_a_bound_through_the_dynamics(options):
+    x, u, now = cp.Variable((2, 9)), cp.Variable(8), cp.Parameter(2, value=np.array([3.0, 0]))
+    moves = [x[0, 1:] == x[0, :-1] + 0.1 * x[1, :-1], x[1, 1:] == x[1, :-1] + 0.1 * u]
+    cost = cp.sum_squares(x[0]) + 0.01 * cp.sum_squares(u)
+    problem = cp.Problem(cp.Minimize(cost), [x[:, 0] == now, cp.abs(u) <= 2, *moves])
+    tracker = co.compile(problem, **options)
+    step, best = tracker.step(), tracker.reference()
+    error = np.hypot(norm(step[x] - best[x]), norm(step[u] - best[u]))
+    assert tracker.strong_convexity == 0
+    assert error - 1e-9 <= step.error_bound <= max(3 * error, 1e-6)
+
+
+def test_equalities_that_leave_a_flat_direction_give_no_bound():
+    x = cp.Variable(4)
+    cost = cp.sum_squares(x[:2] - 1) + cp.square(x[0] + x[1]) + cp.abs(x[2])
+    problem = cp.Problem(cp.Minimize(cost), [x[1] == x[2] + x[3], 2 * x[1] == 2 * x[2] + 2 * x[3]])
+    assert co.compile(problem).step().error_bound == np.inf
+
+
+@pytest.mark.parametrize("kind", ["none", "l1 and box", "polytope", "cones", "overlap"])
+@pytest.mark.parametrize("condition", [1e3, 1e6])
+def test_the_bound_is_close_however_ill_conditioned(kind, condition):
+    stream = Stream(kind, condition=condition)
+    step = co.compile(stream.problem).step()
+    assert 1 - 1e-6 <= step.error_bound / norm(step["x"] - stream.minimiser()) <= 3
