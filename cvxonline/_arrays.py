@@ -15,6 +15,7 @@ EPSILON = float(np.finfo(float).eps)
 # SciPy's BLAS wrappers cost less per call than NumPy's, but on long vectors they wake a second
 # thread pool that fights NumPy's.
 _SHORT = 10_000
+_FEW_PROBES = 6
 # make(Class, fields) builds a named tuple in a third of the time that calling its class takes.
 make: Any = tuple.__new__
 _ddot, _daxpy = blas.ddot, blas.daxpy
@@ -63,8 +64,10 @@ def scattered(size: int) -> Array:
 
 @lru_cache(maxsize=16)
 def probes(size: int) -> Array:
-    """Return a few fixed random vectors as columns, to measure what errors of any sign can do."""
-    return np.random.default_rng(0).standard_normal((size, 4))
+    """Return a few columns whose mean outer product is about the identity, as random errors' is."""
+    if size <= _FEW_PROBES:
+        return size**0.5 * np.eye(size)
+    return np.random.default_rng(0).standard_normal((size, _FEW_PROBES))
 
 
 def _long_dot(left: Array, right: Array) -> float:

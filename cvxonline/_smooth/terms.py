@@ -55,6 +55,16 @@ class Terms:
             grams.append(Gram(data.read(part.J), diagonal, data.read(part.middle)))
         return assemble(grams, self._size)
 
+    def gradient_sizes(self, x: Array, data: Data) -> Array:
+        """Return, for each entry of the gradient, the sum of the sizes of what it adds up."""
+        sizes = np.abs(data.read(self._q))
+        for operation, part, weight, argument in self._terms:
+            with np.errstate(all="ignore"):
+                slopes = operation.slope(argument(x, data), *map(data.read, operation.extras))
+            slopes = np.where(np.isfinite(slopes), slopes, 0.0)  # outside its domain
+            sizes = sizes + np.abs(data.read(weight) * slopes) @ abs(data.read(part.J))
+        return sizes
+
     def rises(self, x: Array, moves: Array, data: Data) -> Array:
         """Return g(x + d) - g(x) for each row d. It is not finite outside the domain."""
         rises = moves @ data.read(self._q)

@@ -152,19 +152,29 @@ class Verifier:
         misses, groups = np.abs(values - nearest) + rounding, structure.groups
         room = np.abs(values - np.where(y > 0, program.upper, program.lower))
         # Slack within the answer's own error counts as one more miss, and not as a gap.
-        is_tight = room[:linear] <= norm(misses)
+        is_tight = room[:linear] <= (error := norm(misses))
         misses[:linear][is_tight] += room[:linear][is_tight]
         room[:linear][is_tight | (y[:linear] == 0)], room[linear:] = 0.0, slacks[0, linear:]
         gaps, lengths = np.abs(np.bincount(groups, y * room)), np.bincount(groups, y * y) ** 0.5
         is_active = lengths**2 > gaps
-        is_active[:linear] |= (values != nearest)[:linear]
-        normals = np.append(np.ones(linear), y[linear:] / lengths[groups[linear:]])
-        combine = sparse.csr_array((normals, (groups, np.arange(len(y)))))[is_active]
+        clearance = np.minimum(values - program.lower, program.upper - values)
+        is_active[:linear] |= clearance[:linear] <= error
+        # The tip of a cone has no tangent plane. There each of its rows is active.
+        is_alone = (np.bincount(groups, room**2) <= np.maximum(gaps, error**2))[groups]
+        is_alone[:linear] = is_active[:linear]
+        kept = np.flatnonzero(is_alone | is_active[groups])
+        planes = np.unique(
+            np.where(is_alone, -np.arange(1, len(y) + 1), groups)[kept], False, True
+        )[1]
+        normals = np.where(is_alone, 1.0, y / lengths[groups])[kept]
+        combine = sparse.csr_array((normals, (planes, kept)), (planes.max(initial=-1) + 1, len(y)))
         if (rows := LeastNorm(combine @ A.signed)).gain == inf:
             return None
-        shift = ROUNDING_SPREAD * rows.spread(np.bincount(groups, misses**2)[is_active] ** 0.5)
+        shift = ROUNDING_SPREAD * rows.spread(np.bincount(planes, misses[kept] ** 2) ** 0.5)
         shift += CONE_SENSITIVITY * norm(misses[linear:]) / sqrt(structure.size)
-        gap = gaps.sum() - ACTIVE_SET_RESIDUAL * dot(np.abs(y[linear:]), np.abs(room[linear:]))
+        # ADMM's slack and multiplier come from one projection, so their product is only rounding.
+        lost = STEP_ROUNDING * dot(np.abs(y[linear:]), np.abs(room[linear:]))
+        gap = gaps.sum() + (lost if answer.resume is None else -lost)
         return _Settled(u, y, shift, max(gap, 0.0))
 
     def _least_norm(self, A: _Matrix, held: Array) -> LeastNorm:

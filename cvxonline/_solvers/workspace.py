@@ -14,7 +14,7 @@ from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_metric
 from cvxonline._solvers.verification import Verifier
-from cvxonline._tolerances import DISTANT_SIDE, OBJECTIVE_FLOOR
+from cvxonline._tolerances import ADMM_SHORTFALL, DISTANT_SIDE, OBJECTIVE_FLOOR
 
 _CAPPED = int(Claim.CAPPED)
 
@@ -95,7 +95,8 @@ class Workspace:
         scaled = scaler.program(program)
         if scaler.is_stale:
             return None
-        if last is not None and last[0] is warm and last[2] is scaler:
+        # Scaling an answer again rounds it, as in a restored run. DAQP reads only its signs.
+        if last is not None and last[0] is warm and last[2] is scaler and trial.name == "DAQP":
             warm = last[1]
         elif warm is not None:
             warm = scaler.scaled(warm)
@@ -136,6 +137,9 @@ class Workspace:
             goal.is_met(verdict, distances, by, data_size),
             distances[0] if by.is_proved else inf,
         )
+        # ADMM stops just inside any test, where an interior point's last step goes far beyond it.
+        if method == "ADMM" and goal.accuracy == inf and "polish" not in trial.name:
+            is_met = is_met and verdict.shortfall <= ADMM_SHORTFALL
         return Result(answer, trial.name, scaling, verdict, is_met, error, distances[1])
 
     def solve_scaled(

@@ -10,8 +10,6 @@ from contextlib import suppress
 from functools import cached_property
 from math import hypot, inf, sqrt
 
-import numpy as np
-
 from cvxonline._arrays import Array, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
@@ -151,22 +149,26 @@ class ErrorBound:
             before = length
 
     def _proofs(self, tick: Tick, move: Move, modulus: Modulus, L: float) -> Iterator[Proof]:
+        plan, alpha = self._plan, move.alpha
+        if not domain.is_inside(plan, tick, move.z):
+            return
+        # The gradient is rounded in proportion to its terms, which may cancel.
+        terms = plan.g.terms
+        rounding = STEP_ROUNDING * terms.gradient_sizes(move.z, tick.data) if terms else 0 * move.z
         if move.is_plain:
             verified = move._replace(error=self.prox_error(tick, move))
-            yield move.z, certify(self._stepper, tick, verified, modulus.mu, L)
+            left = certify(self._stepper, tick, verified, modulus.mu, L)
+            yield move.z, left + norm(rounding) / modulus.mu
             return
-        plan, alpha, stiffness = self._plan, move.alpha, move.M.diagonal / move.alpha
-        for found in self._residuals(tick, move):
-            z, v, error = found.x, found.dual / alpha, found.dual_error / alpha
+        stiffness = move.M.diagonal / alpha
+        if move.prox.moved_terms:
+            stiffness = stiffness + (L if modulus.diagonal is None else modulus.diagonal)
+        for z, shift, v, error, gap in self._residuals(tick, move):
             if not move.prox.moved_terms:  # else the program is the whole problem
                 if not domain.is_inside(plan, tick, z):
                     continue
-                gradient = plan.g.gradient(z, tick.data)
-                v = v + (move.My - move.M.times(z)) / alpha + gradient
-                error = error + STEP_ROUNDING * np.abs(gradient)
-            else:
-                stiffness = stiffness + (L if modulus.diagonal is None else modulus.diagonal)
-            whole = Residuals(z, found.shift, v, error, found.gap / alpha)
+                v = v + move.My - move.M.times(z) + alpha * plan.g.gradient(z, tick.data)
+            whole = Residuals(z, shift, v / alpha, error / alpha + rounding, gap / alpha)
             yield z, modulus.distance(whole, stiffness)
 
     def _residuals(self, tick: Tick, move: Move) -> Iterator[Residuals]:

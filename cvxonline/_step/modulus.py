@@ -61,7 +61,7 @@ class Modulus(NamedTuple):
         if self.solve is not None:
             # The error's signs are not known, so its dual norm is measured with random ones.
             v = np.column_stack((found.dual, found.dual_error[:, None] * probes(len(found.x))))
-            squares = np.abs(np.vecdot(v, self.solve(v), axis=0))
+            squares = np.abs((v * self.solve(v)).sum(axis=0))
             length = min(length, sqrt(squares[0]) + ROUNDING_SPREAD * sqrt(squares[1:].mean()))
         length += sqrt(found.gap) + norm(found.shift * np.abs(stiffness) ** 0.5)
         distance = length / sqrt(self.mu) + norm(found.shift)

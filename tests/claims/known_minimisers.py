@@ -88,6 +88,13 @@ class KnownMinimiser:
         least = values[-1] + 1e-15 * values[0] if len(values) == self.size else 0.0
         return 2 * least**2, 2 * values[0] ** 2
 
+    def violation(self, x, values):
+        """Return the largest miss of a linear row, and the size of the largest row's terms."""
+        G, E = (self._of_G[:, None] * self._G, self._of_E[:, None] * self._E)
+        z = x / self.units
+        misses = np.r_[0, G @ z - values.get("h", 0), abs(E @ z - values.get("b", 0))]
+        return misses.max(), np.r_[0, abs(G) @ (abs(z) + 1), abs(E) @ (abs(z) + 1)].max()
+
     def misses(self, x, best, values):
         """Return the objective's excess and the largest violation of a linear row, as in z."""
         z, tick = x / self.units, {name: np.asarray(value) for name, value in values.items()}
