@@ -1,1 +1,1 @@
-"""Benchmarks: run ``python -m benchmarks.field``, ``.speed``, ``.size`` or ``.soak``."""
+"""Benchmarks. Run each as ``python -m benchmarks.NAME``: docs/benchmarks.md has the commands."""

@@ -75,8 +75,8 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last: Record) -> list[str]:
             lines.append(f"It leaves out, since they failed lately: {'; '.join(waiting)}.")
     if (options.tol or engine.solves_outright) and mu == 0:
         lines.append(
-            "With mu = 0 there is no bound on the distance, so it stops when the stationarity "
-            "residual is as small, next to its terms, as a converged interior-point solve's."
+            "With mu = 0 it stops when the stationarity residual is as small, next to its terms, "
+            "as a converged interior-point solve's."
         )
     elif options.distance:
         lines.append(f"It stops when error_bound is at most {options.distance:g}.")
@@ -91,7 +91,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last: Record) -> list[str]:
 
 def _contraction(alpha: float | None, mu: float, L: float) -> str:
     if not mu:
-        return "rho = 1: with mu = 0 no contraction is proved, and error_bound is inf"
+        return "rho = 1: with mu = 0 no contraction is proved"
     if not alpha or L == inf:
         return "rho = max(|1 - alpha mu|, |1 - alpha L|) varies with the steps"
     rho = max(abs(1 - alpha * mu), abs(1 - alpha * L))

@@ -9,7 +9,7 @@ A cone counts as its tangent plane at the answer, so there the result holds to f
 
 from collections.abc import Iterator
 from math import inf, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -102,10 +102,8 @@ class Verifier:
         P, A = self._P, self._A
         if not norm(answer.u) + norm(answer.y) < inf:
             return None
-        settled = (self._corrected if structure.is_polyhedral else self._linearised)(
-            program, A, answer
-        )
-        if settled is None:
+        settle = self._corrected if structure.is_polyhedral else self._linearised
+        if (settled := settle(program, A, answer)) is None:
             return None
         u, y, shift, gap = settled
         dual = P.signed @ u + program.q + A.transposed @ y
@@ -155,30 +153,37 @@ class Verifier:
         is_tight = room[:linear] <= (error := norm(misses))
         misses[:linear][is_tight] += room[:linear][is_tight]
         room[:linear][is_tight | (y[:linear] == 0)], room[linear:] = 0.0, slacks[0, linear:]
-        gaps, lengths = np.abs(np.bincount(groups, y * room)), np.bincount(groups, y * y) ** 0.5
-        is_active = lengths**2 > gaps
+        gaps = np.abs(np.bincount(groups, y * room))
+        is_active = np.bincount(groups, y * y) > gaps
         clearance = np.minimum(values - program.lower, program.upper - values)
         is_active[:linear] |= clearance[:linear] <= error
-        # The tip of a cone has no tangent plane. There each of its rows is active.
-        is_alone = (np.bincount(groups, room**2) <= np.maximum(gaps, error**2))[groups]
-        is_alone[:linear] = is_active[:linear]
-        kept = np.flatnonzero(is_alone | is_active[groups])
-        planes = np.unique(
-            np.where(is_alone, -np.arange(1, len(y) + 1), groups)[kept], False, True
-        )[1]
-        normals = np.where(is_alone, 1.0, y / lengths[groups])[kept]
-        combine = sparse.csr_array((normals, (planes, kept)), (planes.max(initial=-1) + 1, len(y)))
-        if (rows := LeastNorm(combine @ A.signed)).gain == inf:
+        is_at_tip = np.bincount(groups, room**2) <= np.maximum(gaps, error**2)
+        is_at_tip[:linear] = is_active[:linear]
+        planes = _planes(groups, y, is_active, is_at_tip)
+        if (rows := LeastNorm(planes @ A.signed)).gain == inf:
             return None
-        shift = ROUNDING_SPREAD * rows.spread(np.bincount(planes, misses[kept] ** 2) ** 0.5)
+        shift = ROUNDING_SPREAD * rows.spread(((planes != 0) @ misses**2) ** 0.5)
         shift += CONE_SENSITIVITY * norm(misses[linear:]) / sqrt(structure.size)
         # ADMM's slack and multiplier come from one projection, so their product is only rounding.
         lost = STEP_ROUNDING * dot(np.abs(y[linear:]), np.abs(room[linear:]))
-        gap = gaps.sum() + (lost if answer.resume is None else -lost)
-        return _Settled(u, y, shift, max(gap, 0.0))
+        of_cones = gaps[linear:].sum() + (lost if answer.resume is None else -lost)
+        return _Settled(u, y, shift, gaps[:linear].sum() + max(of_cones, 0.0))
 
     def _least_norm(self, A: _Matrix, held: Array) -> LeastNorm:
         known, key = self._factored, held.tobytes()
         if known is None or known[0] is not A or known[1] != key:
             known = self._factored = A, key, LeastNorm(A.signed[np.flatnonzero(held)])
         return known[2]
+
+
+def _planes(groups: Array, y: Array, is_active: Array, is_at_tip: Array) -> Any:
+    """Return the matrix that turns rows into the normals of the active constraints.
+
+    A cone's normal is its multiplier. Its tip has none, and there each of its rows counts.
+    """
+    is_alone = is_at_tip[groups]
+    rows = np.flatnonzero(is_alone | is_active[groups])
+    names = np.where(is_alone, -1 - np.arange(len(y)), groups)[rows]
+    distinct, planes = np.unique(names, return_inverse=True)
+    normals = np.where(is_alone, 1.0, y / np.sqrt(np.bincount(groups, y * y))[groups])[rows]
+    return sparse.csr_array((normals, (planes, rows)), (len(distinct), len(y)))
