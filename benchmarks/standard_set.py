@@ -27,7 +27,7 @@ def stated(data):
     x, upper = cp.Variable(size), sp.triu(data["P"])
     constraints = [sp.csr_array(data["A"]) @ x == data["b"].ravel()] if data["b"].size else []
     for matrix, name in ((sp.csr_array(data["G"]), "h"), (sp.eye_array(size, format="csr"), "x")):
-        for sign, side in ((-1, data[f"{name}_l"].ravel()), (1, data[f"{name}_u"].ravel())):
+        for sign, side in ((-1.0, data[f"{name}_l"].ravel()), (1.0, data[f"{name}_u"].ravel())):
             if (rows := np.flatnonzero(sign * side < NO_BOUND)).size:
                 constraints.append(sign * matrix[rows] @ x <= sign * side[rows])
     cost = cp.quad_form(x, cp.psd_wrap(upper + sp.triu(upper, 1).T)) / 2 + data["c"].ravel() @ x

@@ -13,7 +13,7 @@ from cvxonline._tolerances import EIGENVALUE_ROUNDING
 
 # Gershgorin's bound saves a factorisation, unless it is below this.
 _USEFUL_GERSHGORIN_BOUND = 0.05
-_INVERSE_ITERATIONS, _PROVED_SHARE = 12, 0.5
+_INVERSE_ITERATIONS, _SHARES_TO_PROVE = 12, (0.9, 0.5)
 
 
 class Metric:
@@ -99,9 +99,9 @@ def least_eigenvalue(matrix: Any) -> float:
     vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
     for _ in range(_INVERSE_ITERATIONS):
         vector = solve(vector / norm(vector))
-    least = _PROVED_SHARE / norm(vector)
     identity = (sparse.eye_array if sparse.issparse(matrix) else np.eye)(len(vector))
-    return least if positive_factor(matrix - least * identity) else 0.0
+    guesses = (share / norm(vector) for share in _SHARES_TO_PROVE)
+    return next((least for least in guesses if positive_factor(matrix - least * identity)), 0.0)
 
 
 def positive_factor(matrix: Any) -> Callable[[Array], Array] | None:

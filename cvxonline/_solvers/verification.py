@@ -149,6 +149,7 @@ class Verifier:
         nearest[linear:] = program.lower[linear:] + slacks[0, linear:]
         misses, groups = np.abs(values - nearest) + rounding, structure.groups
         room = np.abs(values - np.where(y > 0, program.upper, program.lower))
+        y = np.where(np.isinf(room) & (np.arange(len(y)) < linear), 0.0, y)  # of no side
         # Slack within the answer's own error counts as one more miss, and not as a gap.
         is_tight = room[:linear] <= (error := norm(misses))
         misses[:linear][is_tight] += room[:linear][is_tight]
