@@ -159,6 +159,10 @@ SINGULAR_VALUE_ROUNDING = 4 * EPSILON
 LEAST_NORM_DAMPING = 1e-10
 # The rows' rounding moves the solution by at most this many times its root mean square.
 ROUNDING_SPREAD = 3.0
+# Dependent rows may disagree by this many times their rounding.
+ROUNDED_CONFLICT = 30.0
+# A row whose terms all vanish is rounded by this share of the solution.
+VANISHING_ROW = 1e-22
 # An allowance: an auxiliary moves at most this many times as far as x.
 AUXILIARY_SLOPE = 10.0
 # An allowance: a miss in a cone's rows moves the solution this many times as far, besides what

@@ -20,11 +20,12 @@ from cvxonline._solvers.least_norm import LeastNorm
 from cvxonline._solvers.program import Answer, Claim, Pattern, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data
 from cvxonline._tolerances import (
-    ACTIVE_SET_RESIDUAL,
     AUXILIARY_SLOPE,
     CONE_SENSITIVITY,
+    ROUNDED_CONFLICT,
     ROUNDING_SPREAD,
     STEP_ROUNDING,
+    VANISHING_ROW,
 )
 
 _CORRECTIONS = 4
@@ -136,9 +137,12 @@ class Verifier:
                 break
             u = u + rows.solve(misses)
             values = A.signed @ u
-        if not (largest(misses) <= ACTIVE_SET_RESIDUAL * max(largest(u), 1.0) and rows.gain < inf):
+        # What least squares leaves is a conflict among the rows, which their rounding must explain.
+        misses, rounding = np.abs(misses), rounding[held] + VANISHING_ROW * largest(u)
+        is_explained = dot(misses, misses) <= ROUNDED_CONFLICT * dot(misses, rounding)
+        if not (is_explained and rows.gain < inf):
             return None
-        return _Settled(u, y, ROUNDING_SPREAD * rows.spread(np.abs(misses) + rounding[held]), 0.0)
+        return _Settled(u, y, ROUNDING_SPREAD * rows.spread(misses + rounding), 0.0)
 
     def _linearised(self, program: Program, A: _Matrix, answer: Answer) -> _Settled | None:
         """Find how far u would have to move, with each active cone as its tangent plane."""

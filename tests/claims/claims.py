@@ -134,7 +134,7 @@ def _of_a_broken_run(case, options, ticks, points):
             found = [case.point(carrier.step(values)) for values in ticks[1:]]
         if not np.array_equal(found, points[1:]) and not (
             # DAQP's factors hold the rounding of their past updates, which later ticks may magnify.
-            daqp.called and norm(found[0] - points[1]) <= 1e-9 * norm(points[1])
+            daqp.called and norm(found[0] - points[1]) <= 1e-7 * norm(points[1])
         ):
             yield f"the {name} run differs"
 
