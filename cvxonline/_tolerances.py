@@ -76,6 +76,18 @@ AFFINE_RESIDUAL = 1e-12
 # If not, weights w with |A' w| below this share of |w| prove that the equations conflict.
 AFFINE_INFEASIBILITY = 1e-12
 
+# --- Constraints that conflict by rounding ---
+
+# A side's allowance: it may move by this share of its terms, four times single precision's epsilon.
+SINGLE_ROUNDING = 2.0**-21
+# A shift below this share of its allowance is the error of the solve that found it.
+SHIFT_RESOLUTION = 1e-6
+# A row takes part in a conflict if its multiplier is this share of the largest.
+CONFLICT_MULTIPLIER = 1e-6
+# What feasible=True promises: a violation of at most the first figure, which is absolute, or else
+# of the second share of the constraint's terms.
+FEASIBLE_VIOLATION, FEASIBLE_SHARE = 1e-8, 1e-12
+
 # --- Iterative kernels ---
 
 # The distance to the exact prox at which a kernel stops by default, as a share of |y|.

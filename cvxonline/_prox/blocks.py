@@ -15,7 +15,9 @@ from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.choice import SOLVERS
+from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.proximal import SolverProx
+from cvxonline._solvers.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.workspace import Conflict
 
 # Names the model's constraints with these numbers or, if there are none, on these entries of x.
@@ -36,6 +38,12 @@ class KernelBlock:
     shift: Formula | None = None
     signs: Array | None = None
     is_exact: bool = True  # False where the kernel may iterate
+    # Builds the kernel with its sides shifted, for when they conflict by rounding.
+    reconcile: Callable[[], Formula] | None = None
+
+    @cached_property
+    def reconciled(self) -> "KernelBlock | None":
+        return replace(self, kernel=self.reconcile(), reconcile=None) if self.reconcile else None
 
     def prox(
         self,
@@ -84,11 +92,13 @@ class SolverBlock:
     constant: Callable[[Data], float] | None = (
         None  # what the metric's quadratic leaves out of the objective
     )
-    steps_by = "entry"
+    steps_by, reconciled = "entry", None  # its driver reconciles
     is_exact = False
 
     def __post_init__(self) -> None:
         self._metrics: tuple[Metric | None, Metric] = None, Metric(len(self.columns))
+        self._reconciler = Reconciler()
+        self._allowances: Formula | None = None
 
     @cached_property
     def subproblem(self) -> Subproblem:
@@ -111,9 +121,17 @@ class SolverBlock:
         _, program, box = self.subproblem
         constant = partial(self.constant, data) if self.constant else float
         metric = self.own_part(metric)
+        fallback = partial(self._fallback, data)
         return self.solver.prox(
-            data[program], data[box], centre, alpha, metric, warm, cap, accuracy, constant
+            data[program], data[box], centre, alpha, metric, warm, cap, accuracy, constant, fallback
         )
+
+    def _fallback(self, data: Data, *rest: Any) -> Solved:
+        return self._reconciler.solve(partial(self._allowed, data), *rest)
+
+    def _allowed(self, data: Data) -> Array:
+        self._allowances = self._allowances or allowances_of(self.subproblem.program, data)
+        return data[self._allowances]
 
     def own_part(self, metric: Metric) -> Metric:
         """Return this block's part of a metric on all of x."""
@@ -195,13 +213,19 @@ class Prox:
                 diagonal[block.columns] = diagonal[block.columns].max(axis=axis, keepdims=True)
         return Metric(self.size, diagonal)
 
-    def _infeasible(self, block: Block, error: InfeasibleError) -> InfeasibleError:
+    def _reconciled(self, block: Block, error: InfeasibleError, *arguments: Any) -> Outcome:
+        """Take a block's prox again with rounding allowed for, or else name its constraints."""
+        if block.reconciled is not None:
+            try:
+                return block.reconciled.prox(*arguments)
+            except InfeasibleError as failure:
+                error = failure if str(failure) else error
         constraints = error.constraints if isinstance(error, Conflict) else ()
         reason = f" ({text})" if (text := str(error).rstrip(".")) else ""
-        return InfeasibleError(
+        raise InfeasibleError(
             f"No point meets {self.blame(constraints, block.columns)} at this tick{reason}. Check "
             "the parameters that they use, or soften a constraint into a penalty."
-        )
+        ) from None
 
     def _whole(
         self,
@@ -220,7 +244,17 @@ class Prox:
                 centre, alpha, metric, data, warm and warm[0], cap, accuracy
             )
         except InfeasibleError as failure:
-            raise self._infeasible(self.blocks[0], failure) from None
+            x, warm, iterations, error, capped = self._reconciled(
+                self.blocks[0],
+                failure,
+                centre,
+                alpha,
+                metric,
+                data,
+                warm and warm[0],
+                cap,
+                accuracy,
+            )
         return x, (warm,), iterations, error, capped
 
     def _reshaped(self, centre: Array, /, *rest: Any) -> Outcome:
@@ -250,7 +284,10 @@ class Prox:
                     centre[columns], alpha, metric, data, warm and warm[place], cap, accuracy
                 )
             except InfeasibleError as failure:
-                raise self._infeasible(block, failure) from None
+                rest = alpha, metric, data, warm and warm[place], cap, accuracy
+                x[columns], end, iterations, error, stopped = self._reconciled(
+                    block, failure, centre[columns], *rest
+                )
             ends.append(end)
             most, capped = max(most, iterations), capped or stopped
             squares += error * error

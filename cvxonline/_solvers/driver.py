@@ -1,6 +1,8 @@
 """Solve a program: try solvers in turn until one passes the check, and remember which failed."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from math import inf, sqrt
 from typing import NamedTuple, cast
 
@@ -14,6 +16,7 @@ from cvxonline._solvers import choice
 from cvxonline._solvers.attempts import next_scaling, rank, take_turn
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.conflicts import Conflicts
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure
 from cvxonline._solvers.recession import steepest_ray, without_cost
@@ -28,10 +31,13 @@ class SolverState(NamedTuple):
     # Of each solver, of "quick" and its name for runs with no precautions, and of each polish.
     setbacks: Setbacks = {}  # noqa: RUF012
     checksum: float = 0.0  # of the matrices, where factoring them again would be slow
+    conflicts: Conflicts = Conflicts()
 
 
 # The new state, whose start holds the answer, then the iterations, the error, and whether capped.
 Solved = tuple[SolverState, int, float, bool]
+# Takes over when the quickest way fails. It is also given the full search, to run if it likes.
+Fallback = Callable[["Driver", Program, Goal, SolverState, Callable[[], Solved]], Solved]
 
 
 class Driver:
@@ -53,14 +59,18 @@ class Driver:
         ]
         self._counts_factorisations = requested is None and choice.is_slow_to_factor(structure)
         self._summed: tuple[Array | None, Array | None, float] = None, None, 0.0
+        # Whether the last solve was left with an inexact answer after its first solver fell short.
+        self.is_in_doubt = False
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
         """Return the name of the solver that the next warm solve starts with."""
         return _available(self._trials[is_capped], state.setbacks, is_warm=True)[0].name
 
-    def solve(self, program: Program, goal: Goal, state: SolverState) -> Solved:
+    def solve(
+        self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
+    ) -> Solved:
         """Raise `InfeasibleError`, `UnboundedError`, or `StepError` if no answer comes close."""
-        start, setbacks, checksum = state
+        (start, setbacks, checksum, conflicts), afresh, self.is_in_doubt = state, state, False
         first = self._trials[goal.cap is not None][0]
         if start.solver == "DAQP" == first.name and start.scaling and "DAQP" not in setbacks:
             # This nearly always succeeds, and is over before the data could be looked at.
@@ -71,10 +81,17 @@ class Driver:
                 start = make(
                     Start, (answer, "DAQP", scaling, result.verdict.objective, 0.0, goal.alpha)
                 )
-                state = make(SolverState, (start, setbacks and after_turn(setbacks), checksum))
+                state = make(
+                    SolverState, (start, setbacks and after_turn(setbacks), checksum, conflicts)
+                )
                 return state, answer.iterations, result.error, False
             if is_same and (result is None or result.verdict.shortfall > 1):
-                state = state._replace(start=start._replace(scaling=None))
+                afresh = state._replace(start=start._replace(scaling=None))
+        if fallback is None:
+            return self._search(program, goal, afresh)
+        return fallback(self, program, goal, state, partial(self._search, program, goal, afresh))
+
+    def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
         program = _without_crossed_sides(program)
         try:
             if self._balances and goal.cap is None:
@@ -154,7 +171,7 @@ class _Search:
 
     def __init__(self, driver: Driver, program: Program, goal: Goal, state: SolverState) -> None:
         self._driver, self._program, self._goal = driver, program, goal
-        self._start, setbacks, self._checksum = state
+        self._start, setbacks, self._checksum, self._conflicts = state
         if self._start.scaling and not driver.workspace.suits(program, self._start.scaling):
             self._start = self._start._replace(scaling=None)
         self._trials = _available(
@@ -178,6 +195,10 @@ class _Search:
             is_capped = not self._counts_as_converged(best)
         assert best is not None
         is_capped = is_capped and not best.is_accurate
+        fell_short = trial is not self._trials[0] or not best.is_accurate
+        self._driver.is_in_doubt = bool(
+            fell_short and best.verdict.shortfall and not (is_capped and self._goal.cap)
+        )
         scaling = next_scaling(self._driver.workspace, self._program, best, self._goal)
         start = Start(
             best.answer,
@@ -187,10 +208,9 @@ class _Search:
             self._data_size,
             self._goal.alpha,
         )
-        state, iterations = SolverState(start, self._setbacks, self._checksum), self._iterations
         return (
-            state,
-            min(iterations, cap or iterations),
+            SolverState(start, self._setbacks, self._checksum, self._conflicts),
+            min(self._iterations, cap or self._iterations),
             inf if is_capped else best.error,
             is_capped,
         )

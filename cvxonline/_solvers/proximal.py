@@ -13,9 +13,10 @@ from cvxonline._arrays import Array, axpy, dot_for, make
 from cvxonline._errors import StepError
 from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
-from cvxonline._solvers.driver import Driver, SolverState
+from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
+from cvxonline._solvers.reconciling import where_uncrossed
 
 # Up to this order a dense metric keeps its zeros, so that its pattern never moves.
 _LARGEST_FULL = 64
@@ -59,6 +60,8 @@ class SolverProx:
             arrays.append((scaling.lengths, (2 * width + height,)))
         if not all(a is None or (a.shape == shape and np.isfinite(a).all()) for a, shape in arrays):
             raise ValueError("the warm start does not fit the program")
+        if not state.conflicts.fits(self._structure):
+            raise ValueError("the conflicts do not fit the program")
 
     def driver(self, metric: Metric) -> Driver:
         return self._sum_for(*_entries(metric)[:2]).driver
@@ -74,6 +77,7 @@ class SolverProx:
         cap: int | None,
         accuracy: float | None,
         constant: Callable[[], float] = float,
+        fallback: Fallback | None = None,
     ) -> Outcome:
         """`box` repeats h's bounds on x. `cap` and `accuracy` are as in `Goal`."""
         if not (self._dot(centre, centre) < inf and 0 < alpha < inf):
@@ -95,10 +99,12 @@ class SolverProx:
         goal = make(
             Goal, (metric, accuracy, None if accuracy == 0 else cap, self._is_euclidean, alpha)
         )
-        end, iterations, error, capped = driver.solve(program, goal, state or _COLD)
+        end, iterations, error, capped = driver.solve(program, goal, state or _COLD, fallback)
         x = end.start.answer.u  # type: ignore[union-attr]
         if self._has_auxiliaries:
             x = x[:size]
+        if end.conflicts.left:
+            box = where_uncrossed(*box)
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = x.copy() if box[0] is None else np.maximum(x, box[0])
         return (

@@ -1,6 +1,8 @@
 """The table of proxes that need no solver. Each rule claims the components that it can do."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxonline._arrays import Array
 from cvxonline._graph.entries import Entries, join, pile
-from cvxonline._graph.formula import apply, defer, is_fixed
+from cvxonline._graph.formula import Formula, apply, defer, is_fixed
 from cvxonline._prox.blocks import KernelBlock
 from cvxonline._prox.kernels.affine import AffineSet, Factored
 from cvxonline._prox.kernels.budget import Budget
@@ -17,6 +19,7 @@ from cvxonline._prox.kernels.overlap import Groups, OverlappingNorms
 from cvxonline._prox.kernels.variation import TotalVariation
 from cvxonline._prox.recognition.partition import Partition
 from cvxonline._prox.recognition.pieces import Units
+from cvxonline._prox.rules import reconciled
 from cvxonline._prox.rules.lone_units import lone_units, moving_l1_balls, regular
 from cvxonline._prox.rules.matrices import structured_matrices
 
@@ -33,7 +36,23 @@ def _entrywise(h: Partition) -> Iterator[KernelBlock]:
         if (kernel := part.kernel(columns)) is not None:
             names = {"l1 or hinge": part.hinges[columns].any(), "box": part.bounded[columns].any()}
             method = " and ".join(name for name, present in names.items() if present)
-            yield KernelBlock(f"closed form: {method}", h.claim(columns), kernel, "entry")
+            yield _within_box(
+                h, f"closed form: {method}", columns, lambda box: box, kernel, "entry"
+            )
+
+
+def _within_box(
+    h: Partition,
+    method: str,
+    columns: Array,
+    build: Callable[[Any], Formula],
+    within: Formula | None,
+    steps_by: Literal["entry", "block"] = "block",
+) -> KernelBlock:
+    """Return the block whose kernel is built on the entrywise kernel `within`."""
+    block = KernelBlock(method, h.claim(columns), build(within), steps_by)
+    block.reconcile = lambda: build(reconciled.box(h, columns))
+    return block
 
 
 def _budgets(h: Partition) -> Iterator[KernelBlock]:
@@ -45,12 +64,14 @@ def _budgets(h: Partition) -> Iterator[KernelBlock]:
             columns = matrix.cols.reshape(len(rows), width)
             normal = apply(np.reshape, matrix.values, columns.shape)
             low, high = table.sides(rows)
+            reconcile = partial(reconciled.budget, h, columns, normal, low, high)
             low = low if table.lower.present[rows + table.first].any() else None
             high = high if table.upper.present[rows + table.first].any() else None
             within = h.entrywise.kernel(columns)
             method = "half-space or hyperplane" if within is None else "simplex or other budget"
             kernel = defer(Budget, within, normal, low, high)
-            yield KernelBlock(f"closed form: {method}", h.claim(columns), kernel, "entry")
+            method = f"closed form: {method}"
+            yield KernelBlock(method, h.claim(columns), kernel, "entry", reconcile=reconcile)
 
 
 def _affine_set(h: Partition) -> Iterator[KernelBlock]:
@@ -65,8 +86,10 @@ def _affine_set(h: Partition) -> Iterator[KernelBlock]:
             matrices.append(table.matrix.take(rows))
             targets.append(table.sides(rows)[1])
         matrix = pile(matrices).renumbered(_positions(columns, h)).sparse(len(columns))
-        kernel = defer(AffineSet, defer(Factored, matrix), join(targets))
-        yield KernelBlock("closed form: affine set", h.claim(columns), kernel)
+        factored, target = defer(Factored, matrix), join(targets)
+        kernel = defer(AffineSet, factored, target)
+        reconcile = partial(reconciled.affine_set, matrix, factored, target)
+        yield KernelBlock("closed form: affine set", h.claim(columns), kernel, reconcile=reconcile)
 
 
 def _total_variation(h: Partition) -> Iterator[KernelBlock]:
@@ -100,14 +123,16 @@ def _chains(h: Partition, edges: Units, components: Array) -> Iterator[KernelBlo
         rising = matrix.values[1::2][kept] * (ends[1] - ends[0])
         gaps = len(columns) - 1, ends.min(axis=0), kept
         weights = h.graph.evaluate(Entries.summed(*gaps, abs(rising)) @ edges.sizes)
-        kernel, shift = defer(TotalVariation, weights), None
-        if (within := part.kernel(columns)) is not None:
-            kernel = defer(Composed, kernel, within)
+        kernel, method = defer(TotalVariation, weights), "closed form: total variation"
+        if (within := part.kernel(columns)) is None:
+            block = KernelBlock(method, h.claim(columns), kernel)
+        else:
+            block = _within_box(h, method, columns, partial(defer, Composed, kernel), within)
         if shifted[kept].any():
             rises = h.graph.evaluate(Entries.summed(*gaps, -1 / rising) @ offset)
             moved = np.isin(h.of_column[columns], components[shifted])
-            shift = defer(lambda d, moved: moved * np.append(0, d.cumsum()), rises, moved)
-        yield KernelBlock("closed form: total variation", h.claim(columns), kernel, shift=shift)
+            block.shift = defer(lambda d, moved: moved * np.append(0, d.cumsum()), rises, moved)
+        yield block
 
 
 def _overlapping_norms(h: Partition) -> Iterator[KernelBlock]:
@@ -125,10 +150,11 @@ def _overlapping_norms(h: Partition) -> Iterator[KernelBlock]:
         widths = np.concatenate([np.full(len(members), members.shape[1]) for members in groups])
         flat = _positions(columns, h)[np.concatenate([members.ravel() for members in groups])]
         layout = Groups(len(columns), flat, np.append(0, widths.cumsum()))
-        within = h.entrywise.kernel(columns)
-        kernel = defer(OverlappingNorms, layout, h.graph.evaluate(weights), within)
+        build = partial(defer, OverlappingNorms, layout, h.graph.evaluate(weights))
         method = "dual method for overlapping norms, warm-started"
-        yield KernelBlock(method, h.claim(columns), kernel, is_exact=False)
+        block = _within_box(h, method, columns, build, h.entrywise.kernel(columns))
+        block.is_exact = False
+        yield block
 
 
 def _positions(columns: Array, h: Partition) -> Array:

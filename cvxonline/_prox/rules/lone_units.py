@@ -4,6 +4,7 @@ The argument may be any selection of entries, scaled and shifted. Like units run
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxonline._prox.kernels import cones, norms
 from cvxonline._prox.kernels.nuclear import NuclearNorm
 from cvxonline._prox.recognition.partition import Partition
 from cvxonline._prox.recognition.pieces import Units
+from cvxonline._prox.rules import reconciled
 
 
 class Batch(NamedTuple):
@@ -83,15 +85,16 @@ def moving_l1_balls(h: Partition) -> Iterator[KernelBlock]:
             if len((batch := batch.only(_signless(batch))).columns):
                 offset = h.graph.evaluate(batch.units.argument.offset)
                 data = batch.slopes, apply(np.reshape, offset, batch.columns.shape)
-                kernel = defer(_weighted_ball, h.graph.evaluate(batch.units.sizes), *data)
-                block = _after_entrywise(batch._replace(shifted=np.zeros(0)), "l1 ball", kernel)
+                radius = apply(_radius_left, h.graph.evaluate(batch.units.sizes), *data)
+                unshifted, scale = batch._replace(shifted=np.zeros(0)), apply(abs, batch.slopes)
+                block = _ball(unshifted, "l1 ball", 0, norms.L1Ball, radius, scale)
                 if batch.shifted.any():
                     block.shift = defer(lambda s, c: -c / np.where(s == 0, np.inf, s), *data)
                 yield block
 
 
-def _weighted_ball(radius: Array, slopes: Array, offset: Array) -> norms.L1Ball:
-    return norms.L1Ball(radius - (abs(offset) * (slopes == 0)).sum(axis=1), abs(slopes))
+def _radius_left(radius: Array, slopes: Array, offset: Array) -> Array:
+    return radius - (abs(offset) * (slopes == 0)).sum(axis=1)
 
 
 def _batch(h: Partition, units: Units, components: Array) -> Batch:
@@ -128,13 +131,33 @@ def _after_entrywise(batch: Batch, method: str, kernel: Formula) -> KernelBlock:
     return batch.block(method, kernel)
 
 
-def _norm(method: str, kernel: type, power: int) -> Callable[[Batch], KernelBlock]:
-    return lambda batch: _after_entrywise(batch, method, defer(kernel, batch.sizes(power)))
+def _norm(method: str, kernel: type) -> Callable[[Batch], KernelBlock]:
+    return lambda batch: _after_entrywise(batch, method, defer(kernel, batch.sizes(1)))
+
+
+def _ball(
+    batch: Batch, method: str, power: int, kernel: type, radius: Quantity, *rest: Quantity
+) -> KernelBlock:
+    """The radius has been multiplied by the slope to this power."""
+
+    def reconcile() -> Formula:
+        offset = batch.units.argument.offset
+        offset = offset.times(batch.slopes.ravel() ** power) if power else offset
+        centre = apply(np.reshape, batch.h.graph.evaluate(offset), batch.columns.shape)
+        raised = defer(kernel, reconciled.radius(radius, centre), *rest)
+        return _after_entrywise(batch, method, raised).kernel
+
+    block = _after_entrywise(batch, method, defer(kernel, radius, *rest))
+    block.reconcile = reconcile
+    return block
 
 
 def _l1_ball(batch: Batch) -> KernelBlock:
-    kernel = defer(norms.L1Ball, batch.sizes(0), abs(batch.slopes))
-    return _after_entrywise(batch, "l1 ball", kernel)
+    return _ball(batch, "l1 ball", 0, norms.L1Ball, batch.sizes(0), abs(batch.slopes))
+
+
+def _l2_ball(batch: Batch) -> KernelBlock:
+    return _ball(batch, "l2 ball", -1, norms.L2Ball, batch.sizes(-1))
 
 
 def _has_one_bound(batch: Batch) -> Array:
@@ -148,8 +171,10 @@ def _cut_ball(batch: Batch) -> KernelBlock:
     bounded_first = (~part.bounded[batch.columns]).argsort(axis=1, kind="stable")
     batch = batch._replace(columns=np.take_along_axis(batch.columns, bounded_first, axis=1))
     first = batch.columns[:, 0]
-    kernel = defer(norms.CutBall, batch.sizes(-1), part.lower.at(first), part.upper.at(first))
-    return batch.block("l2 ball with one entry bounded", kernel)
+    sides = batch.sizes(-1), part.lower.at(first), part.upper.at(first)
+    block = batch.block("l2 ball with one entry bounded", defer(norms.CutBall, *sides))
+    block.reconcile = partial(reconciled.cut_ball, *sides)
+    return block
 
 
 def _signed(method: str, kernel: type) -> Callable[[Batch], KernelBlock]:
@@ -180,17 +205,17 @@ def _plain(batch: Batch) -> Array:
 
 # For each kind of unit: when a closed form applies, and how to build it.
 LONE_RULES: dict[str, list[tuple[Callable[[Batch], Array], Callable[[Batch], KernelBlock]]]] = {
-    "l2": [(_radial, _norm("l2 norm", norms.L2Norm, 1))],
+    "l2": [(_radial, _norm("l2 norm", norms.L2Norm))],
     "linf": [
         (
             lambda batch: _even(abs(batch.slopes)) & _signless(batch),
-            _norm("l-infinity norm", norms.LinfNorm, 1),
+            _norm("l-infinity norm", norms.LinfNorm),
         )
     ],
     "max": [(_plain, _signed("largest entry", norms.MaxEntry))],
     "nuclear": [(_plain, _signed("nuclear norm", NuclearNorm))],
     "l1 ball": [(_signless, _l1_ball)],
-    "l2 ball": [(_radial, _norm("l2 ball", norms.L2Ball, -1)), (_has_one_bound, _cut_ball)],
+    "l2 ball": [(_radial, _l2_ball), (_has_one_bound, _cut_ball)],
     "second-order": [(_is_cone, _second_order)],
     "semidefinite": [(_plain, _semidefinite)],
 }

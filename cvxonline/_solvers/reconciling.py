@@ -1,0 +1,136 @@
+"""Solve a program whose constraints conflict by rounding, as the nearest one that is feasible."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._backoff import after_try, is_waiting
+from cvxonline._errors import StepError
+from cvxonline._graph.formula import Data, Formula, defer
+from cvxonline._graph.rounding import parameter_rounding
+from cvxonline._solvers.choice import suits_interior_point
+from cvxonline._solvers.conflicts import Conflicts
+from cvxonline._solvers.driver import Driver, Solved, SolverState
+from cvxonline._solvers.shifting import Shifted, Shifter, allowances, likely_units
+from cvxonline._solvers.goal import Goal
+from cvxonline._solvers.program import Program
+from cvxonline._solvers.workspace import Conflict, Unconverged
+from cvxonline._tolerances import INTERIOR_RESIDUAL
+
+_SEARCH = "search for a conflict"  # its key among the setbacks
+
+
+class Reconciler:
+    """A `Driver`'s fallback for the programs of one structure. It keeps only what saves time."""
+
+    def __init__(self) -> None:
+        self._watched: Shifter | None = None
+        self._last: tuple[tuple[Array, ...], Shifted | None] | None = None
+
+    def solve(
+        self,
+        allowed: Callable[[], Array],
+        driver: Driver,
+        program: Program,
+        goal: Goal,
+        state: SolverState,
+        search: Callable[[], Solved],
+    ) -> Solved:
+        """`search` solves the program as it is."""
+        conflicts, solve = state.conflicts, partial(_solve_shifted, driver, program, goal, state)
+        if conflicts.left:
+            shifted = self._at_watched_rows(program, allowed(), conflicts)
+            conflicts = conflicts._replace(left=conflicts.watch if shifted else conflicts.left - 1)
+            search = partial(solve, shifted) if shifted else search
+        try:
+            solved = search()
+        except (Conflict, Unconverged) as failure:
+            if not suits_interior_point(program.structure):
+                raise
+            try:
+                shifted, conflicts = _at_any_rows(program, allowed(), conflicts)
+            except Conflict:
+                if not isinstance(failure, Conflict):
+                    raise
+                shifted = None
+            if shifted is None or not (shifted.is_proved or isinstance(failure, Conflict)):
+                raise failure from None
+            return _remembering(solve(shifted), conflicts)
+        end = solved[0]
+        if driver.is_in_doubt and _is_worth_a_search(driver, program, end):
+            # A solver may also pass the check with a conflict, but slowly and with few digits.
+            shifted, found = _at_any_rows(program, allowed(), conflicts)
+            with suppress(StepError):
+                if shifted and shifted.is_proved:
+                    solved, conflicts = solve(shifted), found
+                    end = solved[0]
+            is_cured = conflicts is found and shifted is not None and not driver.is_in_doubt
+            solved = end._replace(setbacks=after_try(end.setbacks, _SEARCH, is_cured)), *solved[1:]
+        return _remembering(solved, conflicts)
+
+    def _at_watched_rows(
+        self, program: Program, allowed: Array, conflicts: Conflicts
+    ) -> Shifted | None:
+        rows, units = conflicts.rows, conflicts.units
+        assert rows is not None and units is not None
+        key, last = (rows, units, program.A, program.lower, program.upper, allowed), self._last
+        if last is None or not all(a is b or np.array_equal(a, b) for a, b in zip(key, last[0])):
+            if self._watched is None or self._watched.rows.numbers is not rows:
+                self._watched = Shifter(program.structure, rows, is_careful=False)
+            last = self._last = key, self._watched.shifted(program, allowed, units)
+        return last[1]
+
+
+def allowances_of(program: Formula, data: Data) -> Formula:
+    """Return the allowances of a program that is a formula. Any tick's data will do."""
+    # Perturbing only what the sides read spares the work on a moving matrix.
+    moving, now = {id(data[read]): read for read in program.reads}, data[program]
+    moved = [
+        parameter_rounding(moving[id(side)]) if id(side) in moving else np.zeros(len(side))
+        for side in (now.lower, now.upper)
+    ]
+    return defer(allowances, program, *moved)
+
+
+def where_uncrossed(lower: Array | None, upper: Array | None) -> tuple[Array | None, Array | None]:
+    """Return a box with its crossed bounds exchanged, since the solution lies between them."""
+    if lower is None or upper is None:
+        return lower, upper
+    return np.minimum(lower, upper), np.maximum(lower, upper)
+
+
+def _is_worth_a_search(driver: Driver, program: Program, end: SolverState) -> bool:
+    """Say whether an answer misses some row by more than a converged solver would."""
+    answer, linear = end.start.answer, program.structure.linear
+    if is_waiting(end.setbacks, _SEARCH) or not suits_interior_point(program.structure):
+        return False
+    assert answer is not None
+    values = program.structure.A.sparse(program.A) @ answer.u
+    nearest = np.clip(values, program.lower, program.upper)
+    if answer.slacks is not None:
+        nearest[linear:] = program.lower[linear:] + answer.slacks[0, linear:]
+    terms = driver.workspace.checker.terms(program, answer)[1]
+    return bool((np.abs(values - nearest) > INTERIOR_RESIDUAL / 4 * terms).any())
+
+
+def _at_any_rows(
+    program: Program, allowed: Array, conflicts: Conflicts
+) -> tuple[Shifted | None, Conflicts]:
+    units, rows = likely_units(program), np.arange(len(program.lower))
+    shifted = Shifter(program.structure, rows, is_careful=True).shifted(program, allowed, units)
+    return shifted, conflicts.after(program, shifted.rows, units) if shifted else conflicts
+
+
+def _solve_shifted(
+    driver: Driver, program: Program, goal: Goal, state: SolverState, shifted: Shifted
+) -> Solved:
+    return driver.solve(program._replace(lower=shifted.lower, upper=shifted.upper), goal, state)
+
+
+def _remembering(solved: Solved, conflicts: Conflicts) -> Solved:
+    if solved[0].conflicts is conflicts:
+        return solved
+    return solved[0]._replace(conflicts=conflicts), *solved[1:]

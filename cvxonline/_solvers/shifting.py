@@ -1,0 +1,205 @@
+"""Find the least shift of a program's sides, within their allowances, that makes it feasible.
+
+No side moves by more than its allowance whatever a solver answers here, and the shifted program is
+solved and checked like any other. So a poor answer here cannot make a wrong one there. The shift
+must be the least: a controller would spend any more, and drift out of its allowance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxonline._arrays import EPSILON, Array, largest, largest_by
+from cvxonline._graph.rounding import own_rounding, uncrossed
+from cvxonline._solvers.dependence import dependencies, least_change
+from cvxonline._solvers.elastic import Elastic, Rows, Stretched
+from cvxonline._solvers.program import Program, Structure
+from cvxonline._solvers.recession import without_cost
+from cvxonline._solvers.units import column_units
+from cvxonline._solvers.workspace import Conflict
+from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
+
+_MOST_PASSES = 5
+# A pass that refines a point looks this many times its scale away.
+_TRUST_RADIUS = 1e4
+# A conflict is proved if no point within this many times the size of the nearest one is feasible.
+_REACH = 4.0
+_OUTWARD = np.array([[-1.0], [1.0]])
+_NOISE = 16 * EPSILON
+
+
+class Shifted(NamedTuple):
+    lower: Array
+    upper: Array
+    rows: Array  # those that take part in the conflict
+    is_proved: bool  # False if a point that meets the old sides may lie further off
+
+
+def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
+    """Return how far each lower side may move down, and in a second row each upper side up.
+
+    The rounding that comes from the parameters is given. A cone's offsets may move either way.
+    """
+    structure, linear = program.structure, program.structure.linear
+    below, above = of_lower + own_rounding(program.lower), of_upper + own_rounding(program.upper)
+    if not structure.is_polyhedral:
+        # A cone's offsets may hold a 1 that CVXPY added, which says nothing of the user's units.
+        # The bound on a norm has none, and is of the size of the norm's argument.
+        sizes = np.array(structure.cones.second_order, int)
+        heads = linear + sizes.cumsum() - sizes
+        heads = heads[program.lower[heads] == 0]
+        of_cone = largest_by(structure.groups, below, len(below))[structure.groups[heads]]
+        below[linear:] = of_lower[linear:]
+        below[heads] = of_cone
+        above[linear:] = below[linear:]
+    return np.array([below, above])
+
+
+def likely_units(program: Program) -> Array:
+    """Return the likely size of each entry of u, from the constraints alone."""
+    return column_units(without_cost(program)._replace(P=0 * program.P))
+
+
+class Shifter:
+    """Shifts the sides of some rows of a structure. It keeps only what saves time."""
+
+    def __init__(self, structure: Structure, numbers: Array, is_careful: bool) -> None:
+        self.rows, self._is_careful = Rows(structure, numbers), is_careful
+        self._is_conic = self.rows.linear < len(numbers)
+        self._elastics: dict[bool, Elastic] = {}  # for the first pass, and for the others
+        self._dependencies: tuple[Array, Array | None] | None = None
+
+    @np.errstate(all="ignore")
+    def shifted(self, program: Program, allowed: Array, units: Array) -> Shifted | None:
+        """Return the whole program's new sides, or None if none are needed or none were found.
+
+        `units` are the likely sizes of the entries of u. Raise `Conflict` on a proof that the
+        allowances are not enough.
+        """
+        rows, numbers, A = self.rows, self.rows.numbers, self.rows.A
+        values = program.A[rows.entries] * units[rows.columns][A.cols]
+        factors = largest_by(rows.groups[A.rows], np.abs(values), A.height)
+        factors = 1 / np.where(factors > 0, factors, 1.0)[rows.groups]
+        whole = np.array([program.lower, program.upper])
+        given, rooms, values = whole[:, numbers], allowed[:, numbers], values * factors[A.rows]
+        met, is_crossed = np.array(uncrossed(*given, *rooms)), given[0] > given[1]
+        if not (met[1] - met[0] >= 0).all():
+            return None
+        start, outer = met * factors, (given + _OUTWARD * rooms) * factors
+        found = self._consistent(values, start, outer) if rows.equality.all() else None
+        sides, marked, is_proved = found or self._passes(values, start, outer)
+        if not (marked := marked | is_crossed).any():
+            return None
+        whole[:, numbers] = np.where(sides == start, met, sides / factors)
+        return Shifted(whole[0], whole[1], numbers[marked], is_proved or bool(is_crossed.any()))
+
+    def _consistent(
+        self, values: Array, start: Array, outer: Array
+    ) -> tuple[Array, Array, bool] | None:
+        """Equations alone need no solver, if least squares keeps within the allowances."""
+        known = self._dependencies
+        if known is None or not np.array_equal(known[0], values):
+            known = self._dependencies = values, dependencies(self.rows.A, values)
+        if (basis := known[1]) is None:
+            return None
+        allowed = outer[1] - start[1]
+        change = least_change(basis, start[0], allowed)
+        sides = start + change
+        is_consistent = largest(sides[0] @ basis) <= _NOISE * np.abs(sides[0]).sum()
+        if not (is_consistent and (np.abs(change) <= allowed).all()):
+            return None
+        return (
+            sides,
+            np.full(len(change), (np.abs(change) > SHIFT_RESOLUTION * allowed).any()),
+            True,
+        )
+
+    def _passes(self, values: Array, start: Array, outer: Array) -> tuple[Array, Array, bool]:
+        """Return the shifted sides, a mark on the rows that conflict, and whether that is proved.
+
+        The first pass finds a point that is nearly feasible. Each other moves the origin to the
+        last point, and works at the scale of what is violated there. So the shift has all its
+        digits, and large rows cannot hide small ones.
+        """
+        A, linear, sides = self.rows.A, self.rows.linear, start
+        u, image, marked = np.zeros(A.width), np.zeros(A.height), np.zeros(A.height, bool)
+        rooms, is_proved = np.fmax((outer - start) * _OUTWARD, 0.0), False
+        rooms[1, linear:] = rooms[0, linear:]
+        floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
+        size = largest(np.minimum(np.maximum(start[0], 0.0), start[1])[:linear])
+        scale = size = max(size, largest(start[0, linear:]) * (not size or self._is_conic))
+        for count in range(2 if self._is_conic else _MOST_PASSES):
+            if not scale:
+                break
+            left = np.fmax((outer - sides) * _OUTWARD, 0.0) if marked.any() else rooms
+            found = self._stretched(values, (sides - image) / scale, left / scale, not count)
+            if found.is_solved:
+                u = u + scale * found.u
+            gap, slope = self._farkas(values, found.y, start)
+            far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
+            if gap > slope @ far + np.abs(found.y) @ np.where(found.y > 0, rooms[1], rooms[0]):
+                raise Conflict(self.rows.whole, self.rows.numbers[found.y != 0])
+            if not found.is_solved:
+                break
+            is_proved = is_proved or gap > _REACH * (slope @ (np.abs(u) + size))
+            products = values * u[A.cols]
+            at_u = np.bincount(A.rows, products, A.height)
+            if self._is_conic:  # a cone cannot be magnified, so the second pass only adds limits
+                slacks = scale * found.slacks
+                if count or (np.abs(slacks) <= np.where(slacks > 0, *rooms) + gap / 8).all():
+                    opened = self._opened(found, at_u, scale, start, rooms)
+                    return opened, (found.y != 0) & (gap > 0), is_proved
+                u = 0 * u
+                continue
+            image = at_u
+            if count and gap > 0:
+                marked |= found.y != 0
+                sides = self._reaching(image, sides, outer, marked)
+            missed = np.fmax(sides[0] - image, image - sides[1])
+            noise = _NOISE * np.bincount(A.rows, np.abs(products), A.height)
+            scale = largest(missed[missed > noise + floor])
+        return sides, marked, is_proved
+
+    def _stretched(self, values: Array, sides: Array, limits: Array, is_first: bool) -> Stretched:
+        has_slack, elastic = limits > 0, self._elastics.get(is_first)
+        if elastic is None or not np.array_equal(elastic.has_slack, has_slack):
+            elastic = self._elastics[is_first] = Elastic(self.rows, has_slack)
+        if is_first:  # limits this narrow would cost an interior-point method its accuracy
+            limits = limits + np.inf
+        elif not self._is_conic:
+            sides, limits = sides.clip(-_TRUST_RADIUS, _TRUST_RADIUS), limits.clip(0, _TRUST_RADIUS)
+        is_careful = self._is_careful or self._is_conic
+        tolerance = BEST_RESIDUAL if is_careful else DEFAULT_RESIDUAL
+        return elastic.solve(values, sides, limits, tolerance, is_careful)
+
+    def _reaching(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
+        """Move the marked linear rows' sides to a point, which then meets them to the last digit."""
+        reached = np.minimum(np.maximum(image, outer[0]), outer[1])
+        moved = np.array([np.minimum(sides[0], reached), np.maximum(sides[1], reached)])
+        return np.where(marked, np.where(self.rows.equality, reached, moved), sides)
+
+    def _opened(
+        self, found: Stretched, image: Array, scale: float, start: Array, rooms: Array
+    ) -> Array:
+        """Return a conic program's sides, with room for the error of the solve that shifted them."""
+        linear, y, outer = self.rows.linear, found.y, start + _OUTWARD * rooms
+        sides = self._reaching(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
+        sides[0, linear:] -= np.clip(scale * found.slacks, -rooms[1], rooms[0])[linear:]
+        nearest = np.clip(image, *sides)
+        nearest[linear:] = sides[0, linear:] + scale * found.in_cones
+        error = float(np.abs(y) @ np.abs(image - nearest))
+        moves = np.where(y > 0, rooms[1], rooms[0]) * np.sign(y)
+        if (moves * ~self.rows.equality).any():  # moving equalities might make them contradict
+            moves *= ~self.rows.equality
+        moves *= np.nan_to_num(min(2 * error / (moves @ y), 1.0))
+        is_whole = self.rows.equality | (np.arange(len(y)) >= linear)
+        sides += np.where(is_whole, moves, [np.minimum(moves, 0.0), np.maximum(moves, 0.0)])
+        return np.clip(sides, start - rooms[0], start + rooms[1])
+
+    def _farkas(self, values: Array, y: Array, sides: Array) -> tuple[float, Array]:
+        """Return a gap and slopes. By Farkas's lemma, a feasible u has slopes @ |u| >= gap."""
+        A, is_upper = self.rows.A, y > 0
+        is_upper[self.rows.linear :] = False
+        terms = (y * np.where(is_upper, sides[1], sides[0]))[y != 0]
+        slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
+        return -float(terms.sum()) - _NOISE * float(np.abs(terms).sum()), slopes
