@@ -39,6 +39,20 @@ def dependencies(A: Pattern, values: Array) -> Array | None:
     return None
 
 
+def cancelling(A: Pattern, values: Array, y: Array) -> Array:
+    """Return the nearest y with A' y = 0 on the same rows, or y itself if signs would change."""
+    rows, is_kept = np.flatnonzero(y), y[A.rows] != 0
+    if not is_kept.any():
+        return y
+    columns, cols = np.unique(A.cols[is_kept], return_inverse=True)
+    support = Pattern(len(rows), len(columns), rows.searchsorted(A.rows[is_kept]), cols)
+    if (basis := dependencies(support, values[is_kept])) is None:
+        return y
+    nearest = np.zeros(len(y))
+    nearest[rows] = basis @ (y[rows] @ basis)
+    return nearest if (nearest * y > 0)[rows].all() else y
+
+
 def least_change(basis: Array, target: Array, allowed: Array) -> Array:
     """Return the change that makes a right side consistent, and is least in units of `allowed`."""
     return allowed * np.linalg.lstsq(basis.T * allowed, -(target @ basis))[0]

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, largest
 from cvxonline._backoff import after_try, is_waiting
 from cvxonline._errors import StepError
 from cvxonline._graph.formula import Data, Formula, defer
@@ -17,8 +17,8 @@ from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.shifting import Shifted, Shifter, allowances, likely_units
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.workspace import Conflict, Unconverged
-from cvxonline._tolerances import INTERIOR_RESIDUAL
+from cvxonline._solvers.workspace import Conflict, Start, Unconverged
+from cvxonline._tolerances import CONFLICT_MULTIPLIER, INTERIOR_RESIDUAL
 
 _SEARCH = "search for a conflict"  # its key among the setbacks
 
@@ -127,7 +127,31 @@ def _at_any_rows(
 def _solve_shifted(
     driver: Driver, program: Program, goal: Goal, state: SolverState, shifted: Shifted
 ) -> Solved:
-    return driver.solve(program._replace(lower=shifted.lower, upper=shifted.upper), goal, state)
+    """Cones with no interior are slow to solve and lose digits, so wider sides are tried first.
+
+    That answer is kept if it does not lean on the extra room, or if there is no other.
+    """
+    least, wide = program._replace(lower=shifted.lower, upper=shifted.upper), None
+    if shifted.widened is not None:
+        lower, upper = shifted.widened
+        with suppress(Conflict, Unconverged):
+            wide = driver.solve(program._replace(lower=lower, upper=upper), goal, state)
+        if wide and not _binds((lower != least.lower) | (upper != least.upper), wide[0].start, program):
+            return wide
+    try:
+        return driver.solve(least, goal, state)
+    except (Conflict, Unconverged):
+        if wide is None:
+            raise
+        return wide
+
+
+def _binds(rows: Array, start: Start, program: Program) -> bool:
+    if start.answer is None or start.scaling is None:
+        return True
+    multipliers = np.abs(start.answer.y) / start.scaling.rows
+    cost = largest(program.q * start.scaling.columns)
+    return largest(multipliers[rows]) > CONFLICT_MULTIPLIER**0.5 * cost
 
 
 def _remembering(solved: Solved, conflicts: Conflicts) -> Solved:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
 from cvxonline._graph.rounding import own_rounding, uncrossed
-from cvxonline._solvers.dependence import dependencies, least_change
+from cvxonline._solvers.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.elastic import Elastic, Rows, Stretched
 from cvxonline._solvers.program import Program, Structure
 from cvxonline._solvers.recession import without_cost
@@ -33,6 +33,8 @@ class Shifted(NamedTuple):
     upper: Array
     rows: Array  # those that take part in the conflict
     is_proved: bool  # False if a point that meets the old sides may lie further off
+    # With cones, the same sides with those rows' inequalities at the ends of their allowances.
+    widened: Array | None = None
 
 
 def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
@@ -91,7 +93,12 @@ class Shifter:
         if not (marked := marked | is_crossed).any():
             return None
         whole[:, numbers] = np.where(sides == start, met, sides / factors)
-        return Shifted(whole[0], whole[1], numbers[marked], is_proved or bool(is_crossed.any()))
+        shifted = Shifted(whole[0], whole[1], numbers[marked], is_proved or bool(is_crossed.any()))
+        if not self._is_conic:
+            return shifted
+        at, widened = numbers[: rows.linear][(marked & ~rows.equality)[: rows.linear]], whole.copy()
+        widened[:, at] = [program.lower[at], program.upper[at]] + _OUTWARD * allowed[:, at]
+        return shifted._replace(widened=widened if at.size else None)
 
     def _consistent(
         self, values: Array, start: Array, outer: Array
@@ -135,6 +142,8 @@ class Shifter:
             found = self._stretched(values, (sides - image) / scale, left / scale, not count)
             if found.is_solved:
                 u = u + scale * found.u
+            if self._is_careful and not self._is_conic:  # a proof needs more digits than a shift
+                found = found._replace(y=cancelling(A, values, found.y))
             gap, slope = self._farkas(values, found.y, start)
             far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
             if gap > slope @ far + np.abs(found.y) @ np.where(found.y > 0, rooms[1], rooms[0]):
@@ -147,8 +156,8 @@ class Shifter:
             if self._is_conic:  # a cone cannot be magnified, so the second pass only adds limits
                 slacks = scale * found.slacks
                 if count or (np.abs(slacks) <= np.where(slacks > 0, *rooms) + gap / 8).all():
-                    opened = self._opened(found, at_u, scale, start, rooms)
-                    return opened, (found.y != 0) & (gap > 0), is_proved
+                    opened = self._opened(found, at_u, scale, start, rooms) if gap > 0 else start
+                    return opened, found.y != 0, is_proved
                 u = 0 * u
                 continue
             image = at_u
