@@ -1,6 +1,6 @@
 """The prox at run time: blocks that share no entry of x, each with its own method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import sqrt
@@ -18,6 +18,7 @@ from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.proximal import SolverProx
 from cvxonline._solvers.reconciling import Reconciler, allowances_of
+from cvxonline._solvers.verification import Residuals
 from cvxonline._solvers.workspace import Conflict
 
 # Names the model's constraints with these numbers or, if there are none, on these entries of x.
@@ -133,6 +134,13 @@ class SolverBlock:
         self._allowances = self._allowances or allowances_of(self.subproblem.program, data)
         return data[self._allowances]
 
+    def residuals(
+        self, centre: Array, alpha: float, metric: Metric, data: Data, end: Any
+    ) -> Iterator[Residuals]:
+        """Verify the answer that `prox` left in its warm start `end`."""
+        h = data[self.subproblem.program]
+        return self.solver.residuals(h, centre, alpha, self.own_part(metric), end)
+
     def own_part(self, metric: Metric) -> Metric:
         """Return this block's part of a metric on all of x."""
         if metric.size == len(self.columns):
@@ -214,18 +222,21 @@ class Prox:
         return Metric(self.size, diagonal)
 
     def _reconciled(self, block: Block, error: InfeasibleError, *arguments: Any) -> Outcome:
-        """Take a block's prox again with rounding allowed for, or else name its constraints."""
+        """Take the prox of a block whose set was empty again, with rounding allowed for."""
         if block.reconciled is not None:
             try:
                 return block.reconciled.prox(*arguments)
             except InfeasibleError as failure:
                 error = failure if str(failure) else error
+        raise self.infeasible(block, error) from None
+
+    def infeasible(self, block: Block, error: InfeasibleError) -> InfeasibleError:
         constraints = error.constraints if isinstance(error, Conflict) else ()
         reason = f" ({text})" if (text := str(error).rstrip(".")) else ""
-        raise InfeasibleError(
+        return InfeasibleError(
             f"No point meets {self.blame(constraints, block.columns)} at this tick{reason}. Check "
             "the parameters that they use, or soften a constraint into a penalty."
-        ) from None
+        )
 
     def _whole(
         self,

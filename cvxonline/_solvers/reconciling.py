@@ -136,7 +136,9 @@ def _solve_shifted(
         lower, upper = shifted.widened
         with suppress(Conflict, Unconverged):
             wide = driver.solve(program._replace(lower=lower, upper=upper), goal, state)
-        if wide and not _binds((lower != least.lower) | (upper != least.upper), wide[0].start, program):
+        if wide and not _binds(
+            (lower != least.lower) | (upper != least.upper), wide[0].start, program
+        ):
             return wide
     try:
         return driver.solve(least, goal, state)

@@ -1,8 +1,6 @@
 """Put a tick together from the options: a metric, a step-size rule, a method and when to stop."""
 
-import numpy as np
-
-from cvxonline._arrays import make, norm
+from cvxonline._arrays import make
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError
 from cvxonline._metric import Metric
@@ -12,8 +10,10 @@ from cvxonline._step import domain
 from cvxonline._step.advice import Adviser
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.diagonal import DiagonalMetric
+from cvxonline._step.lag import LagWatch, may_lag_unawares
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient, predicted
 from cvxonline._step.newton import Direct, Newton
+from cvxonline._step.projection import Projection
 from cvxonline._step.stages import FirstOrder, stages
 from cvxonline._step.state import Record, State
 from cvxonline._step.step import Move
@@ -21,9 +21,6 @@ from cvxonline._step.step_size import Derived, Given, Rule
 from cvxonline._step.stepper import Estimator, Method, Stepper
 from cvxonline._step.stopping import Stopping
 from cvxonline._step.tick import Tick
-
-# A projection from more than this many times the point's size is repeated, for its lost digits.
-_FAR, _MOST_PROJECTIONS = 100.0, 4
 
 
 class Engine:
@@ -43,7 +40,9 @@ class Engine:
         self.solves_outright = g.is_linear and not is_limited
         if plan.prox.solver_block is None:
             self.solves_outright = self.solves_outright and not options.steps
-        self._adviser = Adviser(options, self._curvature, g.is_local)
+        self._adviser = Adviser(options, self._curvature)
+        may_lag = may_lag_unawares(options) and not g.is_linear
+        self._lag = LagWatch(plan, self._curvature) if may_lag else None
         self.rule = self._rule(cautious=options.accelerate)
         plain = ProximalGradient(self.stepper, self.rule)
         self._method = self._asked_for(plain)
@@ -54,7 +53,7 @@ class Engine:
             extrapolates = not (options.predict or options.given_step or g.is_linear)
             self.stopping = Stopping(self.stepper, found, extrapolates and len(found) > 1)
         self._predicts = options.predict > 1 and not isinstance(self._first(), Direct)
-        self._projection = plan.feasible_set.prox(True, None) if options.feasible else None
+        self._projection = Projection(plan) if options.feasible else None
         self._is_bare = not (self._predicts or self.stopping or options.steps)
         self._has_ending = options.feasible or g.admits is not None
         self._build_subproblems()
@@ -65,8 +64,6 @@ class Engine:
         else:
             state = domain.entered(self._plan, tick, state)
             tick.metric = self._diagonal.at(tick, state.x)
-        if tick.k == 1:
-            self._adviser.on_conditioning(tick)
         if self._is_bare:
             state, move = self._method.step(tick, state, None)
             record = make(Record, (tick, state, (move,), 1, move.iterations, move.capped, None))
@@ -74,12 +71,16 @@ class Engine:
             record = self.stopping.run(tick, state, started)
         else:
             record = self._several_steps(tick, state, started)
+        if self._lag is not None and tick.k >= self._lag.due:
+            self._lag.after(record)
         return self._ended(record) if self._has_ending else record
 
     def prox(self, name: str) -> Prox | None:
         """Return the prox whose warm start is this field of the state, if the run has one."""
-        if name in ("prox", "projection"):
-            return self._plan.prox if name == "prox" else self._projection
+        if name == "projection":
+            return self._projection.prox if self._projection else None
+        if name == "prox":
+            return self._plan.prox
         found = self.stopping.stages if self.stopping else ()
         wanted = ("whole",) if name == "whole" else ("direct", "newton")
         methods = [stage.method for stage in found if stage.name in wanted]
@@ -135,29 +136,12 @@ class Engine:
 
     def _ended(self, record: Record) -> Record:
         if self._projection is not None:
-            record = self._projected(record, self._projection)
+            record = self._projection.applied(record)
         g, state = self._plan.g, record.state
         if g.admits is None:
             return record
         arguments = g.entrance.arguments(state.x, record.tick.measured)
         return record._replace(state=state.updated(domain_arguments=arguments))
-
-    def _projected(self, record: Record, projection: Prox) -> Record:
-        """The exact prox and the minimiser are feasible, so projecting moves away from neither."""
-        plan, tick, state, move = self._plan, record.tick, record.state, record.moves[-1]
-        x, warm = state.x, state.projection
-        away = np.inf if move.error or not move.is_plain else norm(move.y)
-        for _ in range(_MOST_PROJECTIONS):
-            if away <= _FAR * norm(x):
-                break
-            before = x
-            x, warm, *_ = projection.apply(before, 1.0, plan.identity, tick.data, warm, None, 0.0)
-            away = _FAR * norm(before - x)
-        move = domain.defined(plan, tick, move._replace(z=x))
-        state = state.updated(x=move.z, projection=warm)
-        # The projection has an error of its own, so the bound must be found again.
-        bound = record.bound if move.z is record.state.x else None
-        return record._replace(state=state, moves=(*record.moves[:-1], move), bound=bound)
 
     def _rule(self, cautious: bool) -> Rule:
         options, estimator = self._plan.options, self.stepper.estimator
@@ -166,7 +150,7 @@ class Engine:
         share = estimator.step_share(self._plan.g.size) if estimator else 1.0
         if options.step_size and not self._plan.g.is_linear:
             return Backtracking(self.stepper, share)
-        return Derived(self.stepper, self._curvature, self._adviser, share, cautious)
+        return Derived(self.stepper, self._curvature, share, cautious)
 
     def _accelerated(self) -> Method:
         return Accelerated(self.stepper, self._rule(cautious=True), self._curvature)

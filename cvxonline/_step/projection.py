@@ -1,0 +1,117 @@
+"""`feasible=True`: project a tick's point onto the constraints, and check that it meets them."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cvxonline._arrays import Array, norm
+from cvxonline._compiler.plan import Plan
+from cvxonline._errors import InfeasibleError, StepError
+from cvxonline._graph.entries import pile
+from cvxonline._graph.formula import Data
+from cvxonline._graph.forward import evaluator
+from cvxonline._graph.rounding import response
+from cvxonline._model.residuals import residual
+from cvxonline._prox.blocks import Prox
+from cvxonline._solvers.reconciling import Reconciler
+from cvxonline._step import domain
+from cvxonline._step.state import Record
+from cvxonline._step.step import Move
+from cvxonline._step.tick import Tick
+from cvxonline._tolerances import FEASIBLE_SHARE, FEASIBLE_VIOLATION
+
+# A projection from more than this many times the point's size is repeated, for its lost digits.
+_FAR, _MOST_PROJECTIONS = 100.0, 4
+_MOST_REFINEMENTS = 6
+
+
+class Projection:
+    """The exact prox and the minimiser are feasible, so projecting moves away from neither."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.prox, model = plan, plan.feasible_set.prox(True, None), plan.model
+        self._excess = pile([residual(model.lowering, [c.real]) for c in model.constraints])
+        self._residuals = evaluator(model.graph, self._excess)
+
+    def applied(self, record: Record) -> Record:
+        plan, tick, state, move = self._plan, record.tick, record.state, record.moves[-1]
+        x, warm = state.x, state.projection
+        away = np.inf if move.error or not move.is_plain else norm(move.y)
+        for _ in range(_MOST_PROJECTIONS):
+            if away <= _FAR * norm(x):
+                break
+            before = x
+            x, warm, *_ = self.prox.apply(before, 1.0, plan.identity, tick.data, warm, None, 0.0)
+            away = _FAR * norm(before - x)
+        move = domain.defined(plan, tick, move._replace(z=x))
+        if self._unmet(move.z, tick.data).size:
+            move = self._refined(tick, move)
+        state = state.updated(x=move.z, projection=warm)
+        # The projection has an error of its own, so the bound must be found again.
+        bound = record.bound if move.z is record.state.x else None
+        return record._replace(state=state, moves=(*record.moves[:-1], move), bound=bound)
+
+    @np.errstate(all="ignore")
+    def _unmet(self, x: Array, data: Data) -> Array:
+        """Return the rows whose violation breaks the promise, each judged by its own terms."""
+        residuals = self._residuals(x, data)
+        if not (unmet := (residuals > FEASIBLE_VIOLATION).nonzero()[0]).size:
+            return unmet
+        inputs = [source for source in self._plan.model.inputs if source in data]
+
+        def at(values: Sequence[Any]) -> Array:
+            return self._residuals(values[0], Data(zip(inputs, values[1:])))
+
+        # Each side of a constraint moves its residual by the share of that side.
+        moved = response(at, [x, *map(data.get, inputs)], residuals, FEASIBLE_SHARE, 0)
+        return unmet[residuals[unmet] > moved[unmet]]
+
+    def _refined(self, tick: Tick, move: Move) -> Move:
+        """Project again with the origin at the point, so that large entries hide no violation."""
+        prox, data, x = self._on_solver, tick.data, move.z
+        is_varying = self._plan.model.graph.part(self._excess, lambda s: s.varying).counts() > 0
+        if (block := prox.solver_block) is None or not is_varying[self._unmet(x, data)].all():
+            raise InfeasibleError(
+                "A constraint that no variable can affect is violated by more than feasible=True "
+                "allows. Check the constraints on parameters alone."
+            )
+        h, size = data[block.subproblem.program], len(block.columns)
+        A, metric = h.structure.A.sparse(h.A), block.own_part(self._plan.identity)
+        u = np.append(x[block.columns], np.zeros(h.structure.width - size))
+        for _ in range(_MOST_REFINEMENTS):
+            values = A @ u
+            moved = h._replace(lower=h.lower - values, upper=h.upper - values)
+            # Sides that conflict may use up what the promise allows, less a share for rounding.
+            room = 0.9 * np.maximum(FEASIBLE_SHARE * (abs(A) @ abs(u)), FEASIBLE_VIOLATION)
+            fallback = partial(Reconciler().solve, partial(np.array, [room, room]))
+            try:
+                end = block.solver.prox(
+                    moved,
+                    (None, None),
+                    np.zeros(size),
+                    1.0,
+                    metric,
+                    None,
+                    None,
+                    0.0,
+                    float,
+                    fallback,
+                )[1]
+            except InfeasibleError as error:
+                raise prox.infeasible(block, error) from None
+            u, x = u + end.start.answer.u, x.copy()
+            x[block.columns] = u[:size]
+            move = domain.defined(self._plan, tick, move._replace(z=x))
+            if not self._unmet(move.z, data).size:
+                return move
+        raise StepError(
+            "No solver found a point that meets the constraints as closely as feasible=True "
+            f"promises. The nearest misses by {self._plan.model.violation(move.z, data):.3g}. "
+            "Rescale them, or leave room with margin=."
+        )
+
+    @cached_property
+    def _on_solver(self) -> Prox:
+        return self._plan.feasible_set.prox(False, None)
