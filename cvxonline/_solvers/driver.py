@@ -32,6 +32,7 @@ class SolverState(NamedTuple):
     setbacks: Setbacks = {}  # noqa: RUF012
     checksum: float = 0.0  # of the matrices, where factoring them again would be slow
     conflicts: Conflicts = Conflicts()
+    shifted_sides: Array | None = None  # that the answer is for, in two rows, after a conflict
 
 
 # The new state, whose start holds the answer, then the iterations, the error, and whether capped.
@@ -70,7 +71,8 @@ class Driver:
         self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
     ) -> Solved:
         """Raise `InfeasibleError`, `UnboundedError`, or `StepError` if no answer comes close."""
-        (start, setbacks, checksum, conflicts), afresh, self.is_in_doubt = state, state, False
+        start, setbacks, checksum, conflicts, _ = afresh = state
+        self.is_in_doubt = False
         first = self._trials[goal.cap is not None][0]
         if start.solver == "DAQP" == first.name and start.scaling and "DAQP" not in setbacks:
             # This nearly always succeeds, and is over before the data could be looked at.
@@ -81,9 +83,8 @@ class Driver:
                 start = make(
                     Start, (answer, "DAQP", scaling, result.verdict.objective, 0.0, goal.alpha)
                 )
-                state = make(
-                    SolverState, (start, setbacks and after_turn(setbacks), checksum, conflicts)
-                )
+                setbacks = setbacks and after_turn(setbacks)
+                state = make(SolverState, (start, setbacks, checksum, conflicts, None))
                 return state, answer.iterations, result.error, False
             if is_same and (result is None or result.verdict.shortfall > 1):
                 afresh = state._replace(start=start._replace(scaling=None))
@@ -171,7 +172,7 @@ class _Search:
 
     def __init__(self, driver: Driver, program: Program, goal: Goal, state: SolverState) -> None:
         self._driver, self._program, self._goal = driver, program, goal
-        self._start, setbacks, self._checksum, self._conflicts = state
+        self._start, setbacks, self._checksum, self._conflicts, _ = state
         if self._start.scaling and not driver.workspace.suits(program, self._start.scaling):
             self._start = self._start._replace(scaling=None)
         self._trials = _available(

@@ -24,4 +24,4 @@ class Equations:
         zeros = np.zeros(self._structure.width)
         program = Program(self._structure, zeros[:0], zeros, self._values, target, target)
         shifted = self._shifter.shifted(program, np.array([room, room]), zeros + 1)
-        return target if shifted is None else shifted.lower
+        return target if shifted is None else shifted.sides[0]

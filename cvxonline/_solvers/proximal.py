@@ -104,7 +104,7 @@ class SolverProx:
         x = end.start.answer.u  # type: ignore[union-attr]
         if self._has_auxiliaries:
             x = x[:size]
-        if end.conflicts.left:
+        if end.shifted_sides is not None:
             box = where_uncrossed(*box)
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = x.copy() if box[0] is None else np.maximum(x, box[0])
@@ -125,6 +125,8 @@ class SolverProx:
             known = self._P = metric, h.P, alpha, *self._hessian(h.P, alpha, metric)
         q[: len(centre)] -= centre
         program, start = h._replace(structure=known[4].structure, P=known[3], q=q), state.start
+        if (sides := state.shifted_sides) is not None:
+            program = program._replace(lower=sides[0], upper=sides[1])
         assert start.answer is not None
         return known[4].workspace.verifier.residuals(program, start.answer, start.scaling)
 

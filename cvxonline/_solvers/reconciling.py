@@ -131,17 +131,20 @@ def _solve_shifted(
 
     That answer is kept if it does not lean on the extra room, or if there is no other.
     """
-    least, wide = program._replace(lower=shifted.lower, upper=shifted.upper), None
+
+    def solve(sides: Array) -> Solved:
+        solved = driver.solve(program._replace(lower=sides[0], upper=sides[1]), goal, state)
+        return solved[0]._replace(shifted_sides=sides), *solved[1:]
+
+    wide = None
     if shifted.widened is not None:
-        lower, upper = shifted.widened
         with suppress(Conflict, Unconverged):
-            wide = driver.solve(program._replace(lower=lower, upper=upper), goal, state)
-        if wide and not _binds(
-            (lower != least.lower) | (upper != least.upper), wide[0].start, program
-        ):
+            wide = solve(shifted.widened)
+        is_wider = (shifted.widened != shifted.sides).any(axis=0)
+        if wide and not _binds(is_wider, wide[0].start, program):
             return wide
     try:
-        return driver.solve(least, goal, state)
+        return solve(shifted.sides)
     except (Conflict, Unconverged):
         if wide is None:
             raise

@@ -29,8 +29,7 @@ _NOISE = 16 * EPSILON
 
 
 class Shifted(NamedTuple):
-    lower: Array
-    upper: Array
+    sides: Array  # the lower, and in a second row the upper
     rows: Array  # those that take part in the conflict
     is_proved: bool  # False if a point that meets the old sides may lie further off
     # With cones, the same sides with those rows' inequalities at the ends of their allowances.
@@ -93,7 +92,7 @@ class Shifter:
         if not (marked := marked | is_crossed).any():
             return None
         whole[:, numbers] = np.where(sides == start, met, sides / factors)
-        shifted = Shifted(whole[0], whole[1], numbers[marked], is_proved or bool(is_crossed.any()))
+        shifted = Shifted(whole, numbers[marked], is_proved or bool(is_crossed.any()))
         if not self._is_conic:
             return shifted
         at, widened = numbers[: rows.linear][(marked & ~rows.equality)[: rows.linear]], whole.copy()

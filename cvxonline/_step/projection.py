@@ -13,8 +13,11 @@ from cvxonline._graph.entries import pile
 from cvxonline._graph.formula import Data
 from cvxonline._graph.forward import evaluator
 from cvxonline._graph.rounding import response
+from cvxonline._metric import Metric
 from cvxonline._model.residuals import residual
-from cvxonline._prox.blocks import Prox
+from cvxonline._prox.blocks import Prox, SolverBlock
+from cvxonline._solvers.driver import SolverState
+from cvxonline._solvers.program import Program
 from cvxonline._solvers.reconciling import Reconciler
 from cvxonline._step import domain
 from cvxonline._step.state import Record
@@ -47,7 +50,7 @@ class Projection:
             away = _FAR * norm(before - x)
         move = domain.defined(plan, tick, move._replace(z=x))
         if self._unmet(move.z, tick.data).size:
-            move = self._refined(tick, move)
+            move = self._refined(tick, move, (*(warm or ()), *move.warm))
         state = state.updated(x=move.z, projection=warm)
         # The projection has an error of its own, so the bound must be found again.
         bound = record.bound if move.z is record.state.x else None
@@ -68,8 +71,11 @@ class Projection:
         moved = response(at, [x, *map(data.get, inputs)], residuals, FEASIBLE_SHARE, 0)
         return unmet[residuals[unmet] > moved[unmet]]
 
-    def _refined(self, tick: Tick, move: Move) -> Move:
-        """Project again with the origin at the point, so that large entries hide no violation."""
+    def _refined(self, tick: Tick, move: Move, ends: Sequence[Any]) -> Move:
+        """Project again with the origin at the point, so that large entries hide no violation.
+
+        `ends` are the tick's warm starts, which show whether a solver met a conflict.
+        """
         prox, data, x = self._on_solver, tick.data, move.z
         is_varying = self._plan.model.graph.part(self._excess, lambda s: s.varying).counts() > 0
         if (block := prox.solver_block) is None or not is_varying[self._unmet(x, data)].all():
@@ -78,40 +84,38 @@ class Projection:
                 "allows. Check the constraints on parameters alone."
             )
         h, size = data[block.subproblem.program], len(block.columns)
-        A, metric = h.structure.A.sparse(h.A), block.own_part(self._plan.identity)
         u = np.append(x[block.columns], np.zeros(h.structure.width - size))
-        for _ in range(_MOST_REFINEMENTS):
-            values = A @ u
-            moved = h._replace(lower=h.lower - values, upper=h.upper - values)
-            # Sides that conflict may use up what the promise allows, less a share for rounding.
-            room = 0.9 * np.maximum(FEASIBLE_SHARE * (abs(A) @ abs(u)), FEASIBLE_VIOLATION)
-            fallback = partial(Reconciler().solve, partial(np.array, [room, room]))
-            try:
-                end = block.solver.prox(
-                    moved,
-                    (None, None),
-                    np.zeros(size),
-                    1.0,
-                    metric,
-                    None,
-                    None,
-                    0.0,
-                    float,
-                    fallback,
-                )[1]
-            except InfeasibleError as error:
-                raise prox.infeasible(block, error) from None
-            u, x = u + end.start.answer.u, x.copy()
-            x[block.columns] = u[:size]
-            move = domain.defined(self._plan, tick, move._replace(z=x))
-            if not self._unmet(move.z, data).size:
-                return move
+        try:
+            for _ in range(_MOST_REFINEMENTS):
+                u, x = u + _correction(block, h, u), x.copy()
+                x[block.columns] = u[:size]
+                move = domain.defined(self._plan, tick, move._replace(z=x))
+                if not self._unmet(move.z, data).size:
+                    return move
+        except InfeasibleError as error:
+            raise prox.infeasible(block, error) from None
+        except StepError:
+            pass
+        missed = f"the nearest misses by {self._plan.model.violation(move.z, data):.3g}"
+        if any(isinstance(end, SolverState) and end.shifted_sides is not None for end in ends):
+            raise prox.infeasible(block, InfeasibleError(missed))
         raise StepError(
-            "No solver found a point that meets the constraints as closely as feasible=True "
-            f"promises. The nearest misses by {self._plan.model.violation(move.z, data):.3g}. "
+            f"No solver found a point as near the constraints as feasible=True promises ({missed}). "
             "Rescale them, or leave room with margin=."
         )
 
     @cached_property
     def _on_solver(self) -> Prox:
         return self._plan.feasible_set.prox(False, None)
+
+
+def _correction(block: SolverBlock, h: Program, u: Array) -> Array:
+    """Return the shortest move from u into a program's feasible set."""
+    A, size = h.structure.A.sparse(h.A), len(block.columns)
+    values = A @ u
+    moved = h._replace(lower=h.lower - values, upper=h.upper - values)
+    # Sides that conflict may use up what the promise allows, less a share for rounding.
+    room = 0.9 * np.maximum(FEASIBLE_SHARE * (abs(A) @ abs(u)), FEASIBLE_VIOLATION)
+    fallback = partial(Reconciler().solve, lambda: np.array([room, room]))
+    given = moved, (None, None), np.zeros(size), 1.0, Metric(size)
+    return block.solver.prox(*given, None, None, 0.0, fallback=fallback)[1].start.answer.u
