@@ -64,7 +64,8 @@ def response(
 
 def ordered_inputs(formula: Formula) -> list[Input]:
     """Return a formula's inputs in an order that is the same in every process."""
-    seen, waiting = {}, [formula]
+    seen: dict[Formula, None] = {}
+    waiting = [formula]
     while waiting:
         if (read := waiting.pop()) not in seen:
             seen[read] = None

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._solvers.shifting import Shifter
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
+from cvxonline._solvers.shifting import Shifter
 
 
 class Equations:

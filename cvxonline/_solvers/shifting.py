@@ -128,7 +128,8 @@ class Shifter:
         digits, and large rows cannot hide small ones.
         """
         A, linear, sides = self.rows.A, self.rows.linear, start
-        u, image, marked = np.zeros(A.width), np.zeros(A.height), np.zeros(A.height, bool)
+        u, marked = np.zeros(A.width), np.zeros(A.height, bool)
+        image: Array = np.zeros(A.height)
         rooms, is_proved = np.fmax((outer - start) * _OUTWARD, 0.0), False
         rooms[1, linear:] = rooms[0, linear:]
         floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
@@ -149,7 +150,7 @@ class Shifter:
                 raise Conflict(self.rows.whole, self.rows.numbers[found.y != 0])
             if not found.is_solved:
                 break
-            is_proved = is_proved or gap > _REACH * (slope @ (np.abs(u) + size))
+            is_proved = is_proved or gap > _REACH * float(slope @ (np.abs(u) + size))
             products = values * u[A.cols]
             at_u = np.bincount(A.rows, products, A.height)
             if self._is_conic:  # a cone cannot be magnified, so the second pass only adds limits
@@ -181,7 +182,7 @@ class Shifter:
         return elastic.solve(values, sides, limits, tolerance, is_careful)
 
     def _reaching(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
-        """Move the marked linear rows' sides to a point, which then meets them to the last digit."""
+        """Move the marked linear rows' sides to a point, which then meets them exactly."""
         reached = np.minimum(np.maximum(image, outer[0]), outer[1])
         moved = np.array([np.minimum(sides[0], reached), np.maximum(sides[1], reached)])
         return np.where(marked, np.where(self.rows.equality, reached, moved), sides)
@@ -189,7 +190,7 @@ class Shifter:
     def _opened(
         self, found: Stretched, image: Array, scale: float, start: Array, rooms: Array
     ) -> Array:
-        """Return a conic program's sides, with room for the error of the solve that shifted them."""
+        """Return a conic program's sides, with room for the error of the elastic solve."""
         linear, y, outer = self.rows.linear, found.y, start + _OUTWARD * rooms
         sides = self._reaching(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
         sides[0, linear:] -= np.clip(scale * found.slacks, -rooms[1], rooms[0])[linear:]

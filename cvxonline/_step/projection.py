@@ -100,7 +100,7 @@ class Projection:
         if any(isinstance(end, SolverState) and end.shifted_sides is not None for end in ends):
             raise prox.infeasible(block, InfeasibleError(missed))
         raise StepError(
-            f"No solver found a point as near the constraints as feasible=True promises ({missed}). "
+            f"No solver found a point as feasible as feasible=True promises ({missed}). "
             "Rescale them, or leave room with margin=."
         )
 

@@ -1,0 +1,177 @@
+"""Constraints that conflict by single-precision rounding are met, and real conflicts raise."""
+
+import copy
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cvxonline as co
+from tests.problems import rounded_problems as rounded
+from tests.spies import watch_solvers
+
+SCALES = (1e-6, 1.0, 1e6)
+ROUNDINGS = (1e-7, 3e-8)
+# Where a plane touches a ball, the answer moves by the root of any change.
+WELL_POSED = [*rounded.CLOSED_FORMS, *rounded.POLYHEDRA, *rounded.CONES[:2]]
+
+
+def point(problem):
+    return np.concatenate([np.ravel(variable.value) for variable in problem.variables()])
+
+
+def check_route(case, scale, **options):
+    """Compare with a tracker of the unrounded problem, tick by tick."""
+    (problem, p, value), (unrounded, q, _) = case(scale), case(scale)
+    tracker, exact = co.compile(problem, **options), co.compile(unrounded, **options)
+    size = scale**2 if case is rounded.energy else scale
+    for rounding in ROUNDINGS:
+        step = tracker.step({p: value * (1 + rounding)})
+        exact.step({q: value})
+        assert step.status == "ok"
+        assert 0 < step.violation < 3e-7 * size
+        assert_allclose(point(problem), point(unrounded), rtol=0, atol=2e-6 * scale)
+    with pytest.raises(co.InfeasibleError):
+        tracker.step({p: value * (1 + 1e-5)})
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("case", WELL_POSED)
+def test_default_step(case, scale):
+    check_route(case, scale)
+
+
+@pytest.mark.parametrize("case", [case for case in WELL_POSED if case is not rounded.cut_ball])
+def test_accurate_tick_on_a_solver(case):
+    check_route(case, 1.0, tol=1e-6, closed_form=False)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"prox_solver": name} for name in ("OSQP", "SCS", "PIQP", "CLARABEL")),
+        *({"metric": name} for name in ("diagonal", "hessian")),
+        {"tol": "auto"},
+        {"prox_iters": 50},
+    ],
+    ids=str,
+)
+def test_options(options):
+    check_route(rounded.speed_limit, 1e3, **options)
+
+
+def test_a_plane_that_touches_a_ball():
+    problem, p, value = rounded.tangent_plane(1.0)
+    co.compile(problem, tol=1e-3).step({p: value * (1 + 5e-8)})
+    assert_allclose(point(problem), [0.36, 0.48], atol=1e-3)
+
+
+def test_margin_and_prox():
+    problem, p, _ = rounded.speed_limit(1.0)
+    tracker = co.compile(problem, margin=0.3)
+    assert tracker.step({p: np.float32(0.3)}).violation < 1e-7
+    zeros = {variable: np.zeros(variable.shape) for variable in problem.variables()}
+    assert tracker.prox(zeros, 1.0)[problem.variables()[0]][0] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("closed_form", [True, False])
+def test_weights_that_sum_to_one_in_single_precision(closed_form):
+    x, floors = cp.Variable(50), cp.Parameter(50)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= floors, cp.sum(x) == 1])
+    tracker, sums = co.compile(problem, closed_form=closed_form), []
+    for weights in np.random.default_rng(0).random((8, 50), np.float32):
+        assert tracker.step({floors: weights / weights.sum()}).status == "ok"
+        assert_allclose(x.value, floors.value, atol=3e-7)
+        sums.append(floors.value.sum())
+    assert max(sums) > 1 + 1e-8
+
+
+@pytest.mark.parametrize("closed_form", [True, False])
+def test_more_equations_than_unknowns(closed_form):
+    rng, x, b = np.random.default_rng(0), cp.Variable(4), cp.Parameter(9)
+    A = rng.normal(size=(9, 4))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [A @ x == b])
+    tracker = co.compile(problem, closed_form=closed_form)
+    for truth in rng.normal(size=(5, 4)):
+        assert tracker.step({b: np.float32(A @ truth)}).status == "ok"
+        assert_allclose(x.value, truth, atol=1e-6)
+
+
+@pytest.mark.parametrize("closed_form", [True, False])
+def test_large_rows_lend_no_allowance_to_small_ones(closed_form):
+    x, floors = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= floors, x <= [1e6, 1e-3]])
+    tracker = co.compile(problem, closed_form=closed_form)
+    assert tracker.step({floors: [1e6 + 0.06, 0.0]}).violation == pytest.approx(0.03, abs=0.031)
+    with pytest.raises(co.InfeasibleError):
+        tracker.step({floors: [1e6 + 0.06, 1.001e-3]})
+
+
+def test_a_big_m_switch_is_not_rounded():
+    x, is_off = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(x**2), [x >= 0.1, x <= 1e6 * (1 - is_off)])
+    with pytest.raises(co.InfeasibleError):
+        co.compile(problem).step({is_off: 1.0})
+
+
+def test_a_loop_that_rides_its_limit_neither_drifts_nor_searches(monkeypatch):
+    problem, p, _ = rounded.speed_limit(1.0)
+    tracker, push = co.compile(problem, tol=1e-6), problem.variables()[1]
+    p.value = np.float32(0.6)
+    tracker.step()
+    calls = watch_solvers(monkeypatch)
+    for _ in range(30):
+        p.value = np.float32(p.value + push.value[0])
+        assert tracker.step().violation < 3e-8
+    assert calls.count("CLARABEL") <= 2 and set(calls) <= {"DAQP", "CLARABEL"}
+    calls.clear()
+    for speed in (0.5, 0.4, 0.3):
+        assert tracker.step({p: speed}).violation < 1e-12
+    assert calls == ["DAQP"] * 3
+
+
+@pytest.mark.parametrize("case", [rounded.braking, rounded.speed_in_the_plane])
+def test_a_restored_run_carries_on_identically(case, tmp_path):
+    problem, p, value = case(1.0)
+    tracker, restored = co.compile(problem, tol=1e-6), co.compile(problem, tol=1e-6)
+    for rounding in ROUNDINGS:
+        tracker.step({p: value * (1 + rounding)})
+    tracker.save(tmp_path / "run.npz")
+    restored.restore(tmp_path / "run.npz")
+    copied, x = copy.deepcopy(tracker), problem.variables()[0]
+    for rounding in (5e-8, -1e-2, 2e-8):
+        values = {p.name(): value * (1 + rounding)}
+        assert_array_equal(restored.step(values)[x], tracker.step(values)[x])
+        assert copied.step(values).status == "ok"
+
+
+@pytest.mark.parametrize(
+    "case", [rounded.box, rounded.l2_ball, rounded.braking, rounded.speed_in_the_plane]
+)
+def test_feasible_keeps_its_promise_or_raises(case):
+    problem, p, value = case(1.0)
+    assert co.compile(problem, feasible=True).step({p: value + 1e-9}).violation <= 1e-8
+    problem, p, value = case(1e6)
+    with pytest.raises(co.InfeasibleError):
+        co.compile(problem, feasible=True).step({p: value * (1 + 5e-8)})
+
+
+@pytest.mark.parametrize("feasible, large", [(False, 1e6), (True, 1e6), (True, 1e9)])
+def test_a_large_entry_hides_no_conflict(feasible, large):
+    x = cp.Variable(3)
+    rules = [x[1] + x[2] >= 1e-5, x[1] + 2 * x[2] <= 0, x[1:] <= 0, x[0] + x[1] >= 0]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [large, 0, 0])), rules)
+    with pytest.raises(co.InfeasibleError):
+        co.compile(problem, feasible=feasible).step()
+
+
+@pytest.mark.parametrize("kind", ["rows", "equations", "ball"])
+def test_feasible_beside_a_large_entry(kind):
+    rng, x = np.random.default_rng(0), cp.Variable(5)
+    A = np.c_[np.zeros(3), rng.normal(size=(3, 4))]
+    small = {"rows": A @ x >= 1e-5, "equations": A @ x == 1e-5, "ball": cp.norm(A @ x - 1) <= 1}
+    rules = [small[kind], x[0] + x[1] == 1e9]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [1e9, 0, 0, 0, 0])), rules)
+    co.compile(problem, feasible=True).step()
+    assert np.max(small[kind].violation()) <= 1e-8 and rules[1].violation() <= 1e-3
