@@ -103,5 +103,8 @@ class Elastic:
         least = CONFLICT_MULTIPLIER * (1.0 if is_solved else largest(y))
         y = np.where(largest_by(rows.groups, np.abs(y), A.height)[rows.groups] > least, y, 0.0)
         slacks = np.bincount(self._owners, self._signs * answer.u[A.width :], A.height)
+        if is_solved and answer.slacks is not None:  # a row that is further off than this is idle
+            distances = np.where(y > 0, *answer.slacks[::-1, count:])[: rows.linear]
+            y[: rows.linear] *= rows.equality[: rows.linear] | (abs(y[: rows.linear]) > distances)
         in_cones = y[:0] if answer.slacks is None else answer.slacks[0, count + rows.linear :]
         return Stretched(is_solved, answer.u[: A.width], y, slacks, in_cones)

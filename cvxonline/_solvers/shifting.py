@@ -19,9 +19,9 @@ from cvxonline._solvers.units import column_units
 from cvxonline._solvers.workspace import Conflict
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
 
-_MOST_PASSES = 5
+_MOST_PASSES = 6
 # A pass that refines a point looks this many times its scale away.
-_TRUST_RADIUS = 1e4
+_TRUST_RADIUS = 1e2
 # A conflict is proved if no point within this many times the size of the nearest one is feasible.
 _REACH = 4.0
 _OUTWARD = np.array([[-1.0], [1.0]])
@@ -149,7 +149,10 @@ class Shifter:
             if gap > slope @ far + np.abs(found.y) @ np.where(found.y > 0, rooms[1], rooms[0]):
                 raise Conflict(self.rows.whole, self.rows.numbers[found.y != 0])
             if not found.is_solved:
-                break
+                if self._is_conic or not count:
+                    break
+                scale *= _TRUST_RADIUS
+                continue
             is_proved = is_proved or gap > _REACH * float(slope @ (np.abs(u) + size))
             products = values * u[A.cols]
             at_u = np.bincount(A.rows, products, A.height)
@@ -161,8 +164,8 @@ class Shifter:
                 u = 0 * u
                 continue
             image = at_u
-            if count and gap > 0:
-                marked |= found.y != 0
+            if count and (is_used := np.abs(found.slacks) > SHIFT_RESOLUTION).any():
+                marked |= is_used | (found.y != 0)
                 sides = self._reaching(image, sides, outer, marked)
             missed = np.fmax(sides[0] - image, image - sides[1])
             noise = _NOISE * np.bincount(A.rows, np.abs(products), A.height)
