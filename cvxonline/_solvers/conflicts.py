@@ -25,7 +25,8 @@ class Conflicts(NamedTuple):
         """Return the memory with a conflict that was not watched for."""
         A, is_entry = program.structure.A, program.A != 0
         marked = np.isin(np.arange(A.height), rows if self.rows is None else [*rows, *self.rows])
-        # The next one is likely among the same entries of u, as a horizon moves on.
+        # The next one is likely among the same entries of u, as a horizon moves on. Equations
+        # alone stay alone, since they need no solver.
         is_outside = is_entry & ~np.isin(A.cols, A.cols[marked[A.rows] & is_entry])
         if not np.isin(np.flatnonzero(marked), np.flatnonzero(program.structure.equality)).all():
             marked |= (A.counts > 0) & (np.bincount(A.rows, is_outside, A.height) == 0)

@@ -197,6 +197,7 @@ class _Search:
         assert best is not None
         is_capped = is_capped and not best.is_accurate
         fell_short = trial is not self._trials[0] or not best.is_accurate
+        fell_short = fell_short or best.verdict.shortfall > 1
         self._driver.is_in_doubt = bool(
             fell_short and best.verdict.shortfall and not (is_capped and self._goal.cap)
         )
