@@ -36,6 +36,22 @@ class Shifted(NamedTuple):
     widened: Array | None = None
 
 
+class _Scaled(NamedTuple):
+    """Rows in units in which their largest entry is 1."""
+
+    values: Array
+    sides: Array
+    rooms: Array  # the allowances
+    size: float  # that the sides force on a point
+
+    def outer(self) -> Array:
+        return self.sides + _OUTWARD * self.rooms
+
+
+# The shifted sides, a mark on the rows that conflict, and whether that is proved.
+_Found = tuple[Array, Array, bool]
+
+
 def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
     """Return how far each lower side may move down, and in a second row each upper side up.
 
@@ -86,9 +102,12 @@ class Shifter:
         met, is_crossed = np.array(uncrossed(*given, *rooms)), given[0] > given[1]
         if not (met[1] - met[0] >= 0).all():
             return None
-        start, outer = met * factors, (given + _OUTWARD * rooms) * factors
-        found = self._consistent(values, start, outer) if rows.equality.all() else None
-        sides, marked, is_proved = found or self._passes(values, start, outer)
+        start, rooms = met * factors, np.fmax(rooms - np.fmax(np.abs(met - given), 0.0), 0.0)
+        forced = np.append(np.clip(0.0, *start)[: rows.linear], start[0, rows.linear :])
+        scaled = _Scaled(values, start, rooms * factors, largest(forced))
+        found = self._of_equations(scaled) if rows.equality.all() else None
+        method = self._of_cones if self._is_conic else self._of_polyhedron
+        sides, marked, is_proved = found or method(scaled)
         if not (marked := marked | is_crossed).any():
             return None
         whole[:, numbers] = np.where(sides == start, met, sides / factors)
@@ -99,78 +118,68 @@ class Shifter:
         widened[:, at] = [program.lower[at], program.upper[at]] + _OUTWARD * allowed[:, at]
         return shifted._replace(widened=widened if at.size else None)
 
-    def _consistent(
-        self, values: Array, start: Array, outer: Array
-    ) -> tuple[Array, Array, bool] | None:
+    def _of_equations(self, scaled: _Scaled) -> _Found | None:
         """Equations alone need no solver, if least squares keeps within the allowances."""
-        known = self._dependencies
+        known, (values, start, rooms, _) = self._dependencies, scaled
         if known is None or not np.array_equal(known[0], values):
             known = self._dependencies = values, dependencies(self.rows.A, values)
         if (basis := known[1]) is None:
             return None
-        allowed = outer[1] - start[1]
-        change = least_change(basis, start[0], allowed)
+        change = least_change(basis, start[0], rooms[0])
         sides = start + change
         is_consistent = largest(sides[0] @ basis) <= _NOISE * np.abs(sides[0]).sum()
-        if not (is_consistent and (np.abs(change) <= allowed).all()):
+        if not (is_consistent and (np.abs(change) <= rooms[0]).all()):
             return None
-        return (
-            sides,
-            np.full(len(change), (np.abs(change) > SHIFT_RESOLUTION * allowed).any()),
-            True,
-        )
+        is_needed = (np.abs(change) > SHIFT_RESOLUTION * rooms[0]).any()
+        return sides, np.full(len(change), is_needed), True
 
-    def _passes(self, values: Array, start: Array, outer: Array) -> tuple[Array, Array, bool]:
-        """Return the shifted sides, a mark on the rows that conflict, and whether that is proved.
+    def _of_polyhedron(self, scaled: _Scaled) -> _Found:
+        """The first pass finds a point that is nearly feasible.
 
-        The first pass finds a point that is nearly feasible. Each other moves the origin to the
-        last point, and works at the scale of what is violated there. So the shift has all its
-        digits, and large rows cannot hide small ones.
+        Each other moves the origin to the last point, and works at the scale of what is violated
+        there. So the shift has all its digits, and large rows cannot hide small ones.
         """
-        A, linear, sides = self.rows.A, self.rows.linear, start
-        u, marked = np.zeros(A.width), np.zeros(A.height, bool)
+        A, (values, sides, rooms, scale), is_proved = self.rows.A, scaled, False
+        u, marked, outer = np.zeros(A.width), np.zeros(A.height, bool), scaled.outer()
         image: Array = np.zeros(A.height)
-        rooms, is_proved = np.fmax((outer - start) * _OUTWARD, 0.0), False
-        rooms[1, linear:] = rooms[0, linear:]
         floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
-        size = largest(np.minimum(np.maximum(start[0], 0.0), start[1])[:linear])
-        scale = size = max(size, largest(start[0, linear:]) * (not size or self._is_conic))
-        for count in range(2 if self._is_conic else _MOST_PASSES):
+        for count in range(_MOST_PASSES):
             if not scale:
                 break
             left = np.fmax((outer - sides) * _OUTWARD, 0.0) if marked.any() else rooms
             found = self._stretched(values, (sides - image) / scale, left / scale, not count)
-            if found.is_solved:
-                u = u + scale * found.u
-            if self._is_careful and not self._is_conic:  # a proof needs more digits than a shift
-                found = found._replace(y=cancelling(A, values, found.y))
-            gap, slope = self._farkas(values, found.y, start)
-            far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
-            if gap > slope @ far + np.abs(found.y) @ np.where(found.y > 0, rooms[1], rooms[0]):
-                raise Conflict(self.rows.whole, self.rows.numbers[found.y != 0])
+            u = u + scale * found.u if found.is_solved else u
+            # A proof needs more digits than a shift.
+            y = cancelling(A, values, found.y) if self._is_careful else found.y
+            is_proved |= self._farkas(scaled, y, u, scale)[1]
             if not found.is_solved:
-                if self._is_conic or not count:
-                    break
-                scale *= _TRUST_RADIUS
+                scale *= _TRUST_RADIUS * bool(count)
                 continue
-            is_proved = is_proved or gap > _REACH * float(slope @ (np.abs(u) + size))
             products = values * u[A.cols]
-            at_u = np.bincount(A.rows, products, A.height)
-            if self._is_conic:  # a cone cannot be magnified, so the second pass only adds limits
-                slacks = scale * found.slacks
-                if count or (np.abs(slacks) <= np.where(slacks > 0, *rooms) + gap / 8).all():
-                    opened = self._opened(found, at_u, scale, start, rooms) if gap > 0 else start
-                    return opened, found.y != 0, is_proved
-                u = 0 * u
-                continue
-            image = at_u
+            image = np.bincount(A.rows, products, A.height)
             if count and (is_used := np.abs(found.slacks) > SHIFT_RESOLUTION).any():
-                marked |= is_used | (found.y != 0)
+                marked |= is_used | (y != 0)
                 sides = self._reaching(image, sides, outer, marked)
             missed = np.fmax(sides[0] - image, image - sides[1])
             noise = _NOISE * np.bincount(A.rows, np.abs(products), A.height)
             scale = largest(missed[missed > noise + floor])
         return sides, marked, is_proved
+
+    def _of_cones(self, scaled: _Scaled) -> _Found:
+        """A cone cannot be magnified, so a second pass only adds the limits on the slacks."""
+        values, start, rooms, size = scaled
+        for is_first in (True, False) if size else ():
+            found = self._stretched(values, start / size, rooms / size, is_first)
+            gap, is_proved = self._farkas(scaled, found.y, size * found.u * found.is_solved, size)
+            if not found.is_solved:
+                break
+            slacks = size * found.slacks
+            if (
+                not is_first
+                or (np.abs(slacks) <= np.where(slacks > 0, rooms[0], rooms[1]) + gap / 8).all()
+            ):
+                return self._opened(scaled, found) if gap > 0 else start, found.y != 0, is_proved
+        return start, np.zeros(self.rows.A.height, bool), False
 
     def _stretched(self, values: Array, sides: Array, limits: Array, is_first: bool) -> Stretched:
         has_slack, elastic = limits > 0, self._elastics.get(is_first)
@@ -190,11 +199,13 @@ class Shifter:
         moved = np.array([np.minimum(sides[0], reached), np.maximum(sides[1], reached)])
         return np.where(marked, np.where(self.rows.equality, reached, moved), sides)
 
-    def _opened(
-        self, found: Stretched, image: Array, scale: float, start: Array, rooms: Array
-    ) -> Array:
+    def _opened(self, scaled: _Scaled, found: Stretched) -> Array:
         """Return a conic program's sides, with room for the error of the elastic solve."""
-        linear, y, outer = self.rows.linear, found.y, start + _OUTWARD * rooms
+        A, linear, y, (values, start, rooms, scale) = self.rows.A, self.rows.linear, found.y, scaled
+        image, outer = (
+            np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height),
+            scaled.outer(),
+        )
         sides = self._reaching(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
         sides[0, linear:] -= np.clip(scale * found.slacks, -rooms[1], rooms[0])[linear:]
         nearest = np.clip(image, *sides)
@@ -208,10 +219,19 @@ class Shifter:
         sides += np.where(is_whole, moves, [np.minimum(moves, 0.0), np.maximum(moves, 0.0)])
         return np.clip(sides, start - rooms[0], start + rooms[1])
 
-    def _farkas(self, values: Array, y: Array, sides: Array) -> tuple[float, Array]:
-        """Return a gap and slopes. By Farkas's lemma, a feasible u has slopes @ |u| >= gap."""
-        A, is_upper = self.rows.A, y > 0
+    def _farkas(self, scaled: _Scaled, y: Array, u: Array, scale: float) -> tuple[float, bool]:
+        """Return the gap that y shows, and whether that proves a conflict. Raise for a real one.
+
+        By Farkas's lemma, a feasible point has |A' y| @ |u| >= gap. A proof must rule out the
+        points around u, which was found at this scale.
+        """
+        A, (values, start, rooms, size), is_upper = self.rows.A, scaled, y > 0
+        allowed = np.abs(y) @ np.where(is_upper, rooms[1], rooms[0])
         is_upper[self.rows.linear :] = False
-        terms = (y * np.where(is_upper, sides[1], sides[0]))[y != 0]
+        terms = (y * np.where(is_upper, start[1], start[0]))[y != 0]
+        gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
         slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
-        return -float(terms.sum()) - _NOISE * float(np.abs(terms).sum()), slopes
+        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
+        if gap > slopes @ far + allowed:
+            raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
+        return gap, gap > _REACH * float(slopes @ (np.abs(u) + size))

@@ -82,7 +82,7 @@ def test_every_rule_has_a_row(monkeypatch):
 
 
 def test_a_slightly_wrong_rule_fails(monkeypatch):
-    planted = lone_units._norm("l2 norm", lambda weight: norms.L2Norm(1.001 * weight), 1)
+    planted = lone_units._norm("l2 norm", lambda weight: norms.L2Norm(1.001 * weight))
     monkeypatch.setitem(lone_units.LONE_RULES, "l2", [(lone_units._radial, planted)])
     with pytest.raises(AssertionError):
         check_prox("frobenius")
