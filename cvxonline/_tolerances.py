@@ -34,7 +34,7 @@ COMPLEX_PART_ROUNDING = 1e-12
 PERSPECTIVE_SCALE_FLOOR = EPSILON
 # Absolute. Eigenvalues are raised to this before the violation of a cone takes their log or root.
 LOG_EIGENVALUE_FLOOR = 1e-30
-# A constraint with no variable may be off by this, as in CVXPY, times any constant over 1.
+# Absolute. A constraint with no variable, and no size of its own, may be off by this, as in CVXPY.
 CONSTANT_CONSTRAINT = 1e-8
 
 # --- Bounds on the curvature of g ---

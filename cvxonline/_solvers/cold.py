@@ -1,5 +1,8 @@
 """Solve CVXPY's own solver data from cold, as accurately as the solvers can."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +15,7 @@ from cvxonline._metric import Metric
 from cvxonline._model.internals import block_sizes
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
-from cvxonline._solvers.driver import Driver, SolverState
+from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import (
     Answer,
@@ -22,6 +25,8 @@ from cvxonline._solvers.program import (
     Request,
     Structure,
 )
+from cvxonline._solvers.reconciling import Reconciler
+from cvxonline._solvers.shifting import allowances
 from cvxonline._solvers.workspace import Unconverged, Workspace
 
 INFEASIBLE = "No point meets the constraints at these parameter values."
@@ -42,30 +47,43 @@ class _TimedWorkspace(Workspace):
         return answer
 
 
-def solve_data(data: dict[str, Any]) -> tuple[dict[str, Any], float]:
-    """Return the solution as CVXPY's interface to SCS reads it, and the seconds of one run."""
+def solve_data(data: dict[str, Any], rounding: Callable[[], Array]) -> tuple[dict[str, Any], float]:
+    """Return the solution as CVXPY's interface to SCS reads it, and the seconds of one run.
+
+    `rounding` says how far rounding the parameters moves each entry of b.
+    """
     plain, runs = _program(data), list[float]()
 
+    @cache
+    def allowed() -> Array:
+        moved = rounding()
+        return allowances(plain, moved, moved)
+
     def solve(program: Program) -> tuple[Answer, bool]:
-        answer, is_best, seconds = _solve(program)
+        fallback = partial(Reconciler().solve, allowed) if program is plain else None
+        answer, is_best, seconds = _solve(program, fallback)
         runs.append(seconds)
         return answer, is_best
 
     # Misleading data can balance the cones badly, so the program as it is comes last.
-    u, seconds = (solve_balanced(plain, solve) or solve(plain))[0].u, runs[0]
+    balanced = None
+    with suppress(InfeasibleError):  # which may be rounding
+        balanced = solve_balanced(plain, solve)
+    u, seconds = (balanced or solve(plain))[0].u, runs[0]
     cost = float(u @ (plain.structure.P.sparse(plain.P) @ u / 2 + plain.q))
     info = {"status_val": 1, "pobj": cost, "solve_time": 0, "setup_time": 0, "iter": 0}
     return {"x": u, "y": np.zeros(len(plain.lower)), "info": info}, seconds
 
 
-def _solve(program: Program) -> tuple[Answer, bool, float]:
+def _solve(program: Program, fallback: Fallback | None) -> tuple[Answer, bool, float]:
     """Also say whether the answer has the best accuracy."""
     structure = program.structure
     driver = Driver(structure, "CLARABEL", is_euclidean=False, balances=False)
     workspace = driver.workspace = _TimedWorkspace(structure)
     zero = Metric(structure.size, np.zeros(structure.size))
     try:
-        state, _, _, is_capped = driver.solve(program, Goal(zero, 0.0, None, False), SolverState())
+        goal = Goal(zero, 0.0, None, False)
+        state, _, _, is_capped = driver.solve(program, goal, SolverState(), fallback)
     except InfeasibleError:
         raise InfeasibleError(INFEASIBLE) from None
     assert state.start.answer is not None

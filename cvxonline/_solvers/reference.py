@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import Error, InfeasibleError, StepError, UnboundedError, silenced
 from cvxonline._graph.linear import dense
+from cvxonline._graph.rounding import response
 from cvxonline._model import cloning, internals
 from cvxonline._solvers.cold import INFEASIBLE, solve_data
 
@@ -95,12 +97,7 @@ class Reference:
 
     def _solve_with(self, cached: bool, values: Sequence[Any]) -> Solved:
         with _quietly():
-            if cached and self._cached:
-                problem, variables, parameters = self._cached
-                for parameter, value in zip(parameters, values):
-                    internals.assign(parameter, np.asarray(dense(value)))
-            else:
-                problem, variables = self._with_constants(values)
+            problem, variables = self._copy_at(cached, values)
             start = time.perf_counter()
             if not variables:
                 if not all(constraint.value() for constraint in problem.constraints):
@@ -108,15 +105,25 @@ class Reference:
                 return Solved([], float(problem.objective.value), time.perf_counter() - start)
             data, chain, inverse_data = _canonicalise(problem)
             seconds = time.perf_counter() - start
+        rounding = partial(response, partial(self._offsets, cached), values, data["b"])
         with np.errstate(all="ignore"):
-            result, solver_seconds = solve_data(data)
+            result, solver_seconds = solve_data(data, rounding)
         with _quietly():
             start = time.perf_counter()
             objective, found = internals.original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
 
-    def _with_constants(self, values: Sequence[Any]) -> tuple[cp.Problem, list[cp.Variable]]:
+    def _offsets(self, cached: bool, values: Sequence[Any]) -> Array:
+        with _quietly():
+            return _canonicalise(self._copy_at(cached, values)[0])[0]["b"]
+
+    def _copy_at(self, cached: bool, values: Sequence[Any]) -> tuple[cp.Problem, list[cp.Variable]]:
+        """Return the cached copy, holding these values, or a new one with them as constants."""
+        if cached and self._cached:
+            for parameter, value in zip(self._cached.parameters, values):
+                internals.assign(parameter, np.asarray(dense(value)))
+            return self._cached.problem, self._cached.variables
         problem, variables, parameters = self._model
         pairs = [*zip(parameters, values), *((p, _own_value(p)) for p in self._prepare())]
         constants = {id(parameter): _constant(parameter, value) for parameter, value in pairs}

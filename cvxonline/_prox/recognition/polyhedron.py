@@ -8,12 +8,13 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, ParameterError
 from cvxonline._graph.entries import Entries, pile
-from cvxonline._graph.formula import Data, Formula, Quantity, apply, defer, is_fixed
+from cvxonline._graph.formula import Data, Formula, Quantity, apply, as_formula, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import flatten
+from cvxonline._graph.rounding import allowance, own_rounding
 from cvxonline._prox.recognition.budgets import least_over_budget
 from cvxonline._prox.recognition.pieces import Linear, is_moving
-from cvxonline._tolerances import CONSTANT_CONSTRAINT
+from cvxonline._tolerances import CONSTANT_CONSTRAINT, INPUT_ROUNDING_FLOOR
 
 # Ranges are tightened by this many budget rows, where the dense work stays below this size.
 _MOST_BUDGETS, _MOST_BUDGET_CELLS = 2, 1_000_000
@@ -198,18 +199,24 @@ class Polyhedron:
     def _check(self, excesses: Form) -> Formula | None:
         """Return a formula that raises if a constraint with no variable fails."""
         values = self._graph.evaluate(excesses)
-        slack = CONSTANT_CONSTRAINT * np.maximum(1, abs(self._graph.numbers(excesses)))
-        if is_fixed(values) and (values <= slack).all():
+        constants = abs(self._graph.numbers(excesses))
+        if is_fixed(values) and (values <= CONSTANT_CONSTRAINT * np.maximum(1, constants)).all():
             return None
+        noise, rounding = INPUT_ROUNDING_FLOOR * np.maximum(1, constants), allowance(values)
 
-        def check(values: Array) -> None:
-            if not (values <= slack).all():
+        def check(data: Data) -> None:
+            if ((found := data.read(values)) <= noise).all():
+                return
+            room = noise + own_rounding(constants) + data.read(rounding)
+            # Where nothing cancels, as in a comparison with zero, there is no size to go by.
+            is_sizeless = (room <= noise + 4 * own_rounding(found)) & (found <= CONSTANT_CONSTRAINT)
+            if not ((found <= room) | is_sizeless).all():
                 raise InfeasibleError(
-                    f"A constraint that no variable can affect is violated by {values.max():.3g}. "
+                    f"A constraint that no variable can affect is violated by {found.max():.3g}. "
                     "Check the constraints on parameters alone."
                 )
 
-        return defer(check, values)
+        return Formula(check, [as_formula(values)])
 
 
 def _normalised(matrix: Entries) -> tuple[Entries, Array]:
