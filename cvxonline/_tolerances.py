@@ -47,6 +47,8 @@ MU_SURPLUS = 1e-4
 HESSIAN_DIFFERENCE = 1e-7
 # An eigenvalue below this share of the largest, times the matrix's order, may be zero.
 EIGENVALUE_ROUNDING = 8 * EPSILON
+# Each product that a Hessian's entry adds up may round it by this share.
+SUMMAND_ROUNDING = EPSILON / 2
 # This share of its largest entry keeps the vector of the Collatz-Wielandt bound positive.
 POWER_VECTOR_FLOOR = 1e-9
 
@@ -169,6 +171,8 @@ NEGLIGIBLE_ERROR = 1e-13
 SINGULAR_VALUE_ROUNDING = 4 * EPSILON
 # For a large matrix, rows that are closer than this to dependent cannot be told from it.
 LEAST_NORM_DAMPING = 1e-10
+# Rows that cancel to within this are dependent, and not merely close to it.
+DEPENDENCE_ROUNDING = 16 * EPSILON
 # The rows' rounding moves the solution by at most this many times its root mean square.
 ROUNDING_SPREAD = 3.0
 # Dependent rows may disagree by this many times their rounding.
@@ -260,6 +264,8 @@ NEGLIGIBLE_BOUND = 1e-9
 LEAST_DEFINITENESS = 1e-13
 # A lag of this share of the solution's size is worth a warning.
 NOTICEABLE_LAG = 4e-2
+# That size counts as at least this share of the point that the prox is taken of.
+LAG_FLOOR = 1e-4
 # A converged prox's own error is reported as it is below this share of the point.
 NEGLIGIBLE_PROX_ERROR = 1e-9
 # A prox with this share of the step size shows a subgradient of h.

@@ -3,17 +3,15 @@
 import html
 import weakref
 from collections.abc import Callable, Sequence
-from math import inf
 from typing import Any, Generic, Self, TypeVar
 
 import cvxpy as cp
 
-from cvxonline._arrays import Array, norm
+from cvxonline._arrays import Array
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
 from cvxonline._step.audit import Auditor
 from cvxonline._step.state import Record
-from cvxonline._tolerances import AUTO_DISTANCE
 
 T = TypeVar("T")
 
@@ -143,17 +141,10 @@ class Step(Result):
     @_Lazy
     def status(self) -> str:
         """Either "ok", or "capped" when a cap or a limit ended the work or `tol` was missed."""
-        record, options = self._record, self._auditor.plan.options
-        if record.capped:
-            return "capped"
-        if options.tol is None or record.bound is not None:
-            return "ok"
-        # Under a margin or with readings, the steps converge to a point beside the minimiser.
-        is_beside = bool(options.margin) or record.tick.measured is not record.tick.data
-        if options.distance is None and not is_beside:
-            return "ok"
-        tol, bound = options.distance or AUTO_DISTANCE * norm(self._x), self.error_bound
-        return "ok" if bound <= tol or (bound == inf and not is_beside) else "capped"
+        with self._lock:
+            record, meets_tol = self._record, self._auditor.meets_tol
+            is_ok = not record.capped and meets_tol(record, lambda: self.error_bound)
+        return "ok" if is_ok else "capped"
 
     @_Lazy
     def objective(self) -> float:
@@ -174,7 +165,7 @@ class Step(Result):
 
     @_Lazy
     def error_bound(self) -> float:
-        """An upper bound on |x - x*|, with no re-solve. It is inf where mu is 0."""
+        """An upper bound on |x - x*|, or inf where no strong convexity is proved."""
         with self._lock:
             return float(self._auditor.error_bound(self._record))
 

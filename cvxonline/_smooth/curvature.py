@@ -1,6 +1,7 @@
 """L and mu: g's Hessian lies between two sums of matrices J' W J, which move with parameters."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,8 +60,13 @@ class Curvature:
         factor, failed = lapack.dpotrf(shifted, lower=1, clean=0, overwrite_a=1)
         return not failed and bool(factor[-1, -1] > 0)
 
+    @cached_property
     def upper_grams(self) -> Formula:
         return _grams(self.parts, "upper")
+
+    def diagonal(self, data: Data) -> Array:
+        """Return a bound above the Hessian's diagonal."""
+        return sum((gram.diagonal() for gram in data[self.upper_grams]), np.zeros(self.size))
 
     def scaled(self, metric: Formula) -> "Curvature":
         """Return the curvature in the variables x / sqrt(metric)."""

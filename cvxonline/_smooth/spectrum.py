@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxonline._arrays import Array
 from cvxonline._graph.linear import dense
-from cvxonline._tolerances import EIGENVALUE_ROUNDING, POWER_VECTOR_FLOOR
+from cvxonline._tolerances import EIGENVALUE_ROUNDING, POWER_VECTOR_FLOOR, SUMMAND_ROUNDING
 
 # Eigenvalues are computed outright up to these orders, and bounded more cheaply beyond them.
 _LARGEST_SPARSE, _LARGEST_DENSE = 1200, 3000
@@ -63,6 +63,16 @@ def assemble(grams: Sequence[Gram], size: int) -> Any:
     return sum(matrices[1:], matrices[0])
 
 
+def summands(grams: Sequence[Gram]) -> int:
+    """Return the most products that one entry of the sum adds up, which its rounding grows with."""
+    return sum(
+        int(np.bincount(gram.J.tocsr().indices).max(initial=0))
+        if sp.issparse(gram.J)
+        else len(gram.J)
+        for gram in grams
+    )
+
+
 def is_affordable(grams: Sequence[Gram], size: int) -> bool:
     """Say whether the sum fits in memory of the order of its parts."""
     stored = sum(gram.J.size + (0 if gram.middle is None else gram.middle.size) for gram in grams)
@@ -78,21 +88,22 @@ def spectrum(grams: Sequence[Gram], size: int) -> Spectrum:
         return Spectrum(0.0, np.inf)
     if not is_affordable(grams, size):
         return _part_by_part(grams, size)
-    matrix = assemble(grams, size)
+    matrix, summed = assemble(grams, size), summands(grams)
     if not sp.issparse(matrix):
-        return _extremes(matrix)
-    if found := _block_by_block(sp.csr_array(matrix)):
+        return _extremes(matrix, summed)
+    if found := _block_by_block(sp.csr_array(matrix), summed):
         return found
     gershgorin = (2 * matrix.diagonal() - abs(matrix).sum(axis=1)).min()
     bounds = _part_by_part(grams, size)
-    return _padded(max(bounds.mu, gershgorin), bounds.L, 1)._replace(tight=bounds.tight)
+    return _padded(max(bounds.mu, gershgorin), bounds.L, 1, summed)._replace(tight=bounds.tight)
 
 
-def _padded(least: float, most: float, order: int) -> Spectrum:
+def _padded(least: float, most: float, order: int, summed: int) -> Spectrum:
     """An eigenvalue within rounding of zero proves nothing."""
     least, most = float(least), float(most)
-    is_proved = least > order * EIGENVALUE_ROUNDING * most
-    return Spectrum(least - EIGENVALUE_ROUNDING / 2 * most if is_proved else 0.0, most)
+    lost = (EIGENVALUE_ROUNDING / 2 + summed * SUMMAND_ROUNDING) * most
+    is_proved = least > lost + order * EIGENVALUE_ROUNDING * most
+    return Spectrum(least - lost if is_proved else 0.0, most)
 
 
 def _of_diagonal(diagonal: Array) -> Spectrum:
@@ -100,17 +111,17 @@ def _of_diagonal(diagonal: Array) -> Spectrum:
     return Spectrum(max(float(diagonal.min()), 0.0), max(float(diagonal.max()), 0.0))
 
 
-def _extremes(matrix: Array) -> Spectrum:
+def _extremes(matrix: Array, summed: int = 0) -> Spectrum:
     diagonal = matrix.diagonal()
     if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
         return _of_diagonal(diagonal)
     values, _, failed = lapack.dsyevd(matrix, compute_v=0)
     if failed or not np.isfinite(values[-1]):
         return Spectrum(0.0, np.inf)
-    return _padded(values[0], values[-1], len(matrix))
+    return _padded(values[0], values[-1], len(matrix), summed)
 
 
-def _block_by_block(matrix: Any) -> Spectrum | None:
+def _block_by_block(matrix: Any, summed: int) -> Spectrum | None:
     """Return the exact extremes of a matrix that splits into small diagonal blocks."""
     _, labels = connected_components(matrix, directed=False)
     sizes = np.bincount(labels)
@@ -129,7 +140,7 @@ def _block_by_block(matrix: Any) -> Spectrum | None:
         blocks[rank[labels[rows]], within[rows], within[cols]] = coo.data[chosen]
         extremes.append(np.linalg.eigvalsh(blocks)[:, [0, -1]])
     values = np.concatenate(extremes)
-    return _padded(values.min(), values.max(), int(sizes.max()))
+    return _padded(values.min(), values.max(), int(sizes.max()), summed)
 
 
 def _part_by_part(grams: Sequence[Gram], size: int) -> Spectrum:

@@ -9,10 +9,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import Array, norm, probes
-from cvxonline._tolerances import LEAST_NORM_DAMPING, SINGULAR_VALUE_ROUNDING
+from cvxonline._tolerances import DEPENDENCE_ROUNDING, LEAST_NORM_DAMPING, SINGULAR_VALUE_ROUNDING
 
 # Singular values are found outright up to this much work, or if this share of the cells is filled.
 _MOST_WORK, _DENSE_SHARE = 3e5, 0.2
+_INVERSE_ITERATIONS = 3
 
 
 class LeastNorm:
@@ -29,6 +30,7 @@ class LeastNorm:
         if cells * min(height, width) <= _MOST_WORK or entries >= _DENSE_SHARE * cells:
             self._inverse = _pseudo_inverse(matrix.toarray() if sparse.issparse(matrix) else matrix)
             return
+        self._matrix = matrix
         A, order = sparse.coo_array(matrix), np.arange(width + height)
         rows = np.concatenate((order, A.col, width + A.row))
         cols = np.concatenate((order, width + A.row, A.col))
@@ -53,10 +55,20 @@ class LeastNorm:
         """Estimate the largest |p| / |b|. It is inf where the damping may hide a larger one."""
         if self._inverse is not None:
             return norm(self._inverse.ravel())
-        p = self.solve(probes(self._height)[:, 0])
-        b = self._factors.solve(np.append(p / (norm(p) or 1.0), np.zeros(self._height)))
-        gain = norm(b[self._width :])
-        return gain if gain * LEAST_NORM_DAMPING < 0.1 else inf
+        # Inverse iteration finds the weights under which the rows come nearest to cancelling.
+        weights = probes(self._height).sum(axis=1)
+        for _ in range(_INVERSE_ITERATIONS):
+            padded = np.append(np.zeros(self._width), weights / norm(weights))
+            weights = self._factors.solve(padded)[self._width :]
+        least = norm(weights @ self._matrix) / norm(weights)
+        if least > 3 * LEAST_NORM_DAMPING:
+            return 1 / least
+        if least > DEPENDENCE_ROUNDING:
+            return inf
+        p = self.solve(probes(self._height).sum(axis=1))
+        padded = np.append(p / (norm(p) or 1.0), np.zeros(self._height))
+        gain = norm(self._factors.solve(padded)[self._width :])
+        return gain if 3 * gain * LEAST_NORM_DAMPING < 1 else inf
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

@@ -17,18 +17,20 @@ from scipy import sparse
 from cvxonline._arrays import Array, dot, largest, norm
 from cvxonline._solvers.adapters.polish import Polish
 from cvxonline._solvers.least_norm import LeastNorm
+from cvxonline._solvers.membership import into_cones
 from cvxonline._solvers.program import Answer, Claim, Pattern, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data
 from cvxonline._tolerances import (
     AUXILIARY_SLOPE,
     CONE_SENSITIVITY,
+    CONVERGED_RESIDUAL,
     ROUNDED_CONFLICT,
     ROUNDING_SPREAD,
     STEP_ROUNDING,
     VANISHING_ROW,
 )
 
-_CORRECTIONS = 4
+_CORRECTIONS = 8
 _FEW_CELLS = 20_000
 
 
@@ -128,36 +130,46 @@ class Verifier:
         held = (np.abs(answer.y) > np.abs(values - sides)) | (lower == upper)
         y = answer.y * held
         for left in range(_CORRECTIONS, -1, -1):
-            rounding = STEP_ROUNDING * (A.sizes @ np.abs(u))
+            rounding = STEP_ROUNDING * (A.sizes @ np.abs(u)) + VANISHING_ROW * largest(u)
             above, below = values >= upper - rounding, values <= lower + rounding
             sides = np.where(held, sides, np.where(above, upper, lower))
             held = held | above | below
             rows, misses = self._least_norm(A, held), (sides - values)[held]
-            if not left or (np.abs(misses) <= rounding[held]).all():
+            move, allowed = rows.solve(misses), rounding[held]
+            conflict = np.abs(misses - (A.signed @ move)[held])  # which no move can mend
+            is_explained = _is_explained(conflict, allowed, (lower == upper)[held], u)
+            if is_explained and norm(np.abs(misses) - conflict) <= ROUNDED_CONFLICT * norm(allowed):
                 break
-            u = u + rows.solve(misses)
+            if not left:
+                return None
+            if left < _CORRECTIONS and not is_explained:
+                # Not all of them can be active. Those left with slack count in the gap.
+                held = above | below
+                move = self._least_norm(A, held).solve((sides - values)[held])
+            u = u + move
             values = A.signed @ u
-        # What least squares leaves is a conflict among the rows, which their rounding must explain.
-        misses, rounding = np.abs(misses), rounding[held] + VANISHING_ROW * largest(u)
-        is_explained = dot(misses, misses) <= ROUNDED_CONFLICT * dot(misses, rounding)
-        if not (is_explained and rows.gain < inf):
+        if rows.gain == inf:
             return None
-        return _Settled(u, y, ROUNDING_SPREAD * rows.spread(misses + rounding), 0.0)
+        own_sides = np.where(y > 0, upper, lower)
+        loose = (y != 0) & ~(held & (sides == own_sides))
+        gap = dot(np.abs(y[loose]), np.abs(own_sides - values)[loose])
+        return _Settled(u, y, np.abs(move) + ROUNDING_SPREAD * rows.spread(conflict + allowed), gap)
 
     def _linearised(self, program: Program, A: _Matrix, answer: Answer) -> _Settled | None:
         """Find how far u would have to move, with each active cone as its tangent plane."""
         structure, linear, (_, u, y, _, slacks, _) = self._structure, self._structure.linear, answer
         assert slacks is not None
+        slack, y = into_cones(structure.cones, slacks[0], y)
         values, rounding = A.signed @ u, STEP_ROUNDING * (A.sizes @ np.abs(u))
         nearest = np.minimum(np.maximum(values, program.lower), program.upper)
-        nearest[linear:] = program.lower[linear:] + slacks[0, linear:]
+        nearest[linear:] = program.lower[linear:] + slack[linear:]
         misses, groups = np.abs(values - nearest) + rounding, structure.groups
         room = np.abs(values - np.where(y > 0, program.upper, program.lower))
         y = np.where(np.isinf(room) & (np.arange(len(y)) < linear), 0.0, y)  # of no side
         # Slack within the answer's own error counts as one more miss, and not as a gap.
         is_tight = room[:linear] <= (error := norm(misses))
         misses[:linear][is_tight] += room[:linear][is_tight]
-        room[:linear][is_tight | (y[:linear] == 0)], room[linear:] = 0.0, slacks[0, linear:]
+        room[:linear][is_tight | (y[:linear] == 0)], room[linear:] = 0.0, slack[linear:]
         gaps = np.abs(np.bincount(groups, y * room))
         is_active = np.bincount(groups, y * y) > gaps
         clearance = np.minimum(values - program.lower, program.upper - values)
@@ -179,6 +191,18 @@ class Verifier:
         if known is None or known[0] is not A or known[1] != key:
             known = self._factored = A, key, LeastNorm(A.signed[np.flatnonzero(held)])
         return known[2]
+
+
+def _is_explained(conflict: Array, rounding: Array, is_equality: Array, u: Array) -> bool:
+    """Say whether a conflict among rows comes from their rounding, or from equations that disagree.
+
+    Otherwise some of them are not active, or they only look dependent.
+    """
+    if dot(conflict, conflict) <= ROUNDED_CONFLICT * dot(conflict, rounding):
+        return True
+    disagreement, least = norm(conflict[is_equality]), ROUNDED_CONFLICT * STEP_ROUNDING * norm(u)
+    is_on_equations = norm(conflict[~is_equality]) <= CONVERGED_RESIDUAL**0.5 * disagreement
+    return is_on_equations and least < disagreement <= CONVERGED_RESIDUAL * norm(u)
 
 
 def _planes(groups: Array, y: Array, is_active: Array, is_at_tip: Array) -> Any:

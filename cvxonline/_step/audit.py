@@ -1,5 +1,6 @@
 """What can be proved of a finished tick. All of it runs beside the run, and only when asked."""
 
+from collections.abc import Callable
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
 from cvxonline._tolerances import (
+    AUTO_DISTANCE,
     NEGLIGIBLE_ERROR,
     NEGLIGIBLE_PROX_ERROR,
     SUBGRADIENT_PROBE,
@@ -38,6 +40,18 @@ class Auditor:
 
     def error_bound(self, record: Record) -> float:
         return self._bound.of(record)
+
+    def meets_tol(self, record: Record, error_bound: Callable[[], float]) -> bool:
+        """Say whether a tick that ended by itself is as accurate as `tol` asks, if that is set."""
+        options, auto = self.plan.options, AUTO_DISTANCE * norm(record.state.x)
+        # Under a margin or with readings, the steps converge to a point beside the minimiser.
+        is_beside = bool(options.margin) or record.tick.measured is not record.tick.data
+        if options.tol is None or (options.distance is None and not is_beside):
+            return True
+        tol = options.distance or auto
+        if record.bound is not None and tol >= auto:  # far above the rounding that it leaves out
+            return True
+        return error_bound() <= tol or not (is_beside or self._bound.modulus(record.tick))
 
     def prox_error(self, tick: Tick, move: Move) -> float:
         """Return r: what the prox proved, or else the distance to the finished subproblem."""

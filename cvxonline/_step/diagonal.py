@@ -4,10 +4,9 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._compiler.plan import Plan
-from cvxonline._graph.formula import defer
+from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._metric import Metric
 from cvxonline._smooth.curvature import Curvature
-from cvxonline._smooth.spectrum import Gram
 from cvxonline._step.tick import Tick
 from cvxonline._tolerances import FLAT_CURVATURE
 
@@ -22,7 +21,7 @@ class DiagonalMetric:
         # With no useful bound on the Hessian, it is read at the iterate, and backtracking follows.
         self.curvature = Curvature([], curvature.size, complete=False)
         if curvature.complete and not plan.g.is_local:
-            self._bound = defer(self._from_bounds, curvature.upper_grams())
+            self._bound = Formula(self._from_bounds, [curvature.upper_grams])
             self.curvature = curvature.scaled(defer(lambda M: 1 / M.entries, self._bound))
 
     def at(self, tick: Tick, x: Array) -> Metric:
@@ -30,8 +29,8 @@ class DiagonalMetric:
             return tick.data[self._bound]
         return self._positive(self._plan.g.hessian(x, tick.measured).diagonal())
 
-    def _from_bounds(self, grams: list[Gram]) -> Metric:
-        return self._positive(sum((gram.diagonal() for gram in grams), np.zeros(self._plan.g.size)))
+    def _from_bounds(self, data: Data) -> Metric:
+        return self._positive(self._plan.g.curvature.diagonal(data))
 
     def _positive(self, diagonal: Array) -> Metric:
         curved = diagonal > FLAT_CURVATURE * diagonal.max()

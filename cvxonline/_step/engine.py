@@ -66,7 +66,8 @@ class Engine:
             tick.metric = self._diagonal.at(tick, state.x)
         if self._is_bare:
             state, move = self._method.step(tick, state, None)
-            record = make(Record, (tick, state, (move,), 1, move.iterations, move.capped, None))
+            fields = tick, state, (move,), 1, move.iterations, move.capped, None, 0.0
+            record = make(Record, fields)
         elif self.stopping is not None and not self._predicts:
             record = self.stopping.run(tick, state, started)
         else:

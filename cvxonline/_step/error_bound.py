@@ -10,6 +10,8 @@ from contextlib import suppress
 from functools import cached_property
 from math import hypot, inf, sqrt
 
+import numpy as np
+
 from cvxonline._arrays import Array, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
@@ -48,15 +50,15 @@ class ErrorBound:
     def of(self, record: Record) -> float:
         plan, x, options = self._plan, record.state.x, self._plan.options
         goal = self._goal(x)
-        if record.bound is not None and record.bound <= goal:
-            return record.bound
         tick = Tick(record.tick.k, record.tick.data, {})  # with no readings
         tick.metric, best = plan.identity, inf
-        if options.has_black_box or plan.g.is_linear or not domain.is_inside(plan, tick, x):
+        if record.bound is not None:
+            best = record.bound + norm(self._gradient_rounding(tick, x)) / record.mu
+        if best <= goal or (modulus := self.modulus(tick)) is None:
+            return best
+        if not domain.is_inside(plan, tick, x):
             return inf
         mu, L = plan.constants(tick.data)
-        if (modulus := self._moduli.at(tick.data, mu, L)) is None:
-            return inf
         enough = min(NEGLIGIBLE_BOUND * norm(x), options.distance or inf)
         for proofs in self._searches(tick, record, modulus, mu, L):
             with suppress(Error):  # such as an infeasible tick that a capped solver could not see
@@ -67,6 +69,12 @@ class ErrorBound:
                     if best <= max(goal, enough) or (left <= gone / 2 and not is_undecided):
                         return best
         return best
+
+    def modulus(self, tick: Tick) -> Modulus | None:
+        """Return None if the problem is of a kind that allows no bound."""
+        if self._plan.options.has_black_box or self._plan.g.is_linear:
+            return None
+        return self._moduli.at(tick.data, *self._plan.constants(tick.data))
 
     def prox_error(self, tick: Tick, move: Move) -> float:
         """Return what a move's prox proves. A solver's own figure counts once it is verified."""
@@ -152,9 +160,7 @@ class ErrorBound:
         plan, alpha = self._plan, move.alpha
         if not domain.is_inside(plan, tick, move.z):
             return
-        # The gradient is rounded in proportion to its terms, which may cancel.
-        terms = plan.g.terms
-        rounding = STEP_ROUNDING * terms.gradient_sizes(move.z, tick.data) if terms else 0 * move.z
+        rounding = self._gradient_rounding(tick, move.z)
         if move.is_plain:
             verified = move._replace(error=self.prox_error(tick, move))
             left = certify(self._stepper, tick, verified, modulus.mu, L)
@@ -164,12 +170,19 @@ class ErrorBound:
         if move.prox.moved_terms:
             stiffness = stiffness + (L if modulus.diagonal is None else modulus.diagonal)
         for z, shift, v, error, gap in self._residuals(tick, move):
-            if not move.prox.moved_terms:  # else the program is the whole problem
-                if not domain.is_inside(plan, tick, z):
-                    continue
+            if move.prox.moved_terms:
+                gap *= 2  # the program is the whole problem, and its gap bounds only d' H d / 2
+            elif domain.is_inside(plan, tick, z):
                 v = v + move.My - move.M.times(z) + alpha * plan.g.gradient(z, tick.data)
+            else:
+                continue
             whole = Residuals(z, shift, v / alpha, error / alpha + rounding, gap / alpha)
             yield z, modulus.distance(whole, stiffness)
+
+    def _gradient_rounding(self, tick: Tick, x: Array) -> Array:
+        """It is in proportion to the gradient's terms, which may cancel."""
+        terms = self._plan.g.terms
+        return STEP_ROUNDING * terms.gradient_sizes(x, tick.data) if terms else np.zeros(len(x))
 
     def _residuals(self, tick: Tick, move: Move) -> Iterator[Residuals]:
         """Verify a move's solver block on a twin, since a tick may be running in another thread."""

@@ -9,35 +9,30 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from math import inf
-from typing import Any
 
-import numpy as np
-
-from cvxonline._arrays import Array, norm
+from cvxonline._arrays import norm
 from cvxonline._compiler.options import Options
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error, warn
+from cvxonline._graph.formula import Formula, defer
 from cvxonline._smooth.curvature import Curvature
-from cvxonline._solvers.choice import SOLVERS
-from cvxonline._step import domain
+from cvxonline._smooth.spectrum import spectrum
 from cvxonline._step.advice import AFFORDABLE_ORDER
-from cvxonline._step.backtracking import Backtracking
-from cvxonline._step.diagonal import DiagonalMetric
-from cvxonline._step.methods import BarzilaiBorwein, ProximalGradient
-from cvxonline._step.state import Record, State
-from cvxonline._step.step_size import Derived
-from cvxonline._step.stepper import Method, Stepper
+from cvxonline._step.look_ahead import LookAhead
+from cvxonline._step.state import Record
+from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import FLAT_CURVATURE, NOTICEABLE_LAG
+from cvxonline._tolerances import FLAT_CURVATURE, LAG_FLOOR, NOTICEABLE_LAG
 
-# The first tick that is looked at. After the second figure, the gaps double.
-_FIRST_LOOK, _STEADY_LOOKS = 16, 64
+# The first tick that is looked at. Each later one is at the next figure times as many, plus one, so
+# that no period of the data lines up with them all.
+_FIRST_LOOK, _GROWTH = 16, 2
 # A look lasts at most this many ticks. In each it takes one step, or this many cheap ones.
 _TICKS_PER_LOOK, _CHEAP_STEPS = 12, 4
 # Past this L / mu, halving the error takes thousands of steps, so the first tick is looked at too.
 _ILL_CONDITIONED = 1e4
-# Where the steps have a diagonal metric, an entry with no curvature gets this share of the others'.
-_FLAT_SHARE = 1e-5
+# Each look keeps this share of the size at the last. Eigenvalues are cheap up to the second figure.
+_SIZE_MEMORY, _FEW_VARIABLES = 0.25, 100
 
 
 def may_lag_unawares(options: Options) -> bool:
@@ -53,14 +48,16 @@ class LagWatch:
     def __init__(self, plan: Plan, curvature: Curvature) -> None:
         """`curvature` is that of g in the metric of the steps."""
         self._plan, self._curvature = plan, curvature
+        self._steps = _CHEAP_STEPS if plan.prox.is_exact else 1
         self.due: float = 1
         self._look: Iterator[float] | None = None
         self._first, self._held, self._lag, self._size = 0, 0, 0.0, 0.0
 
     def after(self, record: Record) -> None:
-        k, steps = record.tick.k, _CHEAP_STEPS if self._plan.prox.is_exact else 1
+        k, steps = record.tick.k, self._steps
         if not self._first:
             self._first, self.due = k, k + _FIRST_LOOK - 1
+            self._size = max(norm(record.moves[0].x), norm(record.state.x))
             if not self._conditioning(record.tick):
                 return
             steps *= _TICKS_PER_LOOK if self._plan.prox.is_exact else 1
@@ -76,7 +73,7 @@ class LagWatch:
 
     def _conclude(self, record: Record) -> None:
         age = self._held - self._first + 1
-        self.due = self._held + (_FIRST_LOOK if age < _STEADY_LOOKS else age)
+        self.due = self._first - 1 + max(_GROWTH * age + 1, _FIRST_LOOK)
         if self._lag <= NOTICEABLE_LAG:
             return
         self.due = inf
@@ -92,40 +89,39 @@ class LagWatch:
         )
 
     def _lags(self, record: Record) -> Iterator[float]:
-        """Yield the distance to the lowest point so far, as a share of the solution's size."""
-        plan, last, x = self._plan, record.state, record.state.x
-        tick = Tick(record.tick.k, record.tick.data, {})
-        tick.metric, least, lag = plan.identity, inf, 0.0
-        state = State(x, last.prox, None, None, None, last.length_limit)
-        if self._has_flat_entries(tick, last.prox):
-            tick.metric, method = self._diagonal.at(tick, x), self._backtracking
-        else:
-            method = self._barzilai_borwein
-            state = state.updated(local_curvature=last.local_curvature)
-        # A solution that passes through zero, or settles there, keeps the size that it had.
-        self._size = max(self._size, norm(x))
-        steps = _TICKS_PER_LOOK * (_CHEAP_STEPS if plan.prox.is_exact else 1) - 1
-        for _ in range(steps):
-            found = None
-            with suppress(Error), np.errstate(all="ignore"):
-                state, move = method.step(tick, state, None)
-                found = self._objective(tick, move.z)
-            if found is None:
-                return
-            if found < least:
-                before, least = lag, found
-                lag = norm(move.z - x) / (max(self._size, norm(move.z)) or 1.0)
+        """Yield, step by step, the lag that has been shown, as a share of the solution's size."""
+        x, tick = record.state.x, Tick(record.tick.k, record.tick.data, {})
+        # A solution that passes through zero, or settles there, keeps some of the size that it had.
+        self._size = max(self._size * _SIZE_MEMORY, norm(x))
+        lag, least, first = 0.0, inf, None
+        with suppress(Error):
+            for move in self._ahead.moves(tick, record.state, _TICKS_PER_LOOK * self._steps - 2):
+                first, gone = first or move, norm(move.z - x)
+                size = max(self._size, norm(move.z), LAG_FLOOR * norm(first.y))
+                if gone > NOTICEABLE_LAG * size:
+                    least = least if least < inf else self._ahead.objective(tick, first.z)
+                    if (value := self._ahead.objective(tick, move.z)) <= least:
+                        before, lag, least = lag, gone / size, value
+                        if 2 * NOTICEABLE_LAG < lag < 1.1 * before:
+                            break
+                elif gone + self._left(tick, move, first.alpha) <= NOTICEABLE_LAG * size:
+                    break
                 yield lag
-                if move.is_negligible() or 2 * NOTICEABLE_LAG < lag < 1.1 * before:
-                    return
-            elif found == inf:  # a long step left the domain, or overflowed
-                state = state.updated(x=move.x, barzilai_borwein=None)
-            else:
-                yield lag
+        yield lag
 
-    def _objective(self, tick: Tick, z: Array) -> float:
-        value = self._plan.model.objective(z, tick.data)
-        return value if value < inf and domain.is_inside(self._plan, tick, z) else inf
+    def _left(self, tick: Tick, move: Move, alpha: float) -> float:
+        """Estimate how much further the steps could go. `alpha` is a safe step size."""
+        if move.M.entries is not None:
+            return inf
+        slope = norm(move.subgradient() + self._ahead.stepper.exact_gradient(tick, move.z))
+        mu = tick.data[self._plan.g.curvature.quick].mu or self._weakest(tick)
+        return slope / (mu or 1 / (alpha * _ILL_CONDITIONED))
+
+    def _weakest(self, tick: Tick) -> float:
+        """Return the least curvature that g can have where all its terms are curved, or 0."""
+        curvature = self._plan.g.curvature
+        is_affordable = curvature.complete and curvature.size <= _FEW_VARIABLES
+        return tick.data[self._upper].mu if is_affordable else 0.0
 
     def _conditioning(self, tick: Tick) -> str:
         """Return a sentence if the problem is known to be ill-conditioned."""
@@ -137,38 +133,16 @@ class LagWatch:
             return f"The problem is ill-conditioned: L / mu = {L / mu:.1e}. "
         if mu or not 0 < L < inf:
             return ""
-        diagonal = np.sum([gram.diagonal() for gram in tick.data[curvature.upper_grams()]], axis=0)
+        diagonal = curvature.diagonal(tick.data)
         spread = diagonal.max() / diagonal[diagonal > FLAT_CURVATURE * diagonal.max()].min()
         if spread <= 100 * _ILL_CONDITIONED:
             return ""
         return f"The problem is ill-conditioned: its curvature differs {spread:.0e} times. "
 
-    def _has_flat_entries(self, tick: Tick, warm: Any) -> bool:
-        """Say whether entries with no curvature hold the steps back, where a metric costs nothing.
-
-        That is so on an interior-point solver, which factors anew at every prox.
-        """
-        plan, block = self._plan, self._stepper.prox.solver_block
-        if block is None or not plan.g.has_bounded_curvature:
-            return False
-        name = warm and warm[-1].start.solver
-        is_cold = name in SOLVERS and SOLVERS[name].method == "interior point"
-        grams = tick.data[plan.g.curvature.upper_grams()]
-        return is_cold and not np.sum([gram.diagonal() for gram in grams], axis=0).all()
+    @cached_property
+    def _upper(self) -> Formula:
+        return defer(spectrum, self._plan.g.curvature.upper_grams, self._plan.g.size)
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        return Stepper(self._plan, self._plan.prox.twin(), self._plan.g.gradient, None, None)
-
-    @cached_property
-    def _barzilai_borwein(self) -> Method:
-        rule = Derived(self._stepper, self._plan.g.curvature, 1.0, False)
-        return BarzilaiBorwein(self._stepper, ProximalGradient(self._stepper, rule), is_long=True)
-
-    @cached_property
-    def _backtracking(self) -> Method:
-        return ProximalGradient(self._stepper, Backtracking(self._stepper))
-
-    @cached_property
-    def _diagonal(self) -> DiagonalMetric:
-        return DiagonalMetric(self._plan, _FLAT_SHARE)
+    def _ahead(self) -> LookAhead:
+        return LookAhead(self._plan)

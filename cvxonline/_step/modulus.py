@@ -19,9 +19,9 @@ from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.linear import dense
 from cvxonline._metric import Metric, least_eigenvalue, positive_factor
 from cvxonline._prox.recognition.polyhedron import Polyhedron
-from cvxonline._smooth.spectrum import Gram, assemble, is_affordable
+from cvxonline._smooth.spectrum import Gram, assemble, is_affordable, summands
 from cvxonline._solvers.verification import Residuals
-from cvxonline._tolerances import LEAST_DEFINITENESS, ROUNDING_SPREAD
+from cvxonline._tolerances import LEAST_DEFINITENESS, ROUNDING_SPREAD, SUMMAND_ROUNDING
 
 # Up to this L / mu, mu alone says enough.
 _WELL_CONDITIONED = 1e3
@@ -132,7 +132,10 @@ def _modulus(grams: list[Gram], rows: Any, marks: Any, size: int) -> Modulus | N
     if E.shape[0]:
         H = H + Gram(E, _EQUALITY_WEIGHT * _weights(E, H.diagonal())).matrix()
     metric = Metric.of(H)
-    return Modulus.of(metric) if metric.has_positive_diagonal and is_cheap_to_factor(H) else None
+    if not (metric.has_positive_diagonal and is_cheap_to_factor(H)):
+        return None
+    lost = summands(grams) * SUMMAND_ROUNDING
+    return Modulus.of(metric) if metric.definiteness > 10 * lost else None
 
 
 def _weights(E: Any, diagonal: Array) -> Array:

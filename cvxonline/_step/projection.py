@@ -23,7 +23,7 @@ from cvxonline._step import domain
 from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import FEASIBLE_SHARE, FEASIBLE_VIOLATION
+from cvxonline._tolerances import AUTO_DISTANCE, CONVERGED_GAP, FEASIBLE_SHARE, FEASIBLE_VIOLATION
 
 # A projection from more than this many times the point's size is repeated, for its lost digits.
 _FAR, _MOST_PROJECTIONS = 100.0, 4
@@ -41,6 +41,9 @@ class Projection:
     def applied(self, record: Record) -> Record:
         plan, tick, state, move = self._plan, record.tick, record.state, record.moves[-1]
         x, warm = state.x, state.projection
+        # A projection knows nothing of the variables' units, so it could spoil a whole solve.
+        if not (move.is_plain or move.capped or self._unmet(x, tick.data).size):
+            return record
         away = np.inf if move.error or not move.is_plain else norm(move.y)
         for _ in range(_MOST_PROJECTIONS):
             if away <= _FAR * norm(x):
@@ -54,7 +57,18 @@ class Projection:
         state = state.updated(x=move.z, projection=warm)
         # The projection has an error of its own, so the bound must be found again.
         bound = record.bound if move.z is record.state.x else None
-        return record._replace(state=state, moves=(*record.moves[:-1], move), bound=bound)
+        capped = record.capped or self._spoils(tick, record.state.x, move.z)
+        moves = (*record.moves[:-1], move)
+        return record._replace(state=state, moves=moves, capped=capped, bound=bound)
+
+    def _spoils(self, tick: Tick, x: Array, projected: Array) -> bool:
+        """Say whether a point that met `tol` has moved too far, and lost its objective too."""
+        options, objective = self._plan.options, self._plan.model.objective
+        distance = options.distance or AUTO_DISTANCE * norm(x)
+        if options.tol is None or norm(projected - x) <= distance:
+            return False
+        before, after = objective(x, tick.data), objective(projected, tick.data)
+        return not abs(after - before) <= CONVERGED_GAP * abs(before)
 
     @np.errstate(all="ignore")
     def _unmet(self, x: Array, data: Data) -> Array:
@@ -93,7 +107,9 @@ class Projection:
                 if not self._unmet(move.z, data).size:
                     return move
         except InfeasibleError as error:
-            raise prox.infeasible(block, error) from None
+            # Among nearly dependent rows, a proof at this scale says nothing of points far away.
+            if self.prox.solver_block is None:
+                raise prox.infeasible(block, error) from None
         except StepError:
             pass
         missed = f"the nearest misses by {self._plan.model.violation(move.z, data):.3g}"

@@ -68,3 +68,4 @@ class Record(NamedTuple):
     iterations: int = 0  # of the prox
     capped: bool = False
     bound: float | None = None  # on the distance to the minimiser, if one came for free
+    mu: float = 0.0  # that it rests on

@@ -72,7 +72,7 @@ class Stopping:
     def run(self, tick: Tick, state: State, started: float) -> Record:
         if self._is_one_solve:
             state, only = self.stages[0].method.step(tick, state, self._tol or inf)
-            return make(Record, (tick, state, (only,), 1, only.iterations, only.capped, None))
+            return make(Record, (tick, state, (only,), 1, only.iterations, only.capped, None, 0.0))
         options, stages, setbacks = self._options, self.available(state), state.setbacks
         search = _Search(started + (options.time_limit or inf), options.steps or AMPLE_STEPS)
         if setbacks:
@@ -109,8 +109,8 @@ class Stopping:
         # A solver's error is an allowance until it is verified, which waits until it is read.
         is_true = not (options.margin or move.prox.solver_block) and tick.measured is tick.data
         is_true = is_true and bool(search.mu) and search.best < inf
-        bound = search.best if is_true else None
-        return Record(tick, state, (move,), search.steps, search.iterations, not is_done, bound)
+        counts, bound = (search.steps, search.iterations), search.best if is_true else None
+        return Record(tick, state, (move,), *counts, not is_done, bound, search.mu or 0.0)
 
     def _solve(
         self, stage: Stage, tick: Tick, state: State, search: _Search, is_last: bool

@@ -63,3 +63,43 @@ def test_the_bound_is_close_however_ill_conditioned(kind, condition):
     stream = Stream(kind, condition=condition)
     step = co.compile(stream.problem).step()
     assert 1 - 1e-6 <= step.error_bound / norm(step["x"] - stream.minimiser()) <= 3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_entropy_near_zero_has_a_true_bound(seed):
+    rng = np.random.default_rng(seed)
+    x, best = cp.Variable(6), 10 ** rng.uniform(-8, 0, 6)
+    entropy = -cp.sum(cp.entr(x))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - best - (np.log(best) + 1) / 2) + entropy))
+    step = co.compile(problem, nonsmooth=[entropy], tol=1e-7).step()
+    assert norm(step[x] - best) <= step.error_bound + 1e-13
+
+
+@pytest.mark.parametrize("level", [0.1, 0.3, 0.7])
+def test_rounding_in_a_long_sum_is_no_convexity(level):
+    group, x = np.arange(3000) % 3 == 0, cp.Variable(3)
+    design = level * np.column_stack([np.ones(3000), group, ~group])
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(design @ x - group))), tol="auto")
+    assert (tracker.step().error_bound, tracker.strong_convexity) == (np.inf, 0)
+
+
+@pytest.mark.parametrize("residual", [1e3, 1e9])
+def test_the_bound_allows_for_terms_of_the_gradient_that_cancel(residual):
+    slopes, x = np.array([0.3, 0.7, 1.1]), cp.Variable(3)
+    b = cp.Parameter(6, value=np.r_[residual + np.arange(1, 4), np.full(3, -residual)])
+    cost = cp.sum_squares(np.vstack([np.diag(slopes)] * 2) @ x - b)
+    step = co.compile(cp.Problem(cp.Minimize(cost)), tol=1e-9, steps=500).step()
+    error = norm(step[x] - np.arange(1, 4) / 2 / slopes)
+    assert error <= step.error_bound
+    assert error <= 1e-9 or step.status == "capped"
+
+
+@pytest.mark.parametrize("closed_form", [True, False])
+@pytest.mark.parametrize("growth", [1.02, 1.05, 1.1])
+def test_an_unstable_chain_is_not_taken_for_dependent_rows(growth, closed_form):
+    x = cp.Variable(300)
+    cost = cp.sum_squares(x - growth ** np.arange(-299.0, 1))
+    problem = cp.Problem(cp.Minimize(cost), [x[0] == 0, x[1:] == growth * x[:-1]])
+    step = co.compile(problem, tol=1e-3, closed_form=closed_form).step()
+    assert norm(step[x]) <= step.error_bound
+    assert norm(step[x]) <= 1e-3 or step.status == "capped"

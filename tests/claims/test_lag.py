@@ -24,6 +24,10 @@ def warnings_of(tracker, ticks):
     return found
 
 
+def moving(size):
+    return cp.Variable(size), cp.Parameter(size)
+
+
 def heavy_slack(weight=1e4, **options):
     u, slack, goal = cp.Variable(), cp.Variable(), cp.Parameter(name="goal", value=0.0)
     problem = cp.Problem(cp.Minimize((u - goal) ** 2 + weight * (slack - 1) ** 2))
@@ -69,6 +73,29 @@ def test_looking_changes_no_iterate_and_takes_one_prox_a_tick(kind, monkeypatch)
         x = watched.step(tick)["x"]
         assert len(calls) - before <= 2
         np.testing.assert_array_equal(x, chosen.step(tick)["x"])
+
+
+@pytest.mark.parametrize("loss", [cp.sum_squares, lambda r: cp.sum(cp.huber(r))])
+def test_two_weak_directions_among_stiff_ones_are_seen_to_lag(loss):
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((8, 8)))[0]
+    A, x, goal = np.r_[np.linspace(1, 0.5, 6), 1e-3, 1e-3][:, None] * turn, *moving(8)
+    tracker = co.compile(cp.Problem(cp.Minimize(loss(A @ (x - goal)))))
+    ticks = [{goal: 1 + np.sin(k / 50 + np.arange(8)) / 2} for k in range(30)]
+    assert len(warnings_of(tracker, ticks)) == 1
+
+
+@pytest.mark.parametrize("norm_", [cp.norm, cp.norm1])
+def test_a_solution_that_is_zero_gets_no_warning(norm_):
+    G, (x, goal) = np.random.default_rng(0).standard_normal((12, 8)), moving(8)
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(x - goal) + 50 * norm_(G @ x))))
+    assert warnings_of(tracker, [{goal: np.sin(k / 50 + np.arange(8))} for k in range(50)]) == []
+
+
+def test_a_solution_that_settles_at_zero_gets_no_warning():
+    x, goal = moving(8)
+    cost = cp.sum_squares(cp.multiply(np.linspace(1, 1.3, 8), x - goal))
+    ticks = [{goal: np.full(8, float(k < 5))} for k in range(150)]
+    assert warnings_of(co.compile(cp.Problem(cp.Minimize(cost))), ticks) == []
 
 
 def test_a_long_chain_of_unweighted_states_is_seen_to_lag():

@@ -29,7 +29,7 @@ _MOST_DENSE_CELLS = 50_000
 # A column with more entries than this is kept out of the Gram matrix, which it would fill.
 _DENSE_COLUMN = 64
 # Past this gain, A A' has lost too many digits, and slower factors of A itself take over.
-_LARGEST_GRAM_GAIN, _POWER_STEPS = 1e5, 3
+_LARGEST_GRAM_GAIN, _INVERSE_ITERATIONS = 1e5, 3
 _CONFLICT = "the linear equations contradict each other"
 
 
@@ -144,15 +144,16 @@ class _SparseRows:
             diag_pivot_thresh=AFFINE_PIVOT_THRESHOLD,
             options={"SymmetricMode": True},
         )
-        # The power method, on the map from a right side to the least solution and back.
-        b = np.random.default_rng(0).standard_normal(matrix.shape[0])
-        for _ in range(_POWER_STEPS):
-            x = self._transpose @ self._weights(b / (_length(b) or 1.0))
-            b = self._weights(self._matrix @ x)
-        self.gain, self._least_norm = _length(x), None
+        # Inverse iteration finds the weights under which the rows come nearest to cancelling.
+        weights = np.random.default_rng(0).standard_normal(matrix.shape[0])
+        for _ in range(_INVERSE_ITERATIONS):
+            weights = self._weights(weights / _length(weights))
+        self.gain = _length(weights) / (_length(self._transpose @ weights) or STEP_ROUNDING)
+        self._least_norm = None
         if self.gain > _LARGEST_GRAM_GAIN:
-            self._least_norm = LeastNorm(self._matrix)
-            self.gain = self._least_norm.gain
+            least_norm = LeastNorm(self._matrix)  # which can tell dependent rows from nearly so
+            self.gain = least_norm.gain
+            self._least_norm = least_norm if self.gain > _LARGEST_GRAM_GAIN else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # SuperLU's factors do not pickle.
@@ -180,7 +181,9 @@ class _SparseRows:
             return x
         # The rows cancel under these weights while the targets do not.
         weights = self._weights(residual)
-        if _length(self._transpose @ weights) <= AFFINE_INFEASIBILITY * _length(weights):
+        left = _length(self._transpose @ weights)
+        is_cancelled = left <= AFFINE_INFEASIBILITY * _length(weights)
+        if is_cancelled and abs(weights @ target) > left * _length(x):
             raise InfeasibleError(_CONFLICT)
         raise StepError(
             "the linear equations are too close to dependent to project onto; "

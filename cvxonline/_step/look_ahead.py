@@ -1,0 +1,89 @@
+"""Steps on the side, at one tick's parameters, that cover much ground for the price of a prox.
+
+They need not lower the objective, so whoever uses their points must check that.
+"""
+
+from collections.abc import Iterator
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._compiler.plan import Plan
+from cvxonline._solvers.choice import SOLVERS
+from cvxonline._step import domain
+from cvxonline._step.backtracking import Backtracking
+from cvxonline._step.diagonal import DiagonalMetric
+from cvxonline._step.methods import BarzilaiBorwein, ProximalGradient
+from cvxonline._step.state import State
+from cvxonline._step.step import Move
+from cvxonline._step.step_size import Derived
+from cvxonline._step.stepper import Method, Stepper
+from cvxonline._step.tick import Tick
+
+# Where the steps have a diagonal metric, an entry with no curvature gets this share of the others'.
+_FLAT_SHARE = 1e-5
+# Anderson's method takes over after this many steps, and remembers the second many.
+_FIRST_STEPS, _MEMORY = 16, 12
+
+
+class LookAhead:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.stepper = stepper = Stepper(plan, plan.prox.twin(), plan.g.gradient, None, None)
+        self._plain = ProximalGradient(stepper, Derived(stepper, plan.g.curvature, 1.0, False))
+
+    def moves(self, tick: Tick, last: State, count: int) -> Iterator[Move]:
+        """Take at most `count` steps from the state's iterate, and yield those with a value."""
+        plan, method = self._plan, self._method(tick, last)
+        state = State(last.x, last.prox, length_limit=last.length_limit)
+        if tick.metric is plan.identity:
+            state = state.updated(local_curvature=last.local_curvature)
+        is_safe, past = plan.g.has_bounded_curvature and plan.g.admits is None, list[Move]()
+        for done in range(count):
+            mixes = done >= _FIRST_STEPS and is_safe
+            with np.errstate(all="ignore"):
+                state, move = (self._plain if mixes else method).step(tick, state, None)
+            if not (is_safe or self.objective(tick, move.z) < inf):
+                state = state.updated(x=move.x, barzilai_borwein=None)  # the step was too long
+                continue
+            yield move
+            if move.is_negligible():
+                return
+            if mixes:
+                past = [*(old for old in past[-_MEMORY:] if old.alpha == move.alpha), move]
+                state = state.updated(x=_anderson(past))
+
+    def objective(self, tick: Tick, z: Array) -> float:
+        with np.errstate(all="ignore"):
+            value = self._plan.model.objective(z, tick.data)
+        return value if value < inf and domain.is_inside(self._plan, tick, z) else inf
+
+    def _method(self, tick: Tick, last: State) -> Method:
+        """Also set the tick's metric."""
+        if self._has_flat_entries(tick, last.prox):
+            tick.metric = DiagonalMetric(self._plan, _FLAT_SHARE).at(tick, last.x)
+            return ProximalGradient(self.stepper, Backtracking(self.stepper))
+        tick.metric = self._plan.identity
+        return BarzilaiBorwein(self.stepper, self._plain, is_long=True)
+
+    def _has_flat_entries(self, tick: Tick, warm: Any) -> bool:
+        """Say whether entries with no curvature hold the steps back, where a metric costs nothing.
+
+        That is so on an interior-point solver, which factors anew at every prox.
+        """
+        g = self._plan.g
+        if self._plan.prox.solver_block is None or not g.has_bounded_curvature:
+            return False
+        name = warm[-1].start.solver
+        if name not in SOLVERS or SOLVERS[name].method != "interior point":
+            return False
+        return not g.curvature.diagonal(tick.data).all()
+
+
+def _anderson(moves: list[Move]) -> Array:
+    """Return the mix of the moves' ends whose mix of their changes is the shortest."""
+    ends, changes = np.array([m.z for m in moves]), np.array([m.z - m.x for m in moves])
+    weights = np.linalg.lstsq((changes[:-1] - changes[-1]).T, changes[-1])[0]
+    return ends[-1] - weights @ (ends[:-1] - ends[-1])
