@@ -4,6 +4,7 @@ They need not lower the objective, so whoever uses their points must check that.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -16,6 +17,7 @@ from cvxonline._step import domain
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.diagonal import DiagonalMetric
 from cvxonline._step.methods import BarzilaiBorwein, ProximalGradient
+from cvxonline._step.parts.local_curvature import LocalCurvature
 from cvxonline._step.state import State
 from cvxonline._step.step import Move
 from cvxonline._step.step_size import Derived
@@ -24,8 +26,10 @@ from cvxonline._step.tick import Tick
 
 # Where the steps have a diagonal metric, an entry with no curvature gets this share of the others'.
 _FLAT_SHARE = 1e-5
-# Anderson's method takes over after this many steps, and remembers the second many.
+# The second method takes over after this many steps. Anderson's remembers the second many.
 _FIRST_STEPS, _MEMORY = 16, 12
+# A dense Hessian is formed for its diagonal up to this order.
+_SMALL = 300
 
 
 class LookAhead:
@@ -33,19 +37,33 @@ class LookAhead:
         self._plan = plan
         self.stepper = stepper = Stepper(plan, plan.prox.twin(), plan.g.gradient, None, None)
         self._plain = ProximalGradient(stepper, Derived(stepper, plan.g.curvature, 1.0, False))
+        self._long_steps: Method = BarzilaiBorwein(stepper, self._plain, is_long=True)
+        self._backtracking = ProximalGradient(stepper, Backtracking(stepper))
 
     def moves(self, tick: Tick, last: State, count: int) -> Iterator[Move]:
-        """Take at most `count` steps from the state's iterate, and yield those with a value."""
-        plan, method = self._plan, self._method(tick, last)
+        """Take at most `count` steps from the state's iterate, and yield those with a value.
+
+        Barzilai-Borwein steps come first. Then Anderson's method finds weak directions, or, where
+        the curvature has no bound, a diagonal metric steps past the steep entries.
+        """
+        plan, g, past = self._plan, self._plan.g, list[Move]()
+        tick.metric, method = plan.identity, self._long_steps
         state = State(last.x, last.prox, length_limit=last.length_limit)
-        if tick.metric is plan.identity:
-            state = state.updated(local_curvature=last.local_curvature)
-        is_safe, past = plan.g.has_bounded_curvature and plan.g.admits is None, list[Move]()
+        state = state.updated(local_curvature=last.local_curvature)
+        is_bounded = g.has_bounded_curvature and g.admits is None
+        diagonal_from = count
+        if self._has_flat_entries(tick, last.prox):
+            diagonal_from = 0
+        elif not is_bounded and g.terms and (g.curvature.has_sparse_hessian or g.size <= _SMALL):
+            diagonal_from = min(_FIRST_STEPS, count // 2)
         for done in range(count):
-            mixes = done >= _FIRST_STEPS and is_safe
+            mixes = is_bounded and done >= _FIRST_STEPS
             with np.errstate(all="ignore"):
+                if done == diagonal_from:
+                    tick.metric, method = self._diagonal.at(tick, state.x), self._backtracking
+                    state = state.updated(local_curvature=LocalCurvature())
                 state, move = (self._plain if mixes else method).step(tick, state, None)
-            if not (is_safe or self.objective(tick, move.z) < inf):
+            if not (is_bounded or self.objective(tick, move.z) < inf):
                 state = state.updated(x=move.x, barzilai_borwein=None)  # the step was too long
                 continue
             yield move
@@ -60,13 +78,9 @@ class LookAhead:
             value = self._plan.model.objective(z, tick.data)
         return value if value < inf and domain.is_inside(self._plan, tick, z) else inf
 
-    def _method(self, tick: Tick, last: State) -> Method:
-        """Also set the tick's metric."""
-        if self._has_flat_entries(tick, last.prox):
-            tick.metric = DiagonalMetric(self._plan, _FLAT_SHARE).at(tick, last.x)
-            return ProximalGradient(self.stepper, Backtracking(self.stepper))
-        tick.metric = self._plan.identity
-        return BarzilaiBorwein(self.stepper, self._plain, is_long=True)
+    @cached_property
+    def _diagonal(self) -> DiagonalMetric:
+        return DiagonalMetric(self._plan, _FLAT_SHARE)
 
     def _has_flat_entries(self, tick: Tick, warm: Any) -> bool:
         """Say whether entries with no curvature hold the steps back, where a metric costs nothing.
