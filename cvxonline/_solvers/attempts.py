@@ -69,37 +69,18 @@ def take_turn(
                 answer, trial.name, _from_answer(workspace, program, result), alpha=goal.alpha
             )
             continue
-        is_at_limit = answer.claim == Claim.CAPPED and (not is_interior or goal.cap is not None)
-        is_outgrown = is_admm and verdict.size > _SUITABLE and goal.cap is None
-        if (
-            result.is_accurate
-            or (is_at_limit and not is_outgrown)
-            or (goal.cap and used >= goal.cap)
-        ):
+        if _is_final(trial, goal, result) or (goal.cap and used >= goal.cap):
             break
-        if trial.name == "polish" and not is_admm:
-            break
-        if not is_admm and verdict.shortfall <= 1 and (goal.accuracy != 0 or _is_suitable(verdict)):
-            break  # only a polish can add to this
         if is_interior and not is_careful and verdict.size > 10 * DISTANT_SIDE:
             is_careful = True  # it may have been on its way to a proof that there is no minimum
             continue
         if is_admm and is_natural:
-            size = max(
-                scalings.size_from_data(program, result.scaling), result.scaling.size * verdict.size
-            )
-            scaling = scalings.resized(result.scaling, size)
+            scaling = _grown(program, result)
         else:
             scaling = _from_answer(workspace, program, result)
             is_careful = is_careful or _is_suitable(verdict)
-        start = Start(
-            answer,
-            "" if is_at_limit else trial.name,
-            scaling,
-            verdict.objective,
-            start.data_size,
-            goal.alpha,
-        )
+        solver = "" if _is_at_limit(trial, goal, result) else trial.name
+        start = Start(answer, solver, scaling, verdict.objective, start.data_size, goal.alpha)
     if best is None:
         raise Unsolved("it gave no answer")
     return Turn(best, used, was_careful, start.data_size)
@@ -126,6 +107,31 @@ def next_scaling(workspace: Workspace, program: Program, result: Result, goal: G
         if not size or 1 / _SUITABLE < size < 1.1
         else scalings.resized(scaling, scaling.size * size / 2)
     )
+
+
+def _is_at_limit(trial: Trial, goal: Goal, result: Result) -> bool:
+    """An interior-point method that runs out of iterations by itself has failed instead."""
+    is_interior = trial.solver.method == "interior point"
+    return result.answer.claim == Claim.CAPPED and (not is_interior or goal.cap is not None)
+
+
+def _is_final(trial: Trial, goal: Goal, result: Result) -> bool:
+    """Say whether another run, in better units, would add nothing."""
+    verdict, method = result.verdict, trial.solver.method
+    if result.is_accurate or method == "polish":
+        return True
+    if method == "ADMM":
+        has_outgrown_its_units = verdict.size > _SUITABLE and goal.cap is None
+        return _is_at_limit(trial, goal, result) and not has_outgrown_its_units
+    needs_only_a_polish = verdict.shortfall <= 1 and (goal.accuracy != 0 or _is_suitable(verdict))
+    return needs_only_a_polish or _is_at_limit(trial, goal, result)
+
+
+def _grown(program: Program, result: Result) -> Scaling:
+    """Return the same units, for a solution as large as the answer or the data suggest."""
+    scaling = result.scaling
+    size = max(scalings.size_from_data(program, scaling), scaling.size * result.verdict.size)
+    return scalings.resized(scaling, size)
 
 
 def _fresh(

@@ -138,82 +138,68 @@ class Checker:
         rows = magnitudes.dot(np.append(np.abs(answer.u), np.zeros(height)))[width:]
         return columns + np.abs(program.q), rows
 
-    def curvature(self, program: Program, u: Array) -> Array:
-        """Return P u."""
-        return self._kkt(program).dot(np.append(u, np.zeros(len(program.lower))))[: self._width]
-
     @np.errstate(all="ignore")
     def _in_full(self, program: Program, answer: Answer, scaler: Scaler) -> Verdict:
-        width, linear, of_sides = self._width, self._structure.linear, scaler.of_sides
-        u, y, q, lower, upper = answer.u, answer.y, program.q, program.lower, program.upper
+        width, u, y, q = self._width, answer.u, answer.y, program.q
         image = self._kkt(program).dot(np.concatenate((u, y)))
         values, found = image[width:], largest(u / scaler.of_u)
-        size = max(found, _least_size(scaler, found))
-        # One huge entry must not raise the floors for the rest, so they stay near the units.
-        typical = min(size, _LARGEST_TYPICAL)
-        curved = dot(u, image[:width]) - dot(y, values)  # u' P u
-        dual = (image[:width] + q) * scaler.of_q
-
-        nearest = np.minimum(np.maximum(values, lower), upper)
-        projected = np.minimum(np.maximum(values + y * scaler.y_to_side, lower), upper)
-        # Dropping a multiplier costs no more than if its side were as far as the solution is long.
-        slacks = np.minimum(np.abs(values - np.where(y > 0, upper, lower)), size / of_sides)
-        gap, cone_gap = dot(np.abs(y[:linear]), slacks[:linear]), 0.0
-        if linear < len(y):
-            assert answer.slacks is not None
-            nearest[linear:] = projected[linear:] = lower[linear:] + answer.slacks[0, linear:]
-            cone_gap = abs(dot(answer.slacks[0, linear:], y[linear:]))
-        violations = values - nearest
-        # The duality gap also has the violations times their multipliers, and u' (P u + q + A' y).
-        excess = gap + cone_gap + abs(dot(y[linear:], violations[linear:]))
-        excess += abs(dot(u, image[:width]) + dot(q, u))
-        violations *= of_sides
-        # A constant may cancel the rest of the objective, but not hide it.
-        value, dual_size = curved / 2 + dot(q, u), largest(scaler.last.q)
-        value, addends = (
-            min(abs(value), abs(value + program.constant())),
-            abs(curved) + dot(abs(q), abs(u)),
+        size, dual = max(found, _least_size(scaler, found)), (image[:width] + q) * scaler.of_q
+        rows = _rows(program, answer, scaler, values, size)
+        # The duality gap also has u' (P u + q + A' y).
+        excess = (
+            rows.gap + rows.cone_gap + rows.cone_excess + abs(dot(u, image[:width]) + dot(q, u))
         )
+        # One huge entry must not raise the floors for the rest, so they stay near the units.
+        typical, dual_size = min(size, _LARGEST_TYPICAL), largest(scaler.last.q)
+        curved = dot(u, image[:width]) - dot(y, values)  # u' P u
+        # A constant may cancel the rest of the objective, but not hide it.
+        value, addends = curved / 2 + dot(q, u), abs(curved) + dot(abs(q), abs(u))
+        value = min(abs(value), abs(value + program.constant()))
 
         def objective_size(cost: float) -> float:
             term = typical * cost / scaler.of_objective
             return value + OBJECTIVE_FLOOR * (min(addends, term) + OBJECTIVE_FLOOR * term)
 
         # The floors alone often suffice, which saves adding up the terms.
-        missed, objective = largest(violations) / typical / TERM_FLOOR, objective_size(dual_size)
+        missed, objective = (
+            largest(rows.violations) / typical / TERM_FLOOR,
+            objective_size(dual_size),
+        )
         unmet = largest(dual) / dual_size / TERM_FLOOR if dual_size else inf
         if not (max(missed, unmet) <= CONVERGED_RESIDUAL and excess <= CONVERGED_GAP * objective):
-            (columns, rows), least = self.terms(program, answer), _least_dual_size(scaler, typical)
-            # Multipliers that cancel each other can be of any size, and must not hide the cost.
-            gradient = max(dual_size, largest(self.curvature(program, u) * scaler.of_q), least)
-            columns = np.minimum(columns * scaler.of_q, MULTIPLIER_TERMS * gradient)
-            objective, dual_size = (
-                objective_size(dual_size or least),
-                max(largest(columns), least),
-            )
-            missed = largest(
-                violations / ((rows + np.abs(nearest)) * of_sides + TERM_FLOOR * typical)
-            )
+            least = _least_dual_size(scaler, typical)
+            objective = objective_size(dual_size or least)
+            columns, terms = self._scaled_terms(program, answer, scaler, least)
+            dual_size, terms = max(largest(columns), least), terms + np.abs(rows.nearest)
+            missed = largest(rows.violations / (terms * scaler.of_sides + TERM_FLOOR * typical))
             unmet = largest(dual / (columns + TERM_FLOOR * dual_size))
-        shortfalls = (
-            missed / CONVERGED_RESIDUAL,
-            unmet / CONVERGED_RESIDUAL,
-            excess and np.divide(excess, objective * CONVERGED_GAP),
-        )
+        of_gap = excess and np.divide(excess, objective * CONVERGED_GAP)
+        shortfalls = missed / CONVERGED_RESIDUAL, unmet / CONVERGED_RESIDUAL, of_gap
         shortfall = max(*shortfalls, EPSILON) if sum(shortfalls) < inf else inf
-        duals = norm(dual)
-        residual = hypot(duals, norm((values - projected) * of_sides))
-        if shortfall <= 1 and not cone_gap and residual <= EXACT_RESIDUAL * min(size, dual_size):
-            shortfall = 0.0
-        sized = size, norm(y / scaler.of_y), hypot(duals, norm(violations))
+        residual, infeasibility = (
+            hypot(norm(dual), norm(r)) for r in (rows.misses, rows.violations)
+        )
+        is_exact = not rows.cone_gap and residual <= EXACT_RESIDUAL * min(size, dual_size)
         return Verdict(
-            shortfall,
+            0.0 if is_exact and shortfall <= 1 else shortfall,
             residual,
-            *sized,
-            (gap + cone_gap) * scaler.of_objective,
+            size,
+            norm(y / scaler.of_y),
+            infeasibility,
+            (rows.gap + rows.cone_gap) * scaler.of_objective,
             objective,
             dual_size,
         )
+
+    def _scaled_terms(
+        self, program: Program, answer: Answer, scaler: Scaler, least: float
+    ) -> tuple[Array, Array]:
+        """Return `terms`, with the first scaled. `least` is the least size of the gradient."""
+        columns, rows = self.terms(program, answer)
+        curved = self._kkt(program).dot(np.append(answer.u, 0 * answer.y))[: self._width]
+        # Multipliers that cancel each other can be of any size, and must not hide the cost.
+        gradient = max(largest(scaler.last.q), largest(curved * scaler.of_q), least)
+        return np.minimum(columns * scaler.of_q, MULTIPLIER_TERMS * gradient), rows
 
     def _kkt(self, program: Program) -> Any:
         P, A, matrix, _ = self._matrices
@@ -222,6 +208,36 @@ class Checker:
             matrix = pattern.dense(values) if self._is_dense else pattern.by_rows(values)
             self._matrices = program.P, program.A, matrix, None
         return matrix
+
+
+class _Rows(NamedTuple):
+    """How the rows stand at an answer. The second and third are scaled."""
+
+    nearest: Array  # the allowed values that are nearest to A u
+    violations: Array
+    misses: Array  # of complementarity too: A u - project(A u + y)
+    gap: float  # multiplier times slack, on the linear rows
+    cone_gap: float
+    cone_excess: float  # the cones' violations times their multipliers
+
+
+def _rows(program: Program, answer: Answer, scaler: Scaler, values: Array, size: float) -> _Rows:
+    linear, y, lower, upper = program.structure.linear, answer.y, program.lower, program.upper
+    nearest = np.minimum(np.maximum(values, lower), upper)
+    projected = np.minimum(np.maximum(values + y * scaler.y_to_side, lower), upper)
+    # Dropping a multiplier costs no more than if its side were as far as the solution is long.
+    slacks = np.minimum(np.abs(values - np.where(y > 0, upper, lower)), size / scaler.of_sides)
+    gap, cone_gap, cone_excess = dot(np.abs(y[:linear]), slacks[:linear]), 0.0, 0.0
+    if linear < len(y):
+        assert answer.slacks is not None
+        nearest[linear:] = projected[linear:] = lower[linear:] + answer.slacks[0, linear:]
+        cone_gap = abs(dot(answer.slacks[0, linear:], y[linear:]))
+        cone_excess = abs(dot(y[linear:], values[linear:] - nearest[linear:]))
+    violations, misses = (
+        (values - nearest) * scaler.of_sides,
+        (values - projected) * scaler.of_sides,
+    )
+    return _Rows(nearest, violations, misses, gap, cone_gap, cone_excess)
 
 
 def _least_dual_size(scaler: Scaler, size: float) -> float:
