@@ -1,4 +1,4 @@
-"""Convert a closed-loop CVXPY controller to an online one by changing one line.
+"""Speed up a closed-loop CVXPY controller by adding one keyword.
 
 Three masses in a row are joined by springs, and limited forces push on the outer two. Model
 predictive control holds them still while random kicks arrive.
@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import expm
 
-import cvxonline  # noqa: F401  (adds method="online" to Problem.solve)
+import cvxonline  # noqa: F401  (adds method="warm" and method="online" to Problem.solve)
 
 try:
     from matplotlib.figure import Figure
@@ -63,12 +63,12 @@ def close_the_loop(solve):
     return dict(zip(["state", "force", "cost", "time"], map(np.array, zip(*record))))
 
 
-# The one line that changes. The cost weighs states and forces unequally, which slows a plain
-# gradient step; the Hessian metric undoes that.
+# The one line that changes. "warm" gives the same answers. "online" takes one gradient step, which
+# lags because the cost weighs states and forces unequally; steps=1 says that this is intended.
 runs = {
     "solve()": close_the_loop(lambda: problem.solve()),
-    "online": close_the_loop(lambda: problem.solve(method="online", steps=1)),
-    "online, hessian": close_the_loop(lambda: problem.solve(method="online", metric="hessian")),
+    "warm": close_the_loop(lambda: problem.solve(method="warm")),
+    "one step": close_the_loop(lambda: problem.solve(method="online", steps=1)),
 }
 
 print(f"{'':16}{'closed-loop cost':>18}{'largest force':>15}{'median time':>14}")

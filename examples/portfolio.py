@@ -1,4 +1,4 @@
-"""Rebalance ten stocks every trading day for five years, with one step a day.
+"""Rebalance ten stocks every trading day for five years, and compare with problem.solve().
 
 Each day's problem is long-only Markowitz with a cost on turnover. Its parameters are the rolling
 mean and covariance of the returns, and yesterday's holdings.
@@ -58,49 +58,51 @@ def track(**options):
 
 
 def solve_in_full(tick):
-    """Return the optimal holdings at one day's parameter values, and the time to find them."""
+    """Return the optimal holdings and utility at one day's values, and the time to find them."""
     for parameter, value in tick.items():
         parameter.value = value
     started = perf_counter()
-    problem.solve()
-    return w.value, perf_counter() - started
+    best = problem.solve()
+    return w.value, best, perf_counter() - started
 
 
 def measure(**options):
     ticks, steps = track(**options)
-    optimal, solve_times = zip(*map(solve_in_full, ticks))
+    optimal, utilities, solve_times = zip(*map(solve_in_full, ticks))
     holdings = np.array([step[w] for step in steps])
     return {
         "holdings": holdings,
         "error": np.linalg.norm(holdings - optimal, axis=1),
+        "loss": np.mean(utilities) - np.mean([step.objective for step in steps]),
         "tick": 1e6 * np.median([step.time for step in steps]),
         "solve": 1e6 * np.median(solve_times),
     }
 
 
 print(f"{n} stocks, {len(returns)} days of returns, {len(days)} ticks on a {WINDOW}-day window\n")
-print(f"{'':10}{'tick':>10}{'re-solve':>12}{'speed-up':>10}{'median error':>14}{'max error':>11}")
-runs = {}
-for name, options in {"one step": {}, "tol=1e-3": {"tol": 1e-3}}.items():
+print(f"{'':11}{'tick':>10}{'re-solve':>12}{'speed-up':>10}{'median error':>14}{'max error':>11}")
+ACCURATE, runs = 'tol="auto"', {}
+for name, options in {ACCURATE: {"tol": "auto"}, "one step": {"steps": 1}}.items():
     run = runs[name] = measure(**options)
     tick, solve = run["tick"], run["solve"]
     print(
-        f"{name:10}{tick:7.0f} us{solve:9.0f} us{solve / tick:9.1f}x"
+        f"{name:11}{tick:7.0f} us{solve:9.0f} us{solve / tick:9.1f}x"
         f"{np.median(run['error']):14.1e}{run['error'].max():11.1e}"
     )
-print(f"\nTimes are medians. The re-solve is problem.solve() ({problem.solver_stats.solver_name}).")
-print("The error is the distance from the weights, which sum to 1, to that day's optimal weights.")
+print(f"\nOne step gives up {100 * runs['one step']['loss']:.2f} basis points of utility a day.")
+print(f"Times are medians. The re-solve is problem.solve() ({problem.solver_stats.solver_name}).")
+print("The error is the distance to its weights, which sum to 1, and includes its own tolerance.")
 
 # The figure: what is held, how far it is from optimal, and what it costs to compute.
 figure = Figure(figsize=(11.5, 3.8), layout="constrained")
 axes = figure.subplot_mosaic([["holdings", "error"], ["holdings", "time"]], width_ratios=[8, 5])
-colors = {"one step": "#1f6fb2", "tol=1e-3": "#e08a1e", "re-solve": "#8c8c8c"}
+colors = {ACCURATE: "#1f6fb2", "one step": "#e08a1e", "re-solve": "#8c8c8c"}
 
 ax = axes["holdings"]
 palette = "#22384f #3f6b8f #7fa9c9 #c3dbe8 #3d8f86 #9ccbb5 #efdca8 #e0a458 #c8664b #7d3c4a"
-ax.stackplot(days, 100 * runs["one step"]["holdings"].T, labels=stocks, colors=palette.split())
+ax.stackplot(days, 100 * runs[ACCURATE]["holdings"].T, labels=stocks, colors=palette.split())
 ax.set(xlabel="trading day", ylabel="share of the portfolio (%)", ylim=(0, 100), xmargin=0)
-ax.set_title("Holdings, updated by one step a day", loc="left", weight="bold")
+ax.set_title("Optimal holdings, one tick a day", loc="left", weight="bold")
 ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), reverse=True, frameon=False, handlelength=1)
 
 ax = axes["error"]
@@ -110,10 +112,10 @@ for name, run in runs.items():
 ax.set(xlabel="trading day", xmargin=0, ylim=(5e-7, 1))
 ax.set_yticks([1e-6, 1e-4, 1e-2, 1], ["≤ 1e-6", "1e-4", "1e-2", "1"])
 ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=5, handlelength=0)
-ax.set_title("Distance to the optimal weights", loc="left", weight="bold")
+ax.set_title("Distance to the re-solve's weights", loc="left", weight="bold")
 
 ax = axes["time"]
-times = [run["tick"] for run in runs.values()] + [runs["one step"]["solve"]]
+times = [run["tick"] for run in runs.values()] + [runs[ACCURATE]["solve"]]
 bars = ax.barh(list(colors), times, color=colors.values())
 ax.bar_label(bars, fmt="{:,.0f} µs", padding=4)
 ax.set(xticks=[], xmargin=0.25)

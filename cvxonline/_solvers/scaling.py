@@ -85,6 +85,7 @@ def from_data(program: Program) -> Scaling:
     return _scaling(program, units, rows, 1 / (cost or 1.0))
 
 
+@np.errstate(over="ignore")
 def from_answer(program: Program, old: Scaling, u: Array, terms: Array, size: float) -> Scaling:
     """Change the units as little as makes no entry of u, and no term of P u + q + A' y, exceed one.
 

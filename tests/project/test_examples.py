@@ -78,7 +78,7 @@ def test_portfolio_tracks_and_meets_its_tolerance(run):
     printed = run("portfolio")[0].stdout
     assert "1257 days of returns, 30 ticks" in printed
     *_, one_step_median, _ = row(printed, "one step")
-    *_, tol_max = row(printed, "tol=1e-3")
+    *_, tol_max = row(printed, 'tol="auto"')
     assert tol_max <= 1e-3 < one_step_median < 0.1
 
 
@@ -105,10 +105,17 @@ def test_classifier_learns_about_as_well_as_the_re_solve(run):
 def test_online_mpc_matches_the_closed_loop_cost_within_its_limits(run):
     printed = run("mpc")[0].stdout
     batch_cost = row(printed, "solve()")[0]
-    for label, tolerance in [("online", 0.05), ("online, hessian", 1e-3)]:
+    for label, tolerance in [("one step", 0.05), ("warm", 1e-3)]:
         cost, largest_force, _ = row(printed, label)
         assert cost == pytest.approx(batch_cost, rel=tolerance)
         assert largest_force <= 0.5
+
+
+def test_dispatch_finds_the_prices_of_a_congested_grid(run):
+    printed = run("dispatch")[0].stdout
+    assert row(printed, "warm")[:2] == pytest.approx(row(printed, "solve()")[:2], rel=1e-4)
+    assert 0 < int(re.search(r"full in (\d+)", printed)[1]) < 30
+    assert float(re.search(r"at most (\S+)\.", printed)[1]) < 1e-3
 
 
 def test_lesson_is_stored_without_outputs_and_runs(tmp_path, monkeypatch):
@@ -127,5 +134,5 @@ nbformat.write(nbclient.execute(notebook, timeout=120), "executed.ipynb")
     assert done.returncode == 0, done.stderr
     executed = nbformat.read(tmp_path / "executed.ipynb", as_version=4)
     outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
     assert not any("Warning" in output.get("text", "") for output in outputs)

@@ -54,6 +54,10 @@ class Daqp:
 
     def __init__(self, structure: Structure) -> None:
         self._structure, self._equalities = structure, np.flatnonzero(structure.equality)
+        # An auxiliary that no equality ties to x makes every Hessian singular.
+        A, is_curved = structure.A, structure.P.counts > 0
+        is_curved[A.cols[structure.equality[A.rows]]] = True
+        self._has_flat_column = not is_curved.all()
         self._dense = _Dense(None, None, np.zeros(0), np.zeros(0))
         # The workspace, its last answer, its matrices and its iteration limit.
         self._kept: tuple[Any, Answer, _Dense, int] | None = None
@@ -110,8 +114,8 @@ class Daqp:
         if P is old.P and not (old.is_singular or old.E is not None):
             return _Dense(P, A, old.H, rows)
         H = structure.P.dense(P)
-        if not _is_singular(H):
-            return make(_Dense, (P, A, H, rows, False, None, None))
+        if self._has_flat_column or not _is_singular(H):
+            return make(_Dense, (P, A, H, rows, self._has_flat_column, None, None))
         E = rows[self._equalities]
         if len(E) and not _is_singular(augmented := H + E.T.dot(E)):
             return _Dense(P, A, augmented, rows, E=E)
