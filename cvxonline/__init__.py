@@ -7,10 +7,12 @@ Example::
         step = tracker.step({b: b_k})  # one proximal-gradient step
         act(step[x])
 
-Importing the package also makes `problem.solve(method="online")` do one such step.
+Importing the package also makes `problem.solve(method="online")` do one such step, and
+`problem.solve(method="warm")` give the answer of a plain solve, sooner.
 """
 
 from cvxonline._api import online as _online  # noqa: F401
+from cvxonline._api import warm as _warm  # noqa: F401
 from cvxonline._api.estimators import Bandit, Noisy
 from cvxonline._api.results import Solution, Step
 from cvxonline._api.tracker import Tracker, compile

@@ -2,13 +2,18 @@
 
 import difflib
 import os
+import re
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import pairwise
 from types import FrameType
+
+import cvxpy as cp
 
 # All threads share the warning filters, and two that restore them out of turn leave one behind.
 _FILTERS = threading.RLock()
@@ -18,6 +23,8 @@ if hasattr(os, "register_at_fork"):
     )
 _CANONICALISING = r"cvxonline\._(graph|model|solvers|prox)\.|cvxpy|scipy|numpy"
 _ADVISING = ContextVar("advising", default=True)
+# For each line of the user's and each message, the warning filters under which it was issued.
+_ISSUED: dict[tuple[str, int, str], object] = {}
 
 
 class Error(Exception):
@@ -36,7 +43,7 @@ class InfeasibleError(Error):
     """No point meets the constraints at this tick. The tracker is left as it was."""
 
 
-class StepError(Error):
+class StepError(Error, cp.SolverError):
     """A solver failed or the iterates diverged. The tracker is left as it was."""
 
 
@@ -66,11 +73,35 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 def warn(message: str) -> None:
     """Issue a TrackingWarning that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and _package(frame) in ("cvxonline", "cvxpy"):
-        frame, level = frame.f_back, level + 1
     if _ADVISING.get():
-        warnings.warn(message, TrackingWarning, stacklevel=level)
+        warnings.warn(message, TrackingWarning, stacklevel=_users_frame()[1])
+
+
+def warn_once(message: str) -> None:
+    """Warn once from each of the user's lines, although a loop may make a new problem each time.
+
+    Python would repeat it, since `silenced` makes it forget which warnings it has shown.
+    """
+    frame = _users_frame()[0]
+    # CVXPY numbers the names of new variables.
+    key = frame.f_code.co_filename, frame.f_lineno, re.sub(r"\d+", "", message)
+    if _ISSUED.get(key) is not warnings.filters:
+        warn(message)
+        _ISSUED[key] = warnings.filters
+
+
+def is_interruption(error: BaseException) -> bool:
+    """Say whether an exception asks the program to stop, so that no fallback may hide it."""
+    if isinstance(error, MemoryError | TimeoutError) or not isinstance(error, Exception):
+        return True
+    # A signal handler may raise anything. It is known by its argument: the frame it interrupted.
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(
+        item is caller
+        for caller, called in pairwise(frames)
+        for value in called.f_locals.values()
+        for item in (value if type(value) is tuple else (value,))
+    )
 
 
 @contextmanager
@@ -90,6 +121,14 @@ def silenced() -> Iterator[None]:
         # Named modules only, so that what other threads have to say still gets through.
         warnings.filterwarnings("ignore", module=_CANONICALISING)
         yield
+
+
+def _users_frame() -> tuple[FrameType, int]:
+    """Return the innermost frame outside this package and CVXPY, and its level for the caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and _package(frame) in ("cvxonline", "cvxpy"):
+        frame, level = frame.f_back, level + 1
+    return frame, level
 
 
 def _package(frame: FrameType) -> str:

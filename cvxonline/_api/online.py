@@ -7,11 +7,30 @@ import cvxpy as cp
 import numpy as np
 
 from cvxonline._api.tracker import Tracker, compile
-from cvxonline._errors import CompileError
-from cvxonline._model.internals import record_solve
+from cvxonline._errors import CompileError, warn_once
+from cvxonline._model.internals import all_parameters, record_solve
+from cvxonline._model.solve_results import record_statistics
 
 # Keywords of an ordinary solve that ask for nothing here: a tick is always warm and silent.
-_IDLE_KEYWORDS = frozenset(("warm_start", "verbose", "ignore_dpp", "enforce_dpp"))
+_IDLE_KEYWORDS = frozenset(
+    (
+        "warm_start",
+        "verbose",
+        "solver_verbose",
+        "bibtex",
+        "ignore_dpp",
+        "enforce_dpp",
+        "canon_backend",
+        "use_quad_obj",
+    )
+)
+# Those that, when true, ask for what no tracker does.
+OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
+_NO_PARAMETERS = (
+    'This problem has no parameters, and method="online" takes only one step, which does not solve '
+    'it. Use method="warm" for the answer. To track it, build the problem once, with a '
+    "cp.Parameter for what changes."
+)
 # The tracker lives on the problem, so the two are collected together.
 _ATTRIBUTE = "_cvxonline"
 
@@ -32,7 +51,10 @@ class _Kept:
 def solve_online(problem: cp.Problem, *args: Any, **keywords: Any) -> float:
     """Do one tick and return the objective. New options compile again, from the current values."""
     if args:
-        raise CompileError('solve(method="online") takes its options as keywords, and no solver.')
+        raise CompileError(
+            'solve(method="online") takes its options as keywords, and no solver. Remove it, or '
+            'use method="warm" to keep the call as it is.'
+        )
     kept = getattr(problem, _ATTRIBUTE, None)
     if not kept or ((keywords or kept.keywords) and not _is_same(keywords, kept.keywords)):
         kept = _renewed(problem, keywords, kept)
@@ -40,6 +62,7 @@ def solve_online(problem: cp.Problem, *args: Any, **keywords: Any) -> float:
     objective = step.objective
     is_optimal = keywords.get("tol") is not None and step.status == "ok"
     record_solve(problem, objective, cp.OPTIMAL if is_optimal else cp.OPTIMAL_INACCURATE)
+    record_statistics(problem, step.time, step.prox_iters or step.steps)
     setattr(problem, _ATTRIBUTE, kept)  # only now, so that a failed tick loses no tracker
     return objective
 
@@ -52,11 +75,18 @@ def _renewed(problem: cp.Problem, keywords: dict[str, Any], kept: _Kept | None) 
             return _Kept(kept.tracker, keywords)
         if _is_same(options.get("x0"), old.get("x0")):
             options.pop("x0", None)  # the run has left it behind
-    return _Kept(compile(problem, **options), keywords)
+    tracker = compile(problem, **options)
+    if not (kept or options or all_parameters(problem)):
+        warn_once(_NO_PARAMETERS)
+    return _Kept(tracker, keywords)
 
 
 def _options(keywords: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in keywords.items() if v is not None and k not in _IDLE_KEYWORDS}
+    return {
+        name: value
+        for name, value in keywords.items()
+        if value is not None and name not in _IDLE_KEYWORDS and (name not in OTHER_MODES or value)
+    }
 
 
 def _is_same(new: Any, old: Any) -> bool:

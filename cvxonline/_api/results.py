@@ -8,7 +8,9 @@ from typing import Any, Generic, Self, TypeVar
 
 import cvxpy as cp
 
+from cvxonline._api.duals import Multipliers, TickDuals, dual_value
 from cvxonline._arrays import Array, norm
+from cvxonline._errors import Error
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
 from cvxonline._step.audit import Auditor
@@ -93,7 +95,36 @@ class Result(Point):
         return {name: getattr(self, name) for name in ("_x", *self._FIELDS)}
 
 
-class Step(Result):
+class _WithDuals(Result):
+    """A result that finds all of its dual values when the first is read."""
+
+    _multipliers: Multipliers | None = None
+
+    def dual(self, constraint: cp.Constraint) -> Any:
+        """Return a constraint's optimal multiplier at this tick's parameters.
+
+        It has the sign and the shape of CVXPY's `dual_value`, so a cone gives a list of arrays. It
+        belongs to the minimiser, however far this point is from that. The first read is a solve.
+
+        Raises:
+            KeyError: The constraint is not one of the problem's.
+            InfeasibleError: No point meets the constraints, which a capped tick may not notice.
+            StepError: The solve failed, or the problem is unbounded.
+        """
+        if self._multipliers is None:
+            if "_duals" not in vars(self):
+                raise Error("A copy has dual values only if one was read before it was made.")
+            self._multipliers = self._find_multipliers()
+        return dual_value(constraint, self._multipliers)
+
+    def _find_multipliers(self) -> Multipliers:
+        raise NotImplementedError
+
+    def _essentials(self) -> dict[str, Any]:
+        return {**super()._essentials(), "_multipliers": self._multipliers}
+
+
+class Step(_WithDuals):
     """The result of one tick. `step[x]` is the new value of x, by variable or by name.
 
     `objective`, `violation`, `prox_error` and `error_bound` are computed when they are first read,
@@ -114,11 +145,18 @@ class Step(Result):
     )
 
     def __init__(
-        self, auditor: Auditor, lock: Any, layout: Layout, record: Record, time: float
+        self,
+        auditor: Auditor,
+        lock: Any,
+        duals: TickDuals,
+        layout: Layout,
+        record: Record,
+        time: float,
     ) -> None:
         # A queue pickles steps in a thread of its own, so the auditor's solvers need the lock.
         self._auditor, self._lock, self._record = auditor, lock, record
         self._layout, self._x, self.time = layout, record.state.x, time
+        self._duals = duals
 
     @_Lazy
     def k(self) -> int:
@@ -178,6 +216,9 @@ class Step(Result):
         with self._lock:
             return float(self._auditor.error_bound(self._record))
 
+    def _find_multipliers(self) -> Multipliers:
+        return self._duals.at(self._record.tick.data)
+
     def _summary(self) -> list[tuple[str, object]]:
         return [
             ("status", self.status),
@@ -197,7 +238,7 @@ class Step(Result):
         return html_table(f"Step {self.k}", self._summary() + self._previews())
 
 
-class Solution(Result):
+class Solution(_WithDuals):
     """A full re-solve. `solution[x]` is x*, by variable or by name.
 
     Attributes:
@@ -207,9 +248,19 @@ class Solution(Result):
 
     _FIELDS = ("objective", "time")
 
-    def __init__(self, layout: Layout, x: Array, objective: float, time: float) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        x: Array,
+        objective: float,
+        time: float,
+        duals: Callable[[], Multipliers],
+    ) -> None:
         super().__init__(layout, x)
-        self.objective, self.time = objective, time
+        self.objective, self.time, self._duals = objective, time, duals
+
+    def _find_multipliers(self) -> Multipliers:
+        return self._duals()
 
     def __repr__(self) -> str:
         return f"Solution(objective={self.objective:.6g}, {super().__repr__()})"

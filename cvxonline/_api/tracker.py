@@ -5,20 +5,21 @@ import os
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
 
+from cvxonline._api.duals import TickDuals
 from cvxonline._api.estimators import estimator
 from cvxonline._api.report import report
 from cvxonline._api.results import Result, Solution, Step
 from cvxonline._arrays import Array
 from cvxonline._compiler.options import Options, number, parse
 from cvxonline._compiler.plan import Plan
-from cvxonline._errors import CheckpointError, CompileError, ParameterError, warn
+from cvxonline._errors import CheckpointError, CompileError, ParameterError, is_interruption, warn
 from cvxonline._graph.formula import Data
 from cvxonline._input.intake import Intake
 from cvxonline._input.points import PointReader
@@ -88,6 +89,7 @@ class Tracker:
         self._intake = Intake(plan.model, plan.g.curvature.shaping)
         self._auditor, self._points = Auditor(plan), PointReader(self._layout)
         self._audit_lock = threading.RLock()
+        self._duals = TickDuals(plan)
         self._x0 = self._points.current()
         if options.x0 is not None:
             try:
@@ -115,7 +117,7 @@ class Tracker:
             intake.publish(record.state.x)
             self._last = record
             time = perf_counter() - started
-            return Step(self._auditor, self._audit_lock, self._layout, record, time)
+            return Step(self._auditor, self._audit_lock, self._duals, self._layout, record, time)
         except BaseException:
             self._last = last
             intake.put_back(held)
@@ -127,16 +129,15 @@ class Tracker:
             warn("reference() solves the CVXPY problem alone, without the black-box cost.")
         data = self._last.tick.data if self._last.tick.k else self._now().data
         solved = self._plan.reference.solve([data[source] for source in self._plan.model.inputs])
-        return Solution(
-            self._layout, self._layout.pack(solved.point), solved.objective, solved.time
-        )
+        x, duals = self._layout.pack(solved.point), partial(self._duals.at, data)
+        return Solution(self._layout, x, solved.objective, solved.time, duals)
 
     def explain(self) -> str:
         """Return the split and its reasons, each prox, L, mu, the step size, and the gradient."""
         try:
             now = self._now()
-        except Exception:
-            if self._last.tick.k:
+        except Exception as error:
+            if self._last.tick.k or is_interruption(error):
                 raise
             now = self._last.tick  # a callback may fail until what it reads has a value
         return report(self._plan, self._engine, now, self._last)

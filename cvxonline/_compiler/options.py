@@ -1,6 +1,7 @@
 """The options of `compile`, checked."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -11,6 +12,17 @@ import numpy as np
 
 from cvxonline._errors import CompileError, suggestion
 from cvxonline._solvers.choice import SOLVERS
+
+# What to do about the keywords that are left over from a plain solve, by a pattern of their names.
+_LEFTOVERS = {
+    "solver": "Remove it, since a tracker chooses its own solvers.",
+    "gp|qcp|nlp": "A tracker takes only problems that are convex as written.",
+    "requires_grad": "A tracker does not differentiate its answer.",
+    "eps(_.*)?|tol_.*|(abs|rel|feas)tol.*|.*_tolerance": (
+        'To ask for accuracy, pass tol="auto", or as tol= a distance from the minimiser.'
+    ),
+    "max_?iters?": "To limit a tick's work, pass steps= or time_limit=.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +73,7 @@ def parse(given: Mapping[str, Any]) -> Options:
     names = [field.name for field in fields(Options)]
     for name in given:
         if name not in names:
-            raise CompileError(f"Unknown option {name!r}. {suggestion(name, names)}")
+            raise CompileError(f"Unknown option {name!r}. {_advice(name, names)}")
     return Options(
         **{
             name: _PARSERS.get(name, lambda name, value: value)(name, value)
@@ -69,6 +81,13 @@ def parse(given: Mapping[str, Any]) -> Options:
             if value is not None
         }
     )
+
+
+def _advice(name: str, names: list[str]) -> str:
+    for pattern, advice in _LEFTOVERS.items():
+        if re.fullmatch(pattern, name):
+            return f'{advice} To keep the call as it is, use problem.solve(method="warm").'
+    return suggestion(name, names)
 
 
 def number(name: str, value: Any, zero: bool = False) -> float:

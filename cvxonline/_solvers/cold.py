@@ -44,7 +44,7 @@ class _TimedWorkspace(Workspace):
 
 def solve_data(data: dict[str, Any]) -> tuple[dict[str, Any], float]:
     """Return the solution as CVXPY's interface to SCS reads it, and the seconds of one run."""
-    plain, runs = _program(data), list[float]()
+    plain, runs = read_program(data), list[float]()
 
     def solve(program: Program) -> tuple[Answer, bool]:
         answer, is_best, seconds = _solve(program)
@@ -52,10 +52,18 @@ def solve_data(data: dict[str, Any]) -> tuple[dict[str, Any], float]:
         return answer, is_best
 
     # Misleading data can balance the cones badly, so the program as it is comes last.
-    u, seconds = (solve_balanced(plain, solve) or solve(plain))[0].u, runs[0]
-    cost = float(u @ (plain.structure.P.sparse(plain.P) @ u / 2 + plain.q))
-    info = {"status_val": 1, "pobj": cost, "solve_time": 0, "setup_time": 0, "iter": 0}
-    return {"x": u, "y": np.zeros(len(plain.lower)), "info": info}, seconds
+    answer = (solve_balanced(plain, solve) or solve(plain))[0]
+    return scs_result(data, plain, answer), runs[0]
+
+
+def scs_result(data: dict[str, Any], program: Program, answer: Answer) -> dict[str, Any]:
+    """Return an answer to the program of these data as CVXPY's interface to SCS reads it."""
+    structure, u = program.structure, answer.u
+    cost = float(program.P @ (u[structure.P.rows] * u[structure.P.cols]) / 2 + program.q @ u)
+    info = {"status_val": 1, "pobj": cost, "solve_time": 0, "setup_time": 0}
+    is_absent = _absent_cones(data["b"], structure.linear, structure.cones)
+    y = np.where(is_absent, 0.0, 0.0 - answer.y)
+    return {"x": u.copy(), "y": y, "info": {**info, "iter": int(answer.iterations)}}
 
 
 def _solve(program: Program) -> tuple[Answer, bool, float]:
@@ -74,7 +82,7 @@ def _solve(program: Program) -> tuple[Answer, bool, float]:
     return state.start.answer, "long polish" not in state.setbacks, workspace.seconds
 
 
-def _program(data: dict[str, Any]) -> Program:
+def read_program(data: dict[str, Any]) -> Program:
     """Read solver data, in which b - A u is in the cones."""
     q, b, dims = data["c"], np.array(data["b"], dtype=float), data["dims"]
     cones = Cones(tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d))

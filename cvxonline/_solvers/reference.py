@@ -1,22 +1,27 @@
 """The cold, accurate re-solve that trackers are compared with. It works on private copies."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import Error, InfeasibleError, StepError, UnboundedError, silenced
+from cvxonline._errors import (
+    Error,
+    InfeasibleError,
+    StepError,
+    UnboundedError,
+    is_interruption,
+    silenced,
+)
 from cvxonline._graph.linear import dense
 from cvxonline._model import cloning, internals
 from cvxonline._solvers.cold import INFEASIBLE, solve_data
 
-# CVXPY's cache takes memory in proportion to parameter entries times variable entries.
-_MOST_CACHED_ENTRIES = 3_000
-_MOST_CACHED_PRODUCT = 4_000_000
+T = TypeVar("T")
 
 
 class Solved(NamedTuple):
@@ -44,6 +49,9 @@ class Reference:
     list misses some (see `internals.all_parameters`); one left out is read from its `.value`.
     """
 
+    # CVXPY's cache takes memory in proportion to parameter entries times variable entries.
+    _MOST_CACHED_ENTRIES, _MOST_CACHED_PRODUCT = 3_000, 4_000_000
+
     def __init__(
         self, problem: cp.Problem, parameters: Sequence[cp.Parameter] | None = None
     ) -> None:
@@ -56,7 +64,7 @@ class Reference:
 
     def __getstate__(self) -> tuple[list[Any], _Model]:
         # The user's problem may hold solver objects and callbacks, which do not pickle.
-        with _quietly():
+        with quietly():
             kept = {id(parameter): parameter for parameter in self._prepare()}
             model = _Model(*cloning.clone(list(self._model), kept))
         # Pickling children first keeps a deep tree from exhausting the stack.
@@ -67,16 +75,21 @@ class Reference:
 
     def solve(self, values: Sequence[Any]) -> Solved:
         """Solve with `values[i]`, a clean array or sparse matrix, as the i-th parameter."""
+        return self._cached_or_not(self._solve_with, values)
+
+    def _cached_or_not(self, solve: Callable[[bool, Sequence[Any]], T], values: Sequence[Any]) -> T:
         if len(values) != len(self._model.parameters):
             raise ValueError(f"Expected {len(self._model.parameters)} values, got {len(values)}.")
-        with _quietly():
+        with quietly():
             self._prepare()
         for cached in (True, False)[self._cached is None :]:
             try:
-                return self._solve_with(cached, values)
+                return solve(cached, values)
             except (InfeasibleError, UnboundedError):
                 raise
             except Exception as error:  # CVXPY refuses some values of parameters, but not constants
+                if is_interruption(error):
+                    raise
                 failure = str(error) if isinstance(error, Error) else repr(error)
         raise StepError(f"The reference solve failed. {failure}")
 
@@ -87,36 +100,43 @@ class Reference:
             unlisted = [
                 p for p in internals.all_parameters(self._model.problem) if id(p) not in listed
             ]
-            if not unlisted and _is_worth_caching(self._model):
+            if not unlisted and self._is_worth_caching():
                 model = _Model(*cloning.clone(list(self._model)))
                 self._cached = model if model.problem.is_dpp(quad_form_dpp="qp") else None
             self._unlisted = unlisted
         return self._unlisted
 
+    def _is_worth_caching(self) -> bool:
+        entries = sum(parameter.size for parameter in self._model.parameters)
+        unknowns = sum(variable.size for variable in self._model.variables)
+        if entries > self._MOST_CACHED_ENTRIES or entries * unknowns > self._MOST_CACHED_PRODUCT:
+            return False
+        return not cloning.bakes_parameters(self._model.problem)
+
     def _solve_with(self, cached: bool, values: Sequence[Any]) -> Solved:
-        with _quietly():
-            if cached and self._cached:
-                problem, variables, parameters = self._cached
-                for parameter, value in zip(parameters, values):
-                    internals.assign(parameter, np.asarray(dense(value)))
-            else:
-                problem, variables = self._with_constants(values)
+        with quietly():
+            problem, variables = self._copy_at(cached, values)
             start = time.perf_counter()
             if not variables:
                 if not all(constraint.value() for constraint in problem.constraints):
                     raise InfeasibleError(INFEASIBLE)
                 return Solved([], float(problem.objective.value), time.perf_counter() - start)
-            data, chain, inverse_data = _canonicalise(problem)
+            data, chain, inverse_data = canonicalise(problem)
             seconds = time.perf_counter() - start
         with np.errstate(all="ignore"):
             result, solver_seconds = solve_data(data)
-        with _quietly():
+        with quietly():
             start = time.perf_counter()
             objective, found = internals.original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
 
-    def _with_constants(self, values: Sequence[Any]) -> tuple[cp.Problem, list[cp.Variable]]:
+    def _copy_at(self, cached: bool, values: Sequence[Any]) -> tuple[cp.Problem, list[cp.Variable]]:
+        """Return the cached copy, holding these values, or a new one with them as constants."""
+        if cached and self._cached:
+            for parameter, value in zip(self._cached.parameters, values):
+                internals.assign(parameter, np.asarray(dense(value)))
+            return self._cached.problem, self._cached.variables
         problem, variables, parameters = self._model
         pairs = [*zip(parameters, values), *((p, _own_value(p)) for p in self._prepare())]
         constants = {id(parameter): _constant(parameter, value) for parameter, value in pairs}
@@ -124,7 +144,7 @@ class Reference:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     # Its lock also guards the cached copy, which holds one set of values at a time.
     with silenced(), np.errstate(all="ignore"):
         yield
@@ -139,7 +159,7 @@ def _dropped_structure(variable: cp.Variable) -> list[cp.Constraint]:
     return [variable == variable.T] if variable.attributes["symmetric"] else []
 
 
-def _canonicalise(problem: cp.Problem) -> tuple[dict[str, Any], Any, Any]:
+def canonicalise(problem: cp.Problem) -> tuple[dict[str, Any], Any, Any]:
     """Return CVXPY's data for SCS, whose conventions a `Program` follows."""
     try:
         return problem.get_problem_data(cp.SCS, solver_opts={})
@@ -149,14 +169,6 @@ def _canonicalise(problem: cp.Problem) -> tuple[dict[str, Any], Any, Any]:
         epigraph = cost <= level if isinstance(problem.objective, cp.Minimize) else cost >= level
         problem = cp.Problem(type(problem.objective)(level), [*problem.constraints, epigraph])
         return problem.get_problem_data(cp.SCS, solver_opts={})
-
-
-def _is_worth_caching(model: _Model) -> bool:
-    entries = sum(parameter.size for parameter in model.parameters)
-    unknowns = sum(variable.size for variable in model.variables)
-    if entries > _MOST_CACHED_ENTRIES or entries * unknowns > _MOST_CACHED_PRODUCT:
-        return False
-    return not cloning.bakes_parameters(model.problem)
 
 
 def _own_value(parameter: cp.Parameter) -> Any:

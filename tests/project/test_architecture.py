@@ -55,14 +55,14 @@ def test_imports_point_one_way():
     assert len(list(order.static_order())) == len(modules)
 
 
-def test_one_module_imports_the_inner_parts_of_cvxpy():
+def test_two_modules_import_the_inner_parts_of_cvxpy():
     users = [m for m, names in imports().items() if any(n.startswith("cvxpy.") for n in names)]
-    assert users == ["cvxonline._model.internals"]
+    assert sorted(users) == ["cvxonline._model.internals", "cvxonline._model.solve_results"]
 
 
 def test_kernels_and_solvers_know_nothing_of_cvxpy():
     numeric = {m: n for m, n in imports().items() if ".kernels." in m or "._solvers." in m}
-    for oracle in ("reference", "cold"):  # these keep CVXPY's own canonicalisation
+    for oracle in ("reference", "cold", "duals"):  # these keep CVXPY's own canonicalisation
         del numeric[f"cvxonline._solvers.{oracle}"]
     assert len(numeric) > 10
     assert [

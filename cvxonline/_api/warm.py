@@ -1,0 +1,219 @@
+"""`problem.solve(method="warm")`: the answer of a plain solve, from a tracker where that pays."""
+
+from functools import cached_property, partial
+from math import inf, isfinite
+from time import perf_counter
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxonline._api.first_solve import solve_small_qp
+from cvxonline._api.online import OTHER_MODES
+from cvxonline._api.results import Step
+from cvxonline._api.tracker import Tracker
+from cvxonline._arrays import norm
+from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
+from cvxonline._compiler.options import parse
+from cvxonline._errors import (
+    Error,
+    InfeasibleError,
+    StepError,
+    UnboundedError,
+    is_interruption,
+    warn_once,
+)
+from cvxonline._model.cloning import bakes_parameters
+from cvxonline._model.internals import everything, hidden_parameters, kind
+from cvxonline._model.solve_results import (
+    SOLVE_ARGUMENTS,
+    Recorder,
+    is_installed,
+    plain_solve,
+    record_statistics,
+)
+from cvxonline._tolerances import AUTO_DISTANCE
+
+# It lives on the problem, so the two are collected together.
+_ATTRIBUTE = "_cvxonline_warm"
+# These solvers have an option of the same name and meaning.
+_TAKE_TIME_LIMIT = ("CLARABEL", "CUOPT", "HIGHS", "OSQP")
+
+
+def solve_warm(
+    problem: cp.Problem, *args: Any, tol: Any = None, time_limit: Any = None, **arguments: Any
+) -> Any:
+    """Solve, set all that a plain solve sets, and return the optimal value."""
+    started = perf_counter()
+    if len(args) > len(SOLVE_ARGUMENTS):
+        raise TypeError(f"solve() takes at most {len(SOLVE_ARGUMENTS)} positional arguments.")
+    if args:
+        arguments = dict(**dict(zip(SOLVE_ARGUMENTS, args)), **arguments)
+    if not (loop := getattr(problem, _ATTRIBUTE, None)):
+        loop = _Loop(problem)
+        setattr(problem, _ATTRIBUTE, loop)
+    return loop.solve(arguments, tol, None if time_limit == inf else time_limit, started)
+
+
+class _Loop:
+    """A problem's tracker, and what is remembered of the calls so far."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self._problem, trees = problem, everything(problem)
+        self._has_parameters = any(isinstance(tree, cp.Parameter) for tree in trees)
+        # These are likely to be refused. Compiling at once says why in the first call.
+        self._is_doubtful = problem.is_mixed_integer() or any(
+            kind(tree) == "FiniteSet" or hidden_parameters(tree) for tree in trees
+        )
+        self._is_first, self._has_warned = True, False
+        self._tracker: Tracker | None = None
+        self._limits: tuple[Any, Any] | None = None  # the tracker's tol and time_limit
+        self._refusal = ""  # why there can be no tracker
+        self._setbacks: Setbacks = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A deep copy or a pickle of the problem has no tracker, and loads without this package.
+        return tuple, ()
+
+    def solve(self, arguments: dict[str, Any], tol: Any, time_limit: Any, started: float) -> Any:
+        plain = partial(self._plain, arguments, time_limit)
+        if arguments:
+            if reason := _unsupported(arguments):
+                return plain(reason)
+            if _is_invalid(self._problem, arguments):
+                return plain()
+        if tol is None and time_limit is None and not self._is_doubtful:
+            if not self._has_parameters:
+                return plain()
+            if self._is_first:
+                value = self._problem.value if solve_small_qp(self._problem) else plain()
+                self._is_first = False
+                return value
+        if (tol, time_limit) != self._limits and not self._refusal:
+            self._compile(tol, time_limit)
+        if self._tracker is None:
+            return plain(self._refusal)
+        if is_waiting(self._setbacks, "tick"):
+            self._setbacks = after_turn(self._setbacks)
+            return plain()
+
+        compilation = perf_counter() - started
+        try:
+            step = self._tracker.step()
+            status = _status(step, time_limit)
+        except Exception as error:
+            if is_interruption(error):
+                raise
+            reason, is_verdict = _reason(error), isinstance(error, InfeasibleError | UnboundedError)
+        else:
+            self._record(self._tracker, step, status, arguments, compilation)
+            return self._problem.value
+        # Even a proof that there is no answer is left to the caller's solver, which may forgive a
+        # slight infeasibility, and whose status and certificate the program expects.
+        value = plain()
+        if self._problem.status in cp.settings.SOLUTION_PRESENT or not is_verdict:
+            self._setbacks = after_try(self._setbacks, "tick", False)
+            self._warn(f"A tick failed. {reason}")
+        return value
+
+    def _compile(self, tol: Any, time_limit: Any) -> None:
+        options = parse({"tol": "auto" if tol is None else tol, "time_limit": time_limit})
+        try:
+            self._tracker = Tracker(self._problem, options)
+        except Exception as error:
+            if is_interruption(error):
+                raise
+            self._tracker, self._refusal = None, _reason(error)
+        self._limits, self._is_first, self._setbacks = (tol, time_limit), False, {}
+
+    def _record(
+        self,
+        tracker: Tracker,
+        step: Step,
+        status: str,
+        arguments: dict[str, Any],
+        compilation: float,
+    ) -> None:
+        multipliers = partial(tracker._duals.at, step._record.tick.data, arguments)
+        self._recorder.record(np.float64(step.objective), status, step, multipliers)
+        record_statistics(self._problem, step.time, step.prox_iters or step.steps, compilation)
+        if self._setbacks:
+            self._setbacks = after_try(self._setbacks, "tick", True)
+        if arguments.get("verbose"):
+            cp.settings.LOGGER.info(
+                "Tick %d of cvxonline: status %s, value %.3e, in %.3e seconds.",
+                *(step.k, status, step.objective, step.time),
+            )
+
+    def _plain(self, arguments: dict[str, Any], time_limit: Any, reason: str = "") -> Any:
+        """Solve as the caller wrote it. What CVXPY raises is raised with no warning of ours."""
+        problem, arguments = self._problem, dict(arguments)
+        if time_limit is not None and _solver(problem, arguments) in _TAKE_TIME_LIMIT:
+            arguments["time_limit"] = time_limit
+        # CVXPY would warn that later solves will be no faster, which is not so with a tracker.
+        is_tracked = self._has_parameters and not (reason or arguments.get("enforce_dpp"))
+        if is_tracked and not problem.is_dpp("dcp", quad_form_dpp="qp"):
+            arguments["ignore_dpp"] = True
+        value = plain_solve(problem, arguments, recompile=self._is_doubtful and self._is_baked)
+        if reason:
+            self._warn(reason)
+        return value
+
+    def _warn(self, reason: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn_once(f'method="warm" used the plain solve, which is no faster. {reason}')
+
+    @cached_property
+    def _is_baked(self) -> bool:
+        return bakes_parameters(self._problem)
+
+    @cached_property
+    def _recorder(self) -> Recorder:
+        return Recorder(self._problem)
+
+
+def _unsupported(arguments: dict[str, Any]) -> str:
+    """Return why these arguments rule a tracker out, if they do."""
+    for name in OTHER_MODES:
+        if arguments.get(name):
+            return f"A tracker cannot do what {name}=True asks for."
+    if not isinstance(arguments.get("solver"), str | None):
+        return "A tracker cannot run a custom solver."
+    return ""
+
+
+def _is_invalid(problem: cp.Problem, arguments: dict[str, Any]) -> bool:
+    """Say whether CVXPY is likely to refuse these arguments, whatever the parameters' values."""
+    if arguments.get("solver") is not None and not is_installed(arguments["solver"]):
+        return True
+    return bool(arguments.get("enforce_dpp")) and (
+        arguments.get("ignore_dpp") or not problem.is_dpp("dcp", quad_form_dpp="qp")
+    )
+
+
+def _solver(problem: cp.Problem, arguments: dict[str, Any]) -> str:
+    """Return the name of the caller's solver, or of the default where a solve may never end."""
+    if arguments.get("solver") is None and problem.is_mixed_integer() and problem.is_lp():
+        return "HIGHS"
+    return str(arguments.get("solver")).upper()
+
+
+def _status(step: Step, time_limit: Any) -> str:
+    """Return CVXPY's word for how a tick ended, or raise if a plain solve might do better."""
+    if not isfinite(step.objective):
+        raise StepError("The objective is not finite at its answer.")
+    if step.status == "ok":
+        return cp.OPTIMAL
+    if time_limit is not None:
+        return cp.USER_LIMIT
+    if step.error_bound <= AUTO_DISTANCE * norm(step._x):  # so the caller's tol is out of reach
+        return cp.OPTIMAL_INACCURATE
+    raise StepError("It ended short of its tolerance.")
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, Error) else f"It raised {error!r}."
+
+
+cp.Problem.register_solve("warm", solve_warm)

@@ -1,0 +1,219 @@
+"""What a solve leaves on a CVXPY problem, and the non-public parts that it takes to leave it."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS
+
+from cvxonline._arrays import Array
+from cvxonline._model.internals import VALUE, Tree
+
+SOLVER_NAME = "CVXONLINE"
+# The names of a plain solve's arguments, in the order in which they may be passed by position.
+SOLVE_ARGUMENTS = tuple(inspect.signature(cp.Problem._solve).parameters)[1:-1]
+# Where a pending dual variable keeps its source. `cloning` leaves out keys with this prefix.
+_SOURCE = "_lazy_source"
+
+
+def is_installed(solver: str) -> bool:
+    return solver.upper() in INSTALLED_SOLVERS
+
+
+def plain_solve(problem: Tree, arguments: Mapping[str, Any], recompile: bool = False) -> Any:
+    """Solve as if no `method` had been given. With `recompile`, use nothing that is cached."""
+    if recompile:
+        problem._cache.invalidate()
+    try:
+        return cp.Problem._solve(problem, **arguments)
+    finally:
+        problem._solver_cache = _SolverCache(problem._solver_cache)
+
+
+class _SolverCache(dict[str, Any]):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ()  # no solver object pickles
+
+
+def record_statistics(
+    problem: Tree, seconds: float, iterations: int, compilation: float | None = None
+) -> None:
+    """Set `solver_stats`, and `compilation_time` if it is given."""
+    problem._solver_stats = SolverStats(SOLVER_NAME, seconds, 0.0, iterations)
+    problem._solve_time = seconds
+    if compilation is not None:
+        problem._compilation_time = compilation
+    if problem._solution is not None:
+        times = {settings.SOLVE_TIME: seconds, settings.SETUP_TIME: 0.0}
+        problem._solution.attr = {**times, settings.NUM_ITERS: iterations}
+
+
+class Recorder:
+    """Leaves on a problem what CVXPY's `unpack` does, but for duals that are found when read."""
+
+    def __init__(self, problem: Tree) -> None:
+        self._problem, self._constraints = problem, problem.constraints
+        self._variables = problem.variables()
+        self._duals = [dual for c in self._constraints for dual in c.dual_variables]
+        self._owners = {
+            id(dual): (constraint, place)
+            for constraint in self._constraints
+            for place, dual in enumerate(constraint.dual_variables)
+        }
+
+    def record(
+        self,
+        value: float,
+        status: str,
+        point: Mapping[Any, Array],
+        multipliers: Callable[[], Mapping[int, Any]],
+    ) -> None:
+        """The variables hold `point` already. `multipliers` is called at most once."""
+        problem, duals = self._problem, _Deferred(lambda: _known(multipliers()))
+        primal = _Deferred(lambda: {variable.id: point[variable] for variable in self._variables})
+
+        def source(dual: Tree) -> Any:
+            constraint, place = self._owners[id(dual)]
+            return dual_parts(constraint, duals.get(constraint.id))[place]
+
+        for dual in self._duals:
+            dual.__dict__[_SOURCE] = source
+            dual.__class__ = _PendingDual
+        problem._value, problem._status = value, status
+        problem._solution = Solution(status, value, primal, duals, {})
+
+
+def _known(multipliers: Mapping[int, Any]) -> dict[int, Any]:
+    return {key: value for key, value in multipliers.items() if value is not None}
+
+
+class _Deferred(Mapping[int, Any]):
+    """A dictionary that is made when it is first read, and is copied as a plain one."""
+
+    def __init__(self, make: Callable[[], dict[int, Any]]) -> None:
+        self._make = make
+        self._made: dict[int, Any] | None = None
+
+    def _contents(self) -> dict[int, Any]:
+        if self._made is None:
+            self._made = self._make()
+        return self._made
+
+    def __getitem__(self, key: int) -> Any:
+        return self._contents()[key]
+
+    def get(self, key: int, default: Any = None) -> Any:
+        return self._contents().get(key, default)  # Mapping's would hide a KeyError of `make`
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._contents())
+
+    def __len__(self) -> int:
+        return len(self._contents())
+
+    def __repr__(self) -> str:
+        return repr(self._contents())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self._contents(),)
+
+
+class _PendingDual(cp.Variable):
+    """A dual variable with a value still to be found. Reading or setting that makes it plain."""
+
+    @property
+    def _value(self) -> Any:
+        source = vars(self).get(_SOURCE)
+        value = self._value = source(self) if source else vars(self)[VALUE]
+        return value
+
+    @_value.setter
+    def _value(self, value: Any) -> None:
+        self.__dict__[VALUE] = value
+        self.__dict__.pop(_SOURCE, None)
+        self.__class__ = cp.Variable
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        self.save_value(self._value)
+        return self.__reduce_ex__(protocol)
+
+
+def dual_parts(constraint: Tree, multiplier: Any) -> list[Any]:
+    """Return new values for a constraint's dual variables, from its entry in `dual_vars`."""
+    parts: list[Any] = [None] * len(constraint.dual_variables)
+    if multiplier is None:
+        return parts
+    # Each kind of constraint has its own way to cut the multiplier up, which ends in `save_value`.
+    savers = [
+        SimpleNamespace(save_value=lambda value, place=place: parts.__setitem__(place, value))
+        for place in range(len(parts))
+    ]
+    scratch = object.__new__(type(constraint))
+    vars(scratch).update(vars(constraint), dual_variables=savers)
+    scratch.save_dual_value(multiplier.copy() if type(multiplier) is np.ndarray else multiplier)
+    if isinstance(constraint, cp.SOC):
+        parts[0] = parts[0].real  # the bound of a complex vector is real
+    return parts
+
+
+def original_multipliers(
+    chain: Any, inverse_data: Any, result: Any, constraints: Sequence[Tree]
+) -> list[Any]:
+    """Return each constraint's entry in `dual_vars`, or None, without storing it anywhere."""
+    found = chain.invert(result, inverse_data).dual_vars
+    return [found.get(constraint.id) for constraint in constraints]
+
+
+class Refill:
+    """The solver data of a DPP problem at new values, in a fraction of CVXPY's own time."""
+
+    def __init__(self, problem: Tree, data: dict[str, Any], chain: Any) -> None:
+        self._problem, self._data, self._reductions = problem, data, chain.reductions
+        program, width, height = data["param_prob"], data["c"].size, data["b"].size
+        self._starts = [(p, program.param_id_to_col[p.id]) for p in program.parameters]
+        self._entries = program.total_param_size + 1
+        self._c = _Tensor(program.q, 1, 0, width)
+        self._A = _Tensor(-program.A, height, 0, width)
+        self._b = _Tensor(program.A, height, width, width + 1)
+        self._P = None if program.P is None else _Tensor(program.P, width, 0, width)
+
+    def data(self) -> dict[str, Any]:
+        for reduction in self._reductions:
+            reduction.update_parameters(self._problem)
+        theta = np.ones(self._entries)
+        for parameter, start in self._starts:
+            theta[start : start + parameter.size] = np.ravel(parameter.value, "F")
+        data = {**self._data, "c": self._c.vector(theta), "b": self._b.vector(theta)}
+        data["A"] = self._A.matrix(theta)
+        if self._P is not None:
+            data["P"] = self._P.matrix(theta)
+        return data
+
+
+class _Tensor:
+    """Some columns of a matrix whose entries, in Fortran order, are linear in (parameters, 1)."""
+
+    def __init__(self, tensor: Any, height: int, first: int, stop: int) -> None:
+        coo, self._shape = sp.coo_array(tensor), (height, stop - first)
+        cells = coo.row.astype(np.int64) - first * height
+        kept = (cells >= 0) & (cells < height * (stop - first)) & (coo.data != 0)
+        self._cells, places = np.unique(cells[kept], return_inverse=True)
+        self._map = sp.csr_array(
+            (coo.data[kept], (places, coo.col[kept])), (len(self._cells), coo.shape[1])
+        )
+        self._positions = np.divmod(self._cells, max(height, 1))[::-1]
+
+    def vector(self, theta: Array) -> Array:
+        values = np.zeros(self._shape[0] * self._shape[1])
+        values[self._cells] = self._map @ theta
+        return values
+
+    def matrix(self, theta: Array) -> Any:
+        return sp.coo_array((self._map @ theta, self._positions), self._shape)
