@@ -2,16 +2,22 @@
 
 import threading
 from collections.abc import Mapping
+from math import inf
 from typing import Any
 
 import cvxpy as cp
 
+from cvxonline._arrays import norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error, warn
 from cvxonline._graph.formula import Data
 from cvxonline._model.layout import not_in_problem
 from cvxonline._model.solve_results import dual_parts
+from cvxonline._prox.blocks import SolverBlock
+from cvxonline._prox.subproblem.multipliers import MultiplierMap, multiplier_map
 from cvxonline._solvers.duals import DualSolver, Multipliers
+from cvxonline._step.state import Record
+from cvxonline._tolerances import AUTO_DISTANCE
 
 
 class TickDuals:
@@ -20,9 +26,30 @@ class TickDuals:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._lock = plan, threading.RLock()
         self._solver: DualSolver | None = None
+        self._maps: dict[SolverBlock, MultiplierMap | None] = {}
+
+    def of(self, record: Record, plain_arguments: Mapping[str, Any] | None = None) -> Multipliers:
+        """Return a tick's multipliers: its solver's, if that solved the whole problem."""
+        move, data = record.moves[-1], record.tick.data
+        if (block := move.prox.solver_block) and self._is_whole_solve(record, block):
+            with self._lock:
+                if block not in self._maps:
+                    self._maps[block] = multiplier_map(self._plan.model, block.subproblem.sources)
+                if found := self._maps[block]:
+                    return found.by_constraint(move.warm[0].start.answer.y, data)
+        return self.at(data, plain_arguments)
+
+    def _is_whole_solve(self, record: Record, block: SolverBlock) -> bool:
+        """Say whether the last step was the problem as written, solved to convergence."""
+        move, tick, options = record.moves[-1], record.tick, self._plan.options
+        is_whole = block.constant is not None  # only that step knows the whole objective
+        is_as_written = not options.margin and tick.measured is tick.data
+        # A loose tol lets a solver stop early, at an error that is finite.
+        is_early = options.distance is not None and AUTO_DISTANCE * norm(move.z) < move.error < inf
+        return is_whole and is_as_written and not (move.capped or is_early)
 
     def at(self, data: Data, plain_arguments: Mapping[str, Any] | None = None) -> Multipliers:
-        """Return a tick's multipliers. Given its arguments, a plain solve is the last resort."""
+        """Solve for the multipliers. Given its arguments, a plain solve is the last resort."""
         model = self._plan.model
         if self._plan.options.has_black_box:
             warn("dual() is that of the CVXPY problem alone, without the black-box cost.")

@@ -8,11 +8,12 @@ from typing import Any, Generic, Self, TypeVar
 
 import cvxpy as cp
 
-from cvxonline._api.duals import Multipliers, TickDuals, dual_value
+from cvxonline._api.duals import TickDuals, dual_value
 from cvxonline._arrays import Array, norm
 from cvxonline._errors import Error
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
+from cvxonline._solvers.duals import Multipliers
 from cvxonline._step.audit import Auditor
 from cvxonline._step.state import Record
 from cvxonline._tolerances import AUTO_DISTANCE
@@ -104,7 +105,8 @@ class _WithDuals(Result):
         """Return a constraint's optimal multiplier at this tick's parameters.
 
         It has the sign and the shape of CVXPY's `dual_value`, so a cone gives a list of arrays. It
-        belongs to the minimiser, however far this point is from that. The first read is a solve.
+        belongs to the minimiser, however far this point is from that. Unless the tick solved the
+        whole problem on a solver, the first read takes a solve.
 
         Raises:
             KeyError: The constraint is not one of the problem's.
@@ -217,7 +219,7 @@ class Step(_WithDuals):
             return float(self._auditor.error_bound(self._record))
 
     def _find_multipliers(self) -> Multipliers:
-        return self._duals.at(self._record.tick.data)
+        return self._duals.of(self._record)
 
     def _summary(self) -> list[tuple[str, object]]:
         return [

@@ -28,6 +28,7 @@ from cvxonline._model.internals import everything, hidden_parameters, kind
 from cvxonline._model.solve_results import (
     SOLVE_ARGUMENTS,
     Recorder,
+    forget_compilation,
     is_installed,
     plain_solve,
     record_statistics,
@@ -72,8 +73,12 @@ class _Loop:
         self._setbacks: Setbacks = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A deep copy or a pickle of the problem has no tracker, and loads without this package.
-        return tuple, ()
+        return tuple, ()  # a pickle of the problem has no tracker, and loads without this package
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> tuple[()]:
+        """Leave a deep copy of the problem with no tracker, and fit to be solved."""
+        forget_compilation(memo.values())
+        return ()
 
     def solve(self, arguments: dict[str, Any], tol: Any, time_limit: Any, started: float) -> Any:
         plain = partial(self._plain, arguments, time_limit)
@@ -134,7 +139,7 @@ class _Loop:
         arguments: dict[str, Any],
         compilation: float,
     ) -> None:
-        multipliers = partial(tracker._duals.at, step._record.tick.data, arguments)
+        multipliers = partial(tracker._duals.of, step._record, arguments)
         self._recorder.record(np.float64(step.objective), status, step, multipliers)
         record_statistics(self._problem, step.time, step.prox_iters or step.steps, compilation)
         if self._setbacks:

@@ -1,7 +1,7 @@
 """What a solve leaves on a CVXPY problem, and the non-public parts that it takes to leave it."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,12 +9,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
-from cvxpy.problems.problem import SolverStats
+from cvxpy.problems.problem import Cache, SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS
 
 from cvxonline._arrays import Array
-from cvxonline._model.internals import VALUE, Tree
+from cvxonline._model.internals import NODE_CLASSES, VALUE, Tree
 
 SOLVER_NAME = "CVXONLINE"
 # The names of a plain solve's arguments, in the order in which they may be passed by position.
@@ -42,6 +42,16 @@ class _SolverCache(dict[str, Any]):
         return dict, ()  # no solver object pickles
 
 
+def forget_compilation(copies: Iterable[Any]) -> None:
+    """Drop what CVXPY cached under ids that a deep copy changed. A solve would abort on it."""
+    for copy in copies:
+        if isinstance(copy, Cache):
+            copy.invalidate()
+        elif isinstance(copy, NODE_CLASSES):
+            for name in [name for name in vars(copy) if name.endswith("_canonical_form")]:
+                delattr(copy, name)
+
+
 def record_statistics(
     problem: Tree, seconds: float, iterations: int, compilation: float | None = None
 ) -> None:
@@ -61,6 +71,7 @@ class Recorder:
     def __init__(self, problem: Tree) -> None:
         self._problem, self._constraints = problem, problem.constraints
         self._variables = problem.variables()
+        self._diagonal = [v for v in self._variables if v.attributes["diag"] and v.ndim == 2]
         self._duals = [dual for c in self._constraints for dual in c.dual_variables]
         self._owners = {
             id(dual): (constraint, place)
@@ -83,6 +94,8 @@ class Recorder:
             constraint, place = self._owners[id(dual)]
             return dual_parts(constraint, duals.get(constraint.id))[place]
 
+        for variable in self._diagonal:
+            variable.save_value(variable.value.todia())
         for dual in self._duals:
             dual.__dict__[_SOURCE] = source
             dual.__class__ = _PendingDual

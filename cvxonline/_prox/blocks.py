@@ -108,7 +108,7 @@ class SolverBlock:
         cap: int | None,
         accuracy: float | None,
     ) -> Outcome:
-        _, program, box = self.subproblem
+        _, program, box, _ = self.subproblem
         constant = partial(self.constant, data) if self.constant else float
         metric = self.own_part(metric)
         return self.solver.prox(

@@ -76,7 +76,7 @@ def test_a_failed_solve_loses_nothing():
         assert_allclose(problem.var_dict["x"].value, twin.step(tick(k))["x"], atol=1e-10)
         with pytest.raises(co.InfeasibleError):
             solve(problem, {"demand": 6}, steps=2)
-        with pytest.raises(co.CompileError, match="Did you mean 'prox_solver'"):
+        with pytest.raises(co.CompileError, match="Remove it"):
             problem.solve(method="online", solver=cp.OSQP)
         with pytest.raises(co.CompileError, match="keywords"):
             problem.solve(cp.OSQP, method="online")
@@ -111,4 +111,48 @@ def test_a_tick_leaves_no_stale_dual_values():
     assert limit.dual_value == pytest.approx(4)
     goal.value = 0.0
     problem.solve(method="online")
-    assert limit.dual_value is None and problem.solver_stats is None
+    assert limit.dual_value is None and problem.solution is None
+    stats = problem.solver_stats
+    assert stats.solver_name == "CVXONLINE" and stats.solve_time > 0 and stats.num_iters == 1
+
+
+def test_keywords_that_ask_for_nothing_are_accepted():
+    problem, tick = lasso()
+    idle = {"gp": False, "qcp": False, "requires_grad": False, "canon_backend": "SCIPY"}
+    twin = co.compile(lasso()[0])
+    for k, keywords in enumerate(({}, idle, {})):
+        assert solve(problem, tick(k), **keywords) == twin.step(tick(k)).objective
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "advice"),
+    [
+        ("solver", "OSQP", "Remove it"),
+        *((name, 1e-6, "pass tol=") for name in ("eps", "eps_abs", "tol_gap_rel", "feastol")),
+        ("max_iter", 50, "steps= or time_limit="),
+        ("gp", True, "convex as written"),
+        ("requires_grad", True, "does not differentiate"),
+    ],
+)
+def test_a_leftover_keyword_gets_advice(name, value, advice):
+    problem, tick = lasso()
+    with pytest.raises(co.CompileError, match=f'{advice}.*method="warm"'):
+        solve(problem, tick(0), **{name: value})
+
+
+def test_a_failed_tick_reaches_a_handler_of_solver_errors():
+    x, cost = cp.Variable(), cp.Parameter(value=1.0)
+    with pytest.raises(cp.SolverError, match="unbounded"):
+        cp.Problem(cp.Minimize(cost * x), [x <= 1]).solve(method="online")
+
+
+def test_a_loop_that_rebuilds_its_problem_is_warned_once():
+    def drive(**options):
+        for goal in range(3):
+            x = cp.Variable(2)
+            cp.Problem(cp.Minimize(cp.sum_squares(x - goal))).solve(method="online", **options)
+
+    with pytest.warns(co.TrackingWarning, match="no parameters") as caught:
+        drive(verbose=False)
+    assert [warning.filename for warning in caught] == [__file__]
+    drive(tol="auto")  # a warning here would be an error

@@ -75,6 +75,15 @@ def _without_nan(values: Array) -> Array:
     return values
 
 
+class Written(NamedTuple):
+    """The rows of some pieces, end to end. Each is factor * (its target's row - limit)."""
+
+    pieces: list[Linear]
+    targets: Array  # -1 for a row with no variable
+    factors: Array
+    limits: Form
+
+
 class Rows(NamedTuple):
     """lower <= matrix @ x <= upper. The limits number the rows from `first`."""
 
@@ -84,6 +93,7 @@ class Rows(NamedTuple):
     upper: Limits
     first: int
     origins: Entries  # numbered likewise, with a column for each of the model's constraints
+    written: Written  # what was merged into them
 
     def sides(self, rows: Array) -> tuple[Quantity, Quantity]:
         upper = self.upper.at(rows + self.first)
@@ -183,7 +193,8 @@ class Polyhedron:
             self.pinned = (limited == 1) & (fixing == 1)  # by one equality, and nothing else
         known = (targets >= 0) & (origins >= 0)
         sources = Entries.summed(count, targets[known], origins[known], np.ones(known.sum()))
-        return Rows(matrix.take(kept), equal[kept], lower, upper, first, sources)
+        written = Written(linear, targets, factors, values)
+        return Rows(matrix.take(kept), equal[kept], lower, upper, first, sources, written)
 
     def _merge(self, unit: Entries, rows: Array, equal: Array, targets: Array) -> Array:
         """Give equal inequality rows one target, and return the rows that stand for the targets."""

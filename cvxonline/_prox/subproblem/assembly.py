@@ -16,6 +16,7 @@ from cvxonline._model.lowering import Lowering
 from cvxonline._prox.recognition.entrywise import entry_of
 from cvxonline._prox.recognition.partition import Partition
 from cvxonline._prox.subproblem.canonical import Tensor, canonicalise
+from cvxonline._prox.subproblem.multipliers import RowSources
 from cvxonline._prox.subproblem.origins import row_origins
 from cvxonline._prox.subproblem.statement import Statement
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
@@ -27,6 +28,7 @@ class Subproblem(NamedTuple):
     structure: Structure
     program: Formula
     box: Formula  # its lower and upper bounds on x again, each None if there are none
+    sources: RowSources
 
 
 class _Rows(NamedTuple):
@@ -50,6 +52,7 @@ class _Nonlinear(NamedTuple):
     cone_rows: list[_Rows]
     cones: Cones
     variables: Array  # numbers the auxiliaries by the CVXPY variable that they are part of
+    constraint_ids: Array = np.zeros(0, int)  # in the statement, for the linear and the cone rows
 
 
 def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Array) -> Subproblem:
@@ -60,7 +63,8 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
     polyhedron, size = h.polyhedron, len(columns)
     positions = np.full(h.graph.x.size, -1)
     positions[columns] = np.arange(size)
-    nonlinear = _canonical(_statement(lowering, h), positions, size)
+    statement = _statement(lowering, h)
+    nonlinear = _canonical(statement, positions, size)
     of_bounds, lower, upper = polyhedron.tables[0].origins, polyhedron.lower, polyhedron.upper
 
     # A pinned entry goes in as an equality, which a solver can eliminate.
@@ -68,11 +72,13 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
     value, always = upper.at(pinned), np.ones(len(pinned), bool)
     selection = Entries.selection(positions[pinned])
     linear = [_Rows(selection, value, value, always, always, always, of_bounds.take(pinned))]
+    table_targets = []
     for table, components in zip(polyhedron.tables, h.of_row):
         rows = np.flatnonzero(h.open[components])
         targets, matrix = rows + table.first, table.matrix.take(rows).renumbered(positions)
         marks = table.equality[rows], table.lower.present[targets], table.upper.present[targets]
         linear.append(_Rows(matrix, *table.sides(rows), *marks, table.origins.take(targets)))
+        table_targets.append(targets)
     bounded = columns[(lower.present | upper.present)[columns] & ~polyhedron.pinned[columns]]
     marks = np.zeros(len(bounded), bool), lower.present[bounded], upper.present[bounded]
     selection, sides = Entries.selection(positions[bounded]), (lower.at(bounded), upper.at(bounded))
@@ -96,8 +102,24 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
         for limits, marked, none in zip(sides, marks[1:], (-np.inf, np.inf))
     ]
     numbers = nonlinear.P.values, nonlinear.q, A.values, join(lowers), join(uppers)
+    ends = np.cumsum([0, *(rows.matrix.height for rows in linear)])
+    of_pinned, of_fixed, of_moving, *_, of_bounded = map(np.arange, ends, ends[1:])
+    fixed = np.concatenate([pinned, table_targets[0], bounded])
+    sources = RowSources(
+        [
+            (
+                polyhedron.tables[0].written,
+                fixed,
+                np.concatenate([of_pinned, of_fixed, of_bounded]),
+            ),
+            (polyhedron.tables[1].written, table_targets[1], of_moving),
+        ],
+        statement.limits,
+        nonlinear.constraint_ids,
+        np.append(np.arange(ends[3], ends[-2]), np.arange(ends[-1], A.height)),
+    )
     return Subproblem(
-        structure, defer(Program, structure, *numbers), defer(lambda *pair: pair, *box)
+        structure, defer(Program, structure, *numbers), defer(lambda *pair: pair, *box), sources
     )
 
 
@@ -164,7 +186,7 @@ def _canonical(statement: Statement, positions: Array, size: int) -> _Nonlinear:
         for kind, at in enumerate(map(np.arange, ends, ends[1:]))
     )
     variables = np.searchsorted(sorted(program.variable_start.values()), free, "right")
-    return _Nonlinear(P, cost, [zero, nonneg], [conic], cones, variables)
+    return _Nonlinear(P, cost, [zero, nonneg], [conic], cones, variables, program.constraint_ids)
 
 
 def _rows(graph: Graph, affine: Affine, origins: Entries, is_equality: bool) -> _Rows:

@@ -47,6 +47,9 @@ class Statement:
         self.stand_ins: list[tuple[Tree, Affine]] = []
         # The model's constraint behind each entry of those variables, and behind some constraints.
         self.origins: dict[int, Array | int] = {}
+        # For each constraint here that is a set of units or an inequality, by its id: the model's
+        # constraint behind each of its cones or rows, and whether it is stated as it was written.
+        self.limits: dict[int, tuple[Array, bool]] = {}
         self._origin = OBJECTIVE
         self._restated: dict[int, tuple[Tree, Tree]] = {}
 
@@ -58,6 +61,7 @@ class Statement:
             self.terms.append(weights @ _PENALTIES[units.kind](t))
         else:
             self.constraints += _SETS[units.kind](t, self._parameter(units.sizes))
+            self.limits[self.constraints[-1].id] = units.origins, False
 
     def add_tree(self, tree: Tree, origin: int) -> None:
         self._origin, first = origin, len(self.constraints)
@@ -65,7 +69,9 @@ class Statement:
             self.terms.append(cp.sum(self._restate(tree)))
         elif kind(tree) in INEQUALITIES:
             side = self._restate(tree.expr)
+            side = cp.vec(side, order="C") if side.ndim > 1 else side  # rows in a form's order
             self.constraints.append(side >= 0 if kind(tree) == "NonNeg" else side <= 0)
+            self.limits[self.constraints[-1].id] = np.full(side.size, origin), True
         else:
             self.constraints.append(rebuilt(tree, [self._restate(arg) for arg in tree.args]))
         self.origins |= {constraint.id: origin for constraint in self.constraints[first:]}
