@@ -72,6 +72,7 @@ class Recorder:
         self._problem, self._constraints = problem, problem.constraints
         self._variables = problem.variables()
         self._diagonal = [v for v in self._variables if v.attributes["diag"] and v.ndim == 2]
+        self._scalars = [v for v in self._variables if v.num_attributes and not v.ndim]
         self._duals = [dual for c in self._constraints for dual in c.dual_variables]
         self._owners = {
             id(dual): (constraint, place)
@@ -96,6 +97,8 @@ class Recorder:
 
         for variable in self._diagonal:
             variable.save_value(variable.value.todia())
+        for variable in self._scalars:  # CVXPY leaves only the plain ones as arrays
+            variable.save_value(variable.value[()])
         for dual in self._duals:
             dual.__dict__[_SOURCE] = source
             dual.__class__ = _PendingDual

@@ -40,6 +40,7 @@ REAL = {
     "squares": lambda X, p: [cp.sum_squares(X[0]) <= p, cp.square(X[1:]) <= p / 4],
     "moving weight": lambda X, p: [3 * p * cp.abs(X[0]) <= 1, cp.norm(2 * p * X[1]) <= 1],
     "smooth atom": lambda X, p: [cp.exp(X[:2]) + cp.square(X[1:]) <= p],
+    "scalar atoms": lambda X, p: [cp.quad_over_lin(X[0], X[1, 0]) <= p, cp.geo_mean(X[2]) >= p],
     "concave side": lambda X, p: [cp.log(X[:, :2]) >= p - 1, cp.lambda_max(X + X.T) <= 8],
     "not DPP": lambda X, p: [p * p * X[0] <= 0.1, cp.norm(X[1] / p) <= 1],
     "second-order": lambda X, p: [cp.SOC(X[0, 0] / 10 + p / 2, X[1]), cp.SOC(p, X[2])],

@@ -51,7 +51,7 @@ def structured():
     kinds = {"diag": True}, {"PSD": True}, {"hermitian": True}, {"sparsity": ([0, 1], [1, 1])}
     matrices, scalar = [cp.Variable((2, 2), **kind) for kind in kinds], cp.Variable(nonneg=True)
     cost = sum(cp.sum_squares(X - goal) for X in matrices) + cp.square(scalar - 2)
-    problem = cp.Problem(cp.Minimize(cost), [scalar <= 1, matrices[0] <= 2])
+    problem = cp.Problem(cp.Minimize(cost), [scalar <= 1, matrices[0] <= 2.5])
     return problem, lambda k: {"goal": np.array([[3.0, 1], [k, 2]])}
 
 
@@ -259,12 +259,13 @@ def test_unread_duals_outlive_new_values_and_copies(model, duplicate):
     exact(twin, tick(1))
     assign(problem, tick(30))
     if isinstance(other := duplicate(problem), bytes):
-        assert b"cvxonline" not in other
+        assert b"cvxonline._" not in other
         other = pickle.loads(other)
     assert_same_duals(other, twin)
     assert_same_duals(problem, twin)
     exact(twin, tick(30))
-    assert other.solve(method="warm") == pytest.approx(twin.value, rel=1e-6)
+    for _ in range(2):
+        assert other.solve(method="warm") == pytest.approx(twin.value, rel=1e-6)
     assert_same_duals(other, twin)
 
 

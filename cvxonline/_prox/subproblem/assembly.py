@@ -52,7 +52,8 @@ class _Nonlinear(NamedTuple):
     cone_rows: list[_Rows]
     cones: Cones
     variables: Array  # numbers the auxiliaries by the CVXPY variable that they are part of
-    constraint_ids: Array = np.zeros(0, int)  # in the statement, for the linear and the cone rows
+    constraint_ids: Array  # in the statement, of the linear rows and then the cones'
+    constraint_shapes: dict[int, tuple[int, ...]]
 
 
 def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Array) -> Subproblem:
@@ -115,6 +116,7 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
             (polyhedron.tables[1].written, table_targets[1], of_moving),
         ],
         statement.limits,
+        nonlinear.constraint_shapes,
         nonlinear.constraint_ids,
         np.append(np.arange(ends[3], ends[-2]), np.arange(ends[-1], A.height)),
     )
@@ -137,7 +139,8 @@ def _statement(lowering: Lowering, h: Partition) -> Statement:
 def _canonical(statement: Statement, positions: Array, size: int) -> _Nonlinear:
     lowering, graph, problem = statement.lowering, statement.lowering.graph, statement.problem()
     if not statement.terms and not statement.constraints:
-        return _Nonlinear(Entries.empty(size), np.zeros(size), [], [], Cones(), np.zeros(0, int))
+        none = np.zeros(0, int)
+        return _Nonlinear(Entries.empty(size), np.zeros(size), [], [], Cones(), none, none, {})
     try:
         with silenced():  # warnings would speak of a problem that the user never wrote
             program = canonicalise(problem)
@@ -186,7 +189,8 @@ def _canonical(statement: Statement, positions: Array, size: int) -> _Nonlinear:
         for kind, at in enumerate(map(np.arange, ends, ends[1:]))
     )
     variables = np.searchsorted(sorted(program.variable_start.values()), free, "right")
-    return _Nonlinear(P, cost, [zero, nonneg], [conic], cones, variables, program.constraint_ids)
+    stated = program.constraint_ids, program.constraint_shapes
+    return _Nonlinear(P, cost, [zero, nonneg], [conic], cones, variables, *stated)
 
 
 def _rows(graph: Graph, affine: Affine, origins: Entries, is_equality: bool) -> _Rows:

@@ -34,6 +34,7 @@ class Canonical(NamedTuple):
     variable_start: dict[int, int]
     parameter_start: dict[int, int]
     constraint_ids: Array  # of each row
+    constraint_shapes: dict[int, tuple[int, ...]]
 
 
 def canonicalise(problem: Tree) -> Canonical:
@@ -57,6 +58,7 @@ def canonicalise(problem: Tree) -> Canonical:
         program.var_id_to_col,
         program.param_id_to_col,
         np.repeat([c.id for c in program.constraints], [_rows(c) for c in program.constraints]),
+        {constraint.id: constraint.shape for constraint in program.constraints},
     )
 
 

@@ -25,15 +25,25 @@ class RowSources(NamedTuple):
     # For each table of the polyhedron: its pieces, some of their targets, and the rows of those.
     tables: list[tuple[Written, Array, Array]]
     limits: dict[int, tuple[Array, bool]]  # as in `Statement`
+    stated_shapes: dict[int, tuple[int, ...]]  # of those constraints, once canonicalised
     stated_ids: Array  # the statement's constraint behind each of the `stated_rows`
     stated_rows: Array
+
+
+class _Span(NamedTuple):
+    """One of the user's constraints, and its place among the entries of all, end to end."""
+
+    id: int
+    shape: tuple[int, ...]
+    start: int
+    stop: int
 
 
 class _Table(NamedTuple):
     """For each row of some linear pieces: where it went, and the entry that it came from."""
 
     rows: Array
-    entries: Array  # among those of all the constraints, end to end
+    entries: Array
     factors: Array
     is_equality: Array
     limits: Quantity | None  # None if no two compete for one side of a row
@@ -50,7 +60,7 @@ class _Table(NamedTuple):
 
 
 class MultiplierMap(NamedTuple):
-    spans: list[tuple[Tree, slice]]  # each of the user's constraints, and its entries
+    spans: list[_Span]
     size: int  # one more entry takes the multipliers of all other constraints
     tables: list[_Table]
     stated_rows: Array
@@ -63,58 +73,61 @@ class MultiplierMap(NamedTuple):
         for table in self.tables:
             total += np.bincount(table.entries, table.multipliers(y, data), len(total))
         return {
-            constraint.id: total[span].reshape(constraint.shape)
-            if constraint.shape
-            else float(total[span.start])
-            for constraint, span in self.spans
+            id_: total[start:stop].reshape(shape) if shape else float(total[start])
+            for id_, shape, start, stop in self.spans
         }
 
 
 def multiplier_map(model: Model, sources: RowSources) -> MultiplierMap | None:
     """Return None unless it serves every constraint, since multipliers must come as a set."""
-    written = {id(constraint) for constraint in model.problem.constraints}
-    spans: dict[int, tuple[Tree, slice]] = {}  # by the number of the model's constraint
-    size = 0
-    for number, (constraint, real) in enumerate(model.constraints):
-        if id(constraint) in written:
-            if real is not constraint or not _is_equality_or_inequality(constraint):
-                return None
-            written.remove(id(constraint))
-            spans[number] = constraint, slice(size, size + constraint.size)
-            size += constraint.size
+    if (spans := _spans(model)) is None:
+        return None
+    size, tables = max((span.stop for span in spans.values()), default=0), []
 
     def entries(origin: int, count: int) -> Array:
         if origin not in spans:
             return np.full(count, size)
-        span = spans[origin][1]
-        return np.arange(span.start, span.stop).repeat(count // (span.stop - span.start))
+        _, _, start, stop = spans[origin]
+        return np.arange(start, stop).repeat(count // (stop - start))
 
-    tables, missing = [], set(spans)
-    for pieces, targets, rows in sources.tables:
-        served = {piece.origin for piece in pieces.pieces} & set(spans)
-        if not all(_keeps_its_scale(model, spans[origin][0]) for origin in served):
-            return None
-        missing -= served
-        if pieces.pieces:
-            of_pieces = [entries(piece.origin, piece.form.height) for piece in pieces.pieces]
-            tables.append(_table(model, pieces, targets, rows, np.concatenate(of_pieces)))
+    recognised, verbatim = set[int](), set[int]()
+    for written, targets, rows in sources.tables:
+        if written.pieces:
+            recognised |= {piece.origin for piece in written.pieces} & set(spans)
+            of_pieces = [entries(piece.origin, piece.form.height) for piece in written.pieces]
+            tables.append(_table(model, written, targets, rows, np.concatenate(of_pieces)))
 
     stated_rows, stated_entries = [np.zeros(0, int)], [np.zeros(0, int)]
     for id_, (origins, is_verbatim) in sources.limits.items():
         rows = sources.stated_rows[sources.stated_ids == id_]
         for origin in set(origins.tolist()) & set(spans):
-            constraint, is_its = spans[origin][0], origins == origin
-            if is_its.sum() != constraint.size or not (
-                is_verbatim or _keeps_its_scale(model, constraint)
-            ):
+            span, is_its = spans[origin], origins == origin
+            if is_its.sum() != span.stop - span.start:
                 return None
-            missing.discard(origin)
+            (verbatim if is_verbatim else recognised).add(origin)
             stated_rows.append(rows[:: len(rows) // len(origins)][is_its])  # a cone's first row
-            stated_entries.append(entries(origin, constraint.size))
-    if missing or written:
+            stated_entries.append(np.arange(span.start, span.stop))
+            if is_verbatim and not span.shape:  # CVXPY gives some scalars a dimension or two
+                spans[origin] = span._replace(shape=sources.stated_shapes[id_])
+    if recognised | verbatim != set(spans):
+        return None
+    if not all(_keeps_its_scale(model, model.constraints[origin].real) for origin in recognised):
         return None
     stated = np.concatenate(stated_rows), np.concatenate(stated_entries)
     return MultiplierMap(list(spans.values()), size, tables, *stated)
+
+
+def _spans(model: Model) -> dict[int, _Span] | None:
+    """By the number of the model's constraint. None if one is a cone, complex or empty."""
+    waiting = {id(constraint) for constraint in model.problem.constraints}
+    spans, start = {}, 0
+    for number, (constraint, real) in enumerate(model.constraints):
+        is_plain = kind(real) in (*INEQUALITIES, "Equality", "Zero") and real.size
+        if id(constraint) in waiting and real is constraint and is_plain:
+            waiting.remove(id(constraint))
+            spans[number] = _Span(real.id, real.shape, start, start + real.size)
+            start += real.size
+    return None if waiting else spans
 
 
 def _table(model: Model, written: Written, targets: Array, rows: Array, entries: Array) -> _Table:
@@ -128,10 +141,6 @@ def _table(model: Model, written: Written, targets: Array, rows: Array, entries:
     competes = any(len(np.unique(side)) < len(side) for side in sides)
     limits = model.graph.evaluate(written.limits.take(kept)) if competes else None
     return _Table(rows, entries[kept], factors, is_equality, limits)
-
-
-def _is_equality_or_inequality(constraint: Tree) -> bool:
-    return kind(constraint) in (*INEQUALITIES, "Equality", "Zero") and constraint.size > 0
 
 
 def _keeps_its_scale(model: Model, constraint: Tree) -> bool:
