@@ -15,7 +15,7 @@ from cvxonline._solvers.reference import quietly
 _MOST_ENTRIES = 8_000
 
 
-def solve_small_qp(problem: cp.Problem) -> bool:
+def solve_small_qp(problem: cp.Problem, ignore_dpp: bool) -> bool:
     """Solve a small QP as accurately as a tick, and say so. Leave anything else as it is.
 
     CVXPY would give it to OSQP, whose answer can be much coarser than those of the later ticks.
@@ -26,7 +26,9 @@ def solve_small_qp(problem: cp.Problem) -> bool:
         if sum(leaf.size for leaf in leaves) > _MOST_ENTRIES or not problem.is_qp():
             return False
         with quietly():
-            data, chain, inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts={})
+            data, chain, inverse = problem.get_problem_data(
+                cp.SCS, ignore_dpp=ignore_dpp, solver_opts={}
+            )
         compiled = perf_counter()
         with np.errstate(all="ignore"):
             program = read_program(data)

@@ -91,7 +91,11 @@ class _Loop:
             if not self._has_parameters:
                 return plain()
             if self._is_first:
-                value = self._problem.value if solve_small_qp(self._problem) else plain()
+                # With `verbose`, the caller wants to see CVXPY's own report.
+                is_solved = not arguments.get("verbose") and solve_small_qp(
+                    self._problem, bool(arguments.get("ignore_dpp"))
+                )
+                value = self._problem.value if is_solved else plain()
                 self._is_first = False
                 return value
         if (tol, time_limit) != self._limits and not self._refusal:

@@ -56,12 +56,12 @@ def record_statistics(
     problem: Tree, seconds: float, iterations: int, compilation: float | None = None
 ) -> None:
     """Set `solver_stats`, and `compilation_time` if it is given."""
-    problem._solver_stats = SolverStats(SOLVER_NAME, seconds, 0.0, iterations)
+    problem._solver_stats = SolverStats(SOLVER_NAME, seconds, compilation or 0.0, iterations)
     problem._solve_time = seconds
     if compilation is not None:
         problem._compilation_time = compilation
     if problem._solution is not None:
-        times = {settings.SOLVE_TIME: seconds, settings.SETUP_TIME: 0.0}
+        times = {settings.SOLVE_TIME: seconds, settings.SETUP_TIME: compilation or 0.0}
         problem._solution.attr = {**times, settings.NUM_ITERS: iterations}
 
 
