@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import field_race, field_tables, peers, report
 from benchmarks.accuracy import Judge
 from benchmarks.field_models import MODELS, PLANTS
-from benchmarks.field_tables import ACCURATE, DAQP, OURS, SOLVERS, Row
+from benchmarks.field_tables import ACCURATE, DAQP, OURS, SOLVERS, WARM, WARM_DUALS, Row
 from benchmarks.isolation import add_limit_options
 from benchmarks.kept_solvers import KEPT, daqp_by_hand
 from benchmarks.qp_sequences import SEQUENCES, SMALL_ROBOTS
@@ -28,6 +28,7 @@ def builder(name, args):
 def methods_for(name, tol, args):
     options = {}, {"tol": tol}, {"tol": "auto"}
     methods = {label: partial(tracker_tick, **chosen) for label, chosen in zip(OURS, options)}
+    methods |= {WARM: partial(peers.resolve, method="warm"), WARM_DUALS: peers.warm_with_duals}
     methods |= {solver: partial(peers.resolve, solver=solver) for solver in SOLVERS} | KEPT
     if name in SMALL_ROBOTS:
         methods[DAQP] = partial(daqp_by_hand, name=name, folder=args.qp_data)

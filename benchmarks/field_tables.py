@@ -11,7 +11,8 @@ from benchmarks.kept_solvers import KEPT
 from benchmarks.peers import CVXPY_SOLVERS, WRONG_KIND
 from benchmarks.report import error, milliseconds, number, print_columns, print_table
 
-ACCURATE = ("`tol`", '`tol="auto"`')
+WARM, WARM_DUALS = '`method="warm"`', '`method="warm"` and duals'
+ACCURATE = ("`tol`", '`tol="auto"`', WARM, WARM_DUALS)
 OURS = ("default step", *ACCURATE)
 SOLVERS = (*CVXPY_SOLVERS, "HIGHS")
 DAQP = "`daqp.solve`"

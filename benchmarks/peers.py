@@ -44,6 +44,16 @@ def resolve(problem, **options):
     return tick
 
 
+def warm_with_duals(problem):
+    """The drop-in, in a loop that also reads every dual value."""
+    solve, constraints = resolve(problem, method="warm"), problem.constraints
+
+    def tick(values):
+        return solve(values) | {"duals": [constraint.dual_value for constraint in constraints]}
+
+    return tick
+
+
 def accurate_resolve(problem):
     """The minimiser that errors are measured against: Clarabel, cold, at tight tolerances."""
     settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)

@@ -12,7 +12,7 @@ from cvxonline._solvers.kept import KeptSolver
 from cvxonline._solvers.reference import quietly
 
 # Up to this many variables and numbers, an exact solve costs little next to canonicalising.
-_MOST_ENTRIES = 8_000
+_MOST_ENTRIES = 5_000
 
 
 def solve_small_qp(problem: cp.Problem, ignore_dpp: bool) -> bool:

@@ -11,6 +11,9 @@ from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Pattern, Program, Structure
 from cvxonline._solvers.workspace import Unconverged
 
+# CVXPY's programs have many auxiliaries with no curvature, which make DAQP slow past this width.
+_WIDEST_DENSE = 64
+
 
 class KeptSolver:
     def __init__(self) -> None:
@@ -29,7 +32,8 @@ class KeptSolver:
             }
             program = program._replace(structure=last.structure, **unchanged)
         else:
-            driver, state = Driver(structure, None, is_euclidean=False), SolverState()
+            first = "PIQP" if structure.width > _WIDEST_DENSE else None
+            driver, state = Driver(structure, first, is_euclidean=False), SolverState()
             goal = Goal(Metric(structure.size, np.zeros(structure.size)), inf, None, False)
         state, _, _, is_capped = driver.solve(program, goal, state)
         self._last = program, driver, goal, state

@@ -184,9 +184,9 @@ def test_the_public_surface():
     }
     assert public(tracker.step({b: B})) - mapping == {
         *("k", "time", "step_size", "steps", "prox_iters", "status"),
-        *("objective", "violation", "prox_error", "error_bound"),
+        *("objective", "violation", "prox_error", "error_bound", "dual"),
     }
-    assert public(tracker.reference()) - mapping == {"objective", "time"}
+    assert public(tracker.reference()) - mapping == {"objective", "time", "dual"}
 
 
 def test_printing():
