@@ -6,10 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxonline._errors import is_interruption
-from cvxonline._model.solve_results import record_statistics
+from cvxonline._model.solve_results import is_dpp, record_statistics
 from cvxonline._solvers.cold import read_program, scs_result
 from cvxonline._solvers.kept import KeptSolver
-from cvxonline._solvers.reference import quietly
 
 # Up to this many variables and numbers, an exact solve costs little next to canonicalising.
 _MOST_ENTRIES = 5_000
@@ -25,10 +24,11 @@ def solve_small_qp(problem: cp.Problem, ignore_dpp: bool) -> bool:
         leaves = problem.variables() + problem.parameters() + problem.constants()
         if sum(leaf.size for leaf in leaves) > _MOST_ENTRIES or not problem.is_qp():
             return False
-        with quietly():
-            data, chain, inverse = problem.get_problem_data(
-                cp.SCS, ignore_dpp=ignore_dpp, solver_opts={}
-            )
+        # Left to itself, CVXPY would warn that later solves will be no faster.
+        ignore_dpp = ignore_dpp or not is_dpp(problem)
+        data, chain, inverse = problem.get_problem_data(
+            cp.SCS, ignore_dpp=ignore_dpp, solver_opts={}
+        )
         compiled = perf_counter()
         with np.errstate(all="ignore"):
             program = read_program(data)

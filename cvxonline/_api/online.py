@@ -27,8 +27,8 @@ _IDLE_KEYWORDS = frozenset(
 # Those that, when true, ask for what no tracker does.
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
 _NO_PARAMETERS = (
-    'This problem has no parameters, and method="online" takes only one step, which does not solve '
-    'it. Use method="warm" for the answer. To track it, build the problem once, with a '
+    'This problem has no parameters, and method="online" takes only one step, which may end far '
+    'from the optimum. Use method="warm" to solve it. To track it, build the problem once, with a '
     "cp.Parameter for what changes."
 )
 # The tracker lives on the problem, so the two are collected together.

@@ -29,6 +29,7 @@ from cvxonline._model.solve_results import (
     SOLVE_ARGUMENTS,
     Recorder,
     forget_compilation,
+    is_dpp,
     is_installed,
     plain_solve,
     record_statistics,
@@ -91,13 +92,7 @@ class _Loop:
             if not self._has_parameters:
                 return plain()
             if self._is_first:
-                # With `verbose`, the caller wants to see CVXPY's own report.
-                is_solved = not arguments.get("verbose") and solve_small_qp(
-                    self._problem, bool(arguments.get("ignore_dpp"))
-                )
-                value = self._problem.value if is_solved else plain()
-                self._is_first = False
-                return value
+                return self._first(arguments)
         if (tol, time_limit) != self._limits and not self._refusal:
             self._compile(tol, time_limit)
         if self._tracker is None:
@@ -105,25 +100,23 @@ class _Loop:
         if is_waiting(self._setbacks, "tick"):
             self._setbacks = after_turn(self._setbacks)
             return plain()
-
-        compilation = perf_counter() - started
-        try:
-            step = self._tracker.step()
-            status = _status(step, time_limit)
-        except Exception as error:
-            if is_interruption(error):
-                raise
-            reason, is_verdict = _reason(error), isinstance(error, InfeasibleError | UnboundedError)
-        else:
-            self._record(self._tracker, step, status, arguments, compilation)
+        if (failure := self._tick(self._tracker, arguments, time_limit, started)) is None:
             return self._problem.value
         # Even a proof that there is no answer is left to the caller's solver, which may forgive a
         # slight infeasibility, and whose status and certificate the program expects.
-        value = plain()
-        if self._problem.status in cp.settings.SOLUTION_PRESENT or not is_verdict:
+        value, is_proof = plain(), isinstance(failure, InfeasibleError | UnboundedError)
+        if not is_proof or self._problem.status in cp.settings.SOLUTION_PRESENT:
             self._setbacks = after_try(self._setbacks, "tick", False)
-            self._warn(f"A tick failed. {reason}")
+            self._warn(f"A tick failed. {_reason(failure)}")
         return value
+
+    def _first(self, arguments: dict[str, Any]) -> Any:
+        # With `verbose`, the caller wants to see CVXPY's own report.
+        ignore_dpp = bool(arguments.get("ignore_dpp"))
+        if arguments.get("verbose") or not solve_small_qp(self._problem, ignore_dpp):
+            self._plain(arguments, None)
+        self._is_first = False
+        return self._problem.value
 
     def _compile(self, tol: Any, time_limit: Any) -> None:
         options = parse({"tol": "auto" if tol is None else tol, "time_limit": time_limit})
@@ -135,14 +128,19 @@ class _Loop:
             self._tracker, self._refusal = None, _reason(error)
         self._limits, self._is_first, self._setbacks = (tol, time_limit), False, {}
 
-    def _record(
-        self,
-        tracker: Tracker,
-        step: Step,
-        status: str,
-        arguments: dict[str, Any],
-        compilation: float,
-    ) -> None:
+    def _tick(
+        self, tracker: Tracker, arguments: dict[str, Any], time_limit: Any, started: float
+    ) -> BaseException | None:
+        """Do a tick and record it, or else change nothing and return why it failed."""
+        held, compilation = self._recorder.values(), perf_counter() - started
+        try:
+            step = tracker.step()
+            status = _status(step, time_limit)
+        except BaseException as error:
+            self._recorder.put_back(held)
+            if is_interruption(error):
+                raise
+            return error
         multipliers = partial(tracker._duals.of, step._record, arguments)
         self._recorder.record(np.float64(step.objective), status, step, multipliers)
         record_statistics(self._problem, step.time, step.prox_iters or step.steps, compilation)
@@ -153,6 +151,7 @@ class _Loop:
                 "Tick %d of cvxonline: status %s, value %.3e, in %.3e seconds.",
                 *(step.k, status, step.objective, step.time),
             )
+        return None
 
     def _plain(self, arguments: dict[str, Any], time_limit: Any, reason: str = "") -> Any:
         """Solve as the caller wrote it. What CVXPY raises is raised with no warning of ours."""
@@ -161,7 +160,7 @@ class _Loop:
             arguments["time_limit"] = time_limit
         # CVXPY would warn that later solves will be no faster, which is not so with a tracker.
         is_tracked = self._has_parameters and not (reason or arguments.get("enforce_dpp"))
-        if is_tracked and not problem.is_dpp("dcp", quad_form_dpp="qp"):
+        if is_tracked and not is_dpp(problem):
             arguments["ignore_dpp"] = True
         value = plain_solve(problem, arguments, recompile=self._is_doubtful and self._is_baked)
         if reason:
@@ -197,7 +196,7 @@ def _is_invalid(problem: cp.Problem, arguments: dict[str, Any]) -> bool:
     if arguments.get("solver") is not None and not is_installed(arguments["solver"]):
         return True
     return bool(arguments.get("enforce_dpp")) and (
-        arguments.get("ignore_dpp") or not problem.is_dpp("dcp", quad_form_dpp="qp")
+        arguments.get("ignore_dpp") or not is_dpp(problem)
     )
 
 
@@ -221,7 +220,7 @@ def _status(step: Step, time_limit: Any) -> str:
     raise StepError("It ended short of its tolerance.")
 
 
-def _reason(error: Exception) -> str:
+def _reason(error: BaseException) -> str:
     return str(error) if isinstance(error, Error) else f"It raised {error!r}."
 
 

@@ -27,6 +27,11 @@ def is_installed(solver: str) -> bool:
     return solver.upper() in INSTALLED_SOLVERS
 
 
+def is_dpp(problem: Tree) -> bool:
+    """Ask as a solve does, so that CVXPY works it out only once."""
+    return problem.is_dpp("dcp", quad_form_dpp="qp")
+
+
 def plain_solve(problem: Tree, arguments: Mapping[str, Any], recompile: bool = False) -> Any:
     """Solve as if no `method` had been given. With `recompile`, use nothing that is cached."""
     if recompile:
@@ -79,6 +84,13 @@ class Recorder:
             for constraint in self._constraints
             for place, dual in enumerate(constraint.dual_variables)
         }
+
+    def values(self) -> list[Any]:
+        return [variable.__dict__[VALUE] for variable in self._variables]
+
+    def put_back(self, values: list[Any]) -> None:
+        for variable, value in zip(self._variables, values):
+            variable.__dict__[VALUE] = value
 
     def record(
         self,

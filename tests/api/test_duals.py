@@ -110,6 +110,32 @@ def test_every_kind_of_constraint_under_every_prox(name):
                 assert_same_dual(result.dual(constraint), dual)
 
 
+@pytest.mark.filterwarnings("ignore:.* a sparse CVXPY expression")
+@pytest.mark.parametrize(
+    "kind",
+    [{}, {"PSD": True}, {"diag": True}, {"sparsity": ([0, 1, 2], [0, 1, 2])}, {"complex": True}],
+    ids=str,
+)
+def test_the_kept_solve_follows_every_kind_of_parameter(kind):
+    x, M = cp.Variable(3), cp.Parameter((3, 3), name="M", **kind)
+    cost = (
+        cp.quad_form(x, M)
+        if "PSD" in kind
+        else cp.sum_squares(cp.real(M) @ x if M.is_complex() else M @ x)
+    )
+    limits = [cp.SOC(cp.Constant(2), x), (cp.imag(M) if M.is_complex() else M) @ x >= 1]
+    problem = cp.Problem(cp.Minimize(cost - 9 * x[0]), limits)
+    tracker = co.compile(problem)
+    for k in range(3):
+        value = np.diag([1.0, 2 + k, 3])
+        if not ("diag" in kind or "sparsity" in kind):
+            value[0, 1] = value[1, 0] = 0.2 * (k % 2)  # zeros come and go
+        tick = {"M": value * (1 + 2j if "complex" in kind else 1)}
+        step = tracker.step(tick)
+        for limit, dual in zip(limits, expected_duals(problem, tick)):
+            assert_same_dual(step.dual(limit), dual)
+
+
 @pytest.mark.parametrize("axis", [None, 0, 1])
 def test_a_cone_of_complex_vectors_has_the_dual_that_stationarity_gives(axis):
     """CVXPY has none to compare with."""

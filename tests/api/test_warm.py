@@ -61,8 +61,14 @@ def not_dpp():
     return problem, lambda k: {"gain": 1.0 + k}
 
 
+def not_dpp_qp():
+    x, gain = cp.Variable(2), cp.Parameter(name="gain")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(gain * gain * x - 3)), [x <= 0.1])
+    return problem, lambda k: {"gain": 1.0 + k}
+
+
 @pytest.mark.filterwarnings("ignore:Reading from a sparse")
-@pytest.mark.parametrize("model", [lasso, polytope, cone, barrier, structured, not_dpp])
+@pytest.mark.parametrize("model", [lasso, polytope, cone, barrier, structured, not_dpp, not_dpp_qp])
 def test_it_leaves_what_a_plain_solve_leaves(model):
     (problem, tick), (twin, _) = model(), model()
     for k in range(3):
@@ -194,6 +200,20 @@ def test_a_tick_that_runs_out_of_time_says_so():
     problem, tick = lasso()
     assert np.isfinite(solve(problem, tick(0), time_limit=1e-9))
     assert problem.status == cp.USER_LIMIT
+
+
+def test_an_unconverged_tick_is_never_left_in_the_variables(monkeypatch):
+    def fail(problem, **arguments):
+        raise cp.SolverError
+
+    problem, tick = tracked(barrier)
+    before, value = problem.var_dict["x"].value, problem.value
+    monkeypatch.setattr(co.Step, "status", "capped")
+    monkeypatch.setattr(co.Step, "error_bound", np.inf)
+    monkeypatch.setattr(cp.Problem, "_solve", fail)
+    with pytest.raises(cp.SolverError):
+        solve(problem, tick(9))
+    assert problem.var_dict["x"].value is before and problem.value == value
 
 
 @pytest.mark.parametrize("error", [co.StepError("no answer"), co.InfeasibleError(), IndexError()])
