@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, largest, make, norm
-from cvxonline._errors import InfeasibleError, StepError, UnboundedError
+from cvxonline._errors import InfeasibleError, StepError, UnboundedError, is_interruption
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Checker, Verdict
 from cvxonline._solvers.choice import Adapter, Trial
@@ -146,6 +146,8 @@ class Workspace:
         try:
             return adapter.solve(program, start, request)
         except (StepError, ValueError) as error:
+            if is_interruption(error):
+                raise
             raise Unsolved(str(error)) from error
 
     def suits(self, program: Program, scaling: Scaling) -> bool:
