@@ -78,6 +78,18 @@ AFFINE_RESIDUAL = 1e-12
 # If not, weights w with |A' w| below this share of |w| prove that the equations conflict.
 AFFINE_INFEASIBILITY = 1e-12
 
+# --- Constraints that conflict by rounding ---
+
+# A side's allowance: it may move by this share of its terms, four times single precision's epsilon.
+SINGLE_ROUNDING = 2.0**-21
+# A shift below this share of its allowance is the error of the solve that found it.
+SHIFT_RESOLUTION = 1e-6
+# A row takes part in a conflict if its multiplier is this share of the largest.
+CONFLICT_MULTIPLIER = 1e-6
+# What feasible=True promises: a violation of at most the first figure, which is absolute, or else
+# of the second share of the constraint's terms.
+FEASIBLE_VIOLATION, FEASIBLE_SHARE = 1e-8, 1e-12
+
 # --- Iterative kernels ---
 
 # The distance to the exact prox at which a kernel stops by default, as a share of |y|.
@@ -132,6 +144,8 @@ CONVERGED_GAP = 1e-7
 OBJECTIVE_FLOOR = 1e-2
 # An answer whose residuals are this share of its size is exact: no solver would do better.
 EXACT_RESIDUAL = 2e-12
+# Where convergence is the only goal, ADMM must reach this share of those limits.
+ADMM_SHORTFALL = 2e-2
 # An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
 NEARLY_CONVERGED = 1e3
 # A plain prox may stall at this residual, as at the tip of a cone. Its error says so.
@@ -157,6 +171,10 @@ SINGULAR_VALUE_ROUNDING = 4 * EPSILON
 LEAST_NORM_DAMPING = 1e-10
 # The rows' rounding moves the solution by at most this many times its root mean square.
 ROUNDING_SPREAD = 3.0
+# Dependent rows may disagree by this many times their rounding.
+ROUNDED_CONFLICT = 30.0
+# A row whose terms all vanish is rounded by this share of the solution.
+VANISHING_ROW = 1e-22
 # An allowance: an auxiliary moves at most this many times as far as x.
 AUXILIARY_SLOPE = 10.0
 # An allowance: a miss in a cone's rows moves the solution this many times as far, besides what

@@ -1,0 +1,237 @@
+"""Find the least shift of a program's sides, within their allowances, that makes it feasible.
+
+No side moves by more than its allowance whatever a solver answers here, and the shifted program is
+solved and checked like any other. So a poor answer here cannot make a wrong one there. The shift
+must be the least: a controller would spend any more, and drift out of its allowance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxonline._arrays import EPSILON, Array, largest, largest_by
+from cvxonline._graph.rounding import own_rounding, uncrossed
+from cvxonline._solvers.dependence import cancelling, dependencies, least_change
+from cvxonline._solvers.elastic import Elastic, Rows, Stretched
+from cvxonline._solvers.program import Program, Structure
+from cvxonline._solvers.recession import without_cost
+from cvxonline._solvers.units import column_units
+from cvxonline._solvers.workspace import Conflict
+from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
+
+_MOST_PASSES = 6
+# A pass that refines a point looks this many times its scale away.
+_TRUST_RADIUS = 1e2
+# A conflict is proved if no point within this many times the size of the nearest one is feasible.
+_REACH = 4.0
+_OUTWARD = np.array([[-1.0], [1.0]])
+_NOISE = 16 * EPSILON
+
+
+class Shifted(NamedTuple):
+    sides: Array  # the lower, and in a second row the upper
+    rows: Array  # those that take part in the conflict
+    is_proved: bool  # False if a point that meets the old sides may lie further off
+    # With cones, the same sides with those rows' inequalities at the ends of their allowances.
+    widened: Array | None = None
+
+
+class _Scaled(NamedTuple):
+    """Rows in units in which their largest entry is 1."""
+
+    values: Array
+    sides: Array
+    rooms: Array  # the allowances
+    size: float  # that the sides force on a point
+
+    def outer(self) -> Array:
+        return self.sides + _OUTWARD * self.rooms
+
+
+# The shifted sides, a mark on the rows that conflict, and whether that is proved.
+_Found = tuple[Array, Array, bool]
+
+
+def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
+    """Return how far each lower side may move down, and in a second row each upper side up.
+
+    The rounding that comes from the parameters is given. A cone's offsets may move either way.
+    """
+    structure, linear = program.structure, program.structure.linear
+    below, above = of_lower + own_rounding(program.lower), of_upper + own_rounding(program.upper)
+    if not structure.is_polyhedral:
+        # A cone's offsets may hold a 1 that CVXPY added, which says nothing of the user's units.
+        # The bound on a norm has none, and is of the size of the norm's argument.
+        sizes = np.array(structure.cones.second_order, int)
+        heads = linear + sizes.cumsum() - sizes
+        heads = heads[program.lower[heads] == 0]
+        of_cone = largest_by(structure.groups, below, len(below))[structure.groups[heads]]
+        below[linear:] = of_lower[linear:]
+        below[heads] = of_cone
+        above[linear:] = below[linear:]
+    return np.array([below, above])
+
+
+def likely_units(program: Program) -> Array:
+    """Return the likely size of each entry of u, from the constraints alone."""
+    return column_units(without_cost(program)._replace(P=0 * program.P))
+
+
+class Shifter:
+    """Shifts the sides of some rows of a structure. It keeps only what saves time."""
+
+    def __init__(self, structure: Structure, numbers: Array, is_careful: bool) -> None:
+        self.rows, self._is_careful = Rows(structure, numbers), is_careful
+        self._is_conic = self.rows.linear < len(numbers)
+        self._elastics: dict[bool, Elastic] = {}  # for the first pass, and for the others
+        self._dependencies: tuple[Array, Array | None] | None = None
+
+    @np.errstate(all="ignore")
+    def shifted(self, program: Program, allowed: Array, units: Array) -> Shifted | None:
+        """Return the whole program's new sides, or None if none are needed or none were found.
+
+        `units` are the likely sizes of the entries of u. Raise `Conflict` on a proof that the
+        allowances are not enough.
+        """
+        rows, numbers, A = self.rows, self.rows.numbers, self.rows.A
+        values = program.A[rows.entries] * units[rows.columns][A.cols]
+        factors = largest_by(rows.groups[A.rows], np.abs(values), A.height)
+        factors = 1 / np.where(factors > 0, factors, 1.0)[rows.groups]
+        whole = np.array([program.lower, program.upper])
+        given, rooms, values = whole[:, numbers], allowed[:, numbers], values * factors[A.rows]
+        met, is_crossed = np.array(uncrossed(*given, *rooms)), given[0] > given[1]
+        if not (met[1] - met[0] >= 0).all():
+            return None
+        start, rooms = met * factors, np.fmax(rooms - np.fmax(np.abs(met - given), 0.0), 0.0)
+        forced = np.append(np.clip(0.0, *start)[: rows.linear], start[0, rows.linear :])
+        scaled = _Scaled(values, start, rooms * factors, largest(forced))
+        found = self._of_equations(scaled) if rows.equality.all() else None
+        method = self._of_cones if self._is_conic else self._of_polyhedron
+        sides, marked, is_proved = found or method(scaled)
+        if not (marked := marked | is_crossed).any():
+            return None
+        whole[:, numbers] = np.where(sides == start, met, sides / factors)
+        shifted = Shifted(whole, numbers[marked], is_proved or bool(is_crossed.any()))
+        if not self._is_conic:
+            return shifted
+        at, widened = numbers[: rows.linear][(marked & ~rows.equality)[: rows.linear]], whole.copy()
+        widened[:, at] = [program.lower[at], program.upper[at]] + _OUTWARD * allowed[:, at]
+        return shifted._replace(widened=widened if at.size else None)
+
+    def _of_equations(self, scaled: _Scaled) -> _Found | None:
+        """Equations alone need no solver, if least squares keeps within the allowances."""
+        known, (values, start, rooms, _) = self._dependencies, scaled
+        if known is None or not np.array_equal(known[0], values):
+            known = self._dependencies = values, dependencies(self.rows.A, values)
+        if (basis := known[1]) is None:
+            return None
+        change = least_change(basis, start[0], rooms[0])
+        sides = start + change
+        is_consistent = largest(sides[0] @ basis) <= _NOISE * np.abs(sides[0]).sum()
+        if not (is_consistent and (np.abs(change) <= rooms[0]).all()):
+            return None
+        is_needed = (np.abs(change) > SHIFT_RESOLUTION * rooms[0]).any()
+        return sides, np.full(len(change), is_needed), True
+
+    def _of_polyhedron(self, scaled: _Scaled) -> _Found:
+        """The first pass finds a point that is nearly feasible.
+
+        Each other moves the origin to the last point, and works at the scale of what is violated
+        there. So the shift has all its digits, and large rows cannot hide small ones.
+        """
+        A, (values, sides, rooms, scale), is_proved = self.rows.A, scaled, False
+        u, marked, outer = np.zeros(A.width), np.zeros(A.height, bool), scaled.outer()
+        image: Array = np.zeros(A.height)
+        floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
+        for count in range(_MOST_PASSES):
+            if not scale:
+                break
+            left = np.fmax((outer - sides) * _OUTWARD, 0.0) if marked.any() else rooms
+            found = self._stretched(values, (sides - image) / scale, left / scale, not count)
+            u = u + scale * found.u if found.is_solved else u
+            # A proof needs more digits than a shift.
+            y = cancelling(A, values, found.y) if self._is_careful else found.y
+            is_proved |= self._farkas(scaled, y, u, scale)[1]
+            if not found.is_solved:
+                scale *= _TRUST_RADIUS * bool(count)
+                continue
+            products = values * u[A.cols]
+            image = np.bincount(A.rows, products, A.height)
+            if count and (is_used := np.abs(found.slacks) > SHIFT_RESOLUTION).any():
+                marked |= is_used | (y != 0)
+                sides = self._reaching(image, sides, outer, marked)
+            missed = np.fmax(sides[0] - image, image - sides[1])
+            noise = _NOISE * np.bincount(A.rows, np.abs(products), A.height)
+            scale = largest(missed[missed > noise + floor])
+        return sides, marked, is_proved
+
+    def _of_cones(self, scaled: _Scaled) -> _Found:
+        """A cone cannot be magnified, so a second pass only adds the limits on the slacks."""
+        values, start, rooms, size = scaled
+        for is_first in (True, False) if size else ():
+            found = self._stretched(values, start / size, rooms / size, is_first)
+            gap, is_proved = self._farkas(scaled, found.y, size * found.u * found.is_solved, size)
+            if not found.is_solved:
+                break
+            slacks = size * found.slacks
+            if (
+                not is_first
+                or (np.abs(slacks) <= np.where(slacks > 0, rooms[0], rooms[1]) + gap / 8).all()
+            ):
+                return self._opened(scaled, found) if gap > 0 else start, found.y != 0, is_proved
+        return start, np.zeros(self.rows.A.height, bool), False
+
+    def _stretched(self, values: Array, sides: Array, limits: Array, is_first: bool) -> Stretched:
+        has_slack, elastic = limits > 0, self._elastics.get(is_first)
+        if elastic is None or not np.array_equal(elastic.has_slack, has_slack):
+            elastic = self._elastics[is_first] = Elastic(self.rows, has_slack)
+        if is_first:  # limits this narrow would cost an interior-point method its accuracy
+            limits = limits + np.inf
+        elif not self._is_conic:
+            sides, limits = sides.clip(-_TRUST_RADIUS, _TRUST_RADIUS), limits.clip(0, _TRUST_RADIUS)
+        is_careful = self._is_careful or self._is_conic
+        tolerance = BEST_RESIDUAL if is_careful else DEFAULT_RESIDUAL
+        return elastic.solve(values, sides, limits, tolerance, is_careful)
+
+    def _reaching(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
+        """Move the marked linear rows' sides to a point, which then meets them exactly."""
+        reached = np.minimum(np.maximum(image, outer[0]), outer[1])
+        moved = np.array([np.minimum(sides[0], reached), np.maximum(sides[1], reached)])
+        return np.where(marked, np.where(self.rows.equality, reached, moved), sides)
+
+    def _opened(self, scaled: _Scaled, found: Stretched) -> Array:
+        """Return a conic program's sides, with room for the error of the elastic solve."""
+        A, linear, y, (values, start, rooms, scale) = self.rows.A, self.rows.linear, found.y, scaled
+        image, outer = (
+            np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height),
+            scaled.outer(),
+        )
+        sides = self._reaching(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
+        sides[0, linear:] -= np.clip(scale * found.slacks, -rooms[1], rooms[0])[linear:]
+        nearest = np.clip(image, *sides)
+        nearest[linear:] = sides[0, linear:] + scale * found.in_cones
+        error = float(np.abs(y) @ np.abs(image - nearest))
+        moves = np.where(y > 0, rooms[1], rooms[0]) * np.sign(y)
+        if (moves * ~self.rows.equality).any():  # moving equalities might make them contradict
+            moves *= ~self.rows.equality
+        moves *= np.nan_to_num(min(2 * error / (moves @ y), 1.0))
+        is_whole = self.rows.equality | (np.arange(len(y)) >= linear)
+        sides += np.where(is_whole, moves, [np.minimum(moves, 0.0), np.maximum(moves, 0.0)])
+        return np.clip(sides, start - rooms[0], start + rooms[1])
+
+    def _farkas(self, scaled: _Scaled, y: Array, u: Array, scale: float) -> tuple[float, bool]:
+        """Return the gap that y shows, and whether that proves a conflict. Raise for a real one.
+
+        By Farkas's lemma, a feasible point has |A' y| @ |u| >= gap. A proof must rule out the
+        points around u, which was found at this scale.
+        """
+        A, (values, start, rooms, size), is_upper = self.rows.A, scaled, y > 0
+        allowed = np.abs(y) @ np.where(is_upper, rooms[1], rooms[0])
+        is_upper[self.rows.linear :] = False
+        terms = (y * np.where(is_upper, start[1], start[0]))[y != 0]
+        gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
+        slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
+        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
+        if gap > slopes @ far + allowed:
+            raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
+        return gap, gap > _REACH * float(slopes @ (np.abs(u) + size))
