@@ -17,7 +17,6 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._input.reader import Reader
 from cvxonline._model import cloning, internals
-from cvxonline._solvers import reference
 from cvxonline._solvers.reference import Reference
 from cvxonline._solvers.workspace import Workspace
 from tests.problems.user_cases import CASES
@@ -53,7 +52,7 @@ def projection():
 @pytest.fixture(params=["cached", "constants"])
 def either_path(request, monkeypatch):
     if request.param == "constants":
-        monkeypatch.setattr(reference, "_MOST_CACHED_ENTRIES", -1)
+        monkeypatch.setattr(Reference, "_MOST_CACHED_ENTRIES", -1)
 
 
 @pytest.mark.parametrize("case", CASES)
