@@ -5,13 +5,15 @@ prox took a constraint, and where they are not unique they still belong together
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import StepError
+from cvxonline._errors import InfeasibleError, StepError
+from cvxonline._graph.rounding import response
 from cvxonline._model import cloning
 from cvxonline._model.solve_results import Refill, original_multipliers, plain_solve
 from cvxonline._solvers.cold import read_program, scs_result, solve_data
@@ -67,8 +69,9 @@ class DualSolver(Reference):
             program = read_program(data)
             try:
                 result = scs_result(data, program, self._solver.solve(program))
-            except StepError:
-                result = solve_data(data)[0]
+            except (StepError, InfeasibleError):  # the cold solve tries harder, and allows rounding
+                rounding = partial(response, partial(self._offsets, cached), values, data["b"])
+                result = solve_data(data, rounding)[0]
         return self._by_id(original_multipliers(chain, inverse_data, result, problem.constraints))
 
     def _by_id(self, found: list[Any]) -> Multipliers:

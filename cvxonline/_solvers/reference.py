@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from cvxonline._errors import (
     silenced,
 )
 from cvxonline._graph.linear import dense
+from cvxonline._graph.rounding import response
 from cvxonline._model import cloning, internals
 from cvxonline._solvers.cold import INFEASIBLE, solve_data
 
@@ -123,13 +125,18 @@ class Reference:
                 return Solved([], float(problem.objective.value), time.perf_counter() - start)
             data, chain, inverse_data = canonicalise(problem)
             seconds = time.perf_counter() - start
+        rounding = partial(response, partial(self._offsets, cached), values, data["b"])
         with np.errstate(all="ignore"):
-            result, solver_seconds = solve_data(data)
+            result, solver_seconds = solve_data(data, rounding)
         with quietly():
             start = time.perf_counter()
             objective, found = internals.original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
+
+    def _offsets(self, cached: bool, values: Sequence[Any]) -> Array:
+        with quietly():
+            return canonicalise(self._copy_at(cached, values)[0])[0]["b"]
 
     def _copy_at(self, cached: bool, values: Sequence[Any]) -> tuple[cp.Problem, list[cp.Variable]]:
         """Return the cached copy, holding these values, or a new one with them as constants."""
