@@ -119,7 +119,7 @@ class SolverBlock:
         cap: int | None,
         accuracy: float | None,
     ) -> Outcome:
-        _, program, box = self.subproblem
+        _, program, box, _ = self.subproblem
         constant = partial(self.constant, data) if self.constant else float
         metric = self.own_part(metric)
         fallback = partial(self._fallback, data)

@@ -52,7 +52,7 @@ def solve_data(data: dict[str, Any], rounding: Callable[[], Array]) -> tuple[dic
 
     `rounding` says how far rounding the parameters moves each entry of b.
     """
-    plain, runs = _program(data), list[float]()
+    plain, runs = read_program(data), list[float]()
 
     @cache
     def allowed() -> Array:
@@ -69,10 +69,17 @@ def solve_data(data: dict[str, Any], rounding: Callable[[], Array]) -> tuple[dic
     balanced = None
     with suppress(InfeasibleError):  # which may be rounding
         balanced = solve_balanced(plain, solve)
-    u, seconds = (balanced or solve(plain))[0].u, runs[0]
-    cost = float(u @ (plain.structure.P.sparse(plain.P) @ u / 2 + plain.q))
-    info = {"status_val": 1, "pobj": cost, "solve_time": 0, "setup_time": 0, "iter": 0}
-    return {"x": u, "y": np.zeros(len(plain.lower)), "info": info}, seconds
+    return scs_result(data, plain, (balanced or solve(plain))[0]), runs[0]
+
+
+def scs_result(data: dict[str, Any], program: Program, answer: Answer) -> dict[str, Any]:
+    """Return an answer to the program of these data as CVXPY's interface to SCS reads it."""
+    structure, u = program.structure, answer.u
+    cost = float(program.P @ (u[structure.P.rows] * u[structure.P.cols]) / 2 + program.q @ u)
+    info = {"status_val": 1, "pobj": cost, "solve_time": 0, "setup_time": 0}
+    is_absent = _absent_cones(data["b"], structure.linear, structure.cones)
+    y = np.where(is_absent, 0.0, 0.0 - answer.y)
+    return {"x": u.copy(), "y": y, "info": {**info, "iter": int(answer.iterations)}}
 
 
 def _solve(program: Program, fallback: Fallback | None) -> tuple[Answer, bool, float]:
@@ -92,7 +99,7 @@ def _solve(program: Program, fallback: Fallback | None) -> tuple[Answer, bool, f
     return state.start.answer, "long polish" not in state.setbacks, workspace.seconds
 
 
-def _program(data: dict[str, Any]) -> Program:
+def read_program(data: dict[str, Any]) -> Program:
     """Read solver data, in which b - A u is in the cones."""
     q, b, dims = data["c"], np.array(data["b"], dtype=float), data["dims"]
     cones = Cones(tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d))
