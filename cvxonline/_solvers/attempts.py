@@ -76,6 +76,8 @@ def take_turn(
             continue
         if is_admm and is_natural:
             scaling = _grown(program, result)
+        elif is_interior and _had_wide_gap(start, verdict):
+            scaling = result.scaling
         else:
             scaling = _from_answer(workspace, program, result)
             is_careful = is_careful or _is_suitable(verdict)
@@ -125,6 +127,11 @@ def _is_final(trial: Trial, goal: Goal, result: Result) -> bool:
         return _is_at_limit(trial, goal, result) and not has_outgrown_its_units
     needs_only_a_polish = verdict.shortfall <= 1 and (goal.accuracy != 0 or _is_suitable(verdict))
     return needs_only_a_polish or _is_at_limit(trial, goal, result)
+
+
+def _had_wide_gap(start: Start, verdict: Verdict) -> bool:
+    """Say whether the units were right, but the objective was smaller than the run allowed for."""
+    return _is_suitable(verdict) and not 0 < start.objective < 2 * verdict.objective
 
 
 def _grown(program: Program, result: Result) -> Scaling:

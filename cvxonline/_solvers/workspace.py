@@ -12,7 +12,7 @@ from cvxonline._solvers.check import Checker, Verdict
 from cvxonline._solvers.choice import Adapter, Trial
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import Scaler, Scaling, from_metric
+from cvxonline._solvers.scaling import Scaler, Scaling, from_data, from_metric
 from cvxonline._solvers.verification import Verifier
 from cvxonline._tolerances import ADMM_SHORTFALL, DISTANT_SIDE, OBJECTIVE_FLOOR
 
@@ -180,7 +180,10 @@ class Workspace:
                 raise Conflict(self.structure, rows)
         elif answer.claim == Claim.UNBOUNDED and (length := largest(answer.u / scaler.of_u)) > 0:
             if not goal.metric.definiteness and self.checker.is_ray(program, answer, scaler):
-                raise UnboundedError
+                # Units from an earlier answer can shrink a column until its rows cannot see it.
+                by_data = Scaler(self.structure, from_data(program), None)
+                if self.checker.is_ray(program, answer, by_data):
+                    raise UnboundedError
             if trial.solver.takes != "conic":  # it gave no ray
                 return None
             # Something stops the ray, far out. A point there shows the next run its units.

@@ -254,3 +254,12 @@ def test_a_few_warm_projections_are_preferred_to_a_cone_solve():
     tracker = co.compile(problem, tol=1e-4)
     assert [tracker.step(next(ticks)).status for _ in range(5)] == ["ok"] * 5
     assert "Barzilai-Borwein" in methods(tracker)[0][0]
+
+
+@pytest.mark.parametrize("size", [1, 3, 12])
+def test_a_norm_that_reaches_zero_is_not_unbounded(size):
+    rng, z = np.random.default_rng(size), cp.Variable(size, complex=True)
+    A = np.eye(size) / (1 + 1j) + np.triu(rng.standard_normal((size, size)), 1) / 10
+    step = co.compile(cp.Problem(cp.Minimize(cp.norm1(A @ z - 1))), tol="auto").step()
+    assert step.status == "ok"
+    assert_allclose(A @ step[z], 1, atol=1e-7)
