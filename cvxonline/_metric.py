@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import Array
+from cvxonline._external import reraise_external
 from cvxonline._tolerances import EIGENVALUE_ROUNDING
 
 # Gershgorin's bound saves a factorisation, unless it is below this.
@@ -91,7 +92,8 @@ class Metric:
 def _by_inverse_iteration(matrix: Any) -> float:
     try:
         factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-    except RuntimeError:
+    except RuntimeError as error:
+        reraise_external(error)
         return 0.0
     vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
     for _ in range(_INVERSE_ITERATIONS):

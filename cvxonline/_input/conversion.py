@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
+from cvxonline._external import reraise_external
 
 Shape = tuple[int, ...]
 
@@ -105,6 +106,7 @@ def _numeric_array(value: Any) -> Array:
     except Refusal:
         raise
     except Exception as error:  # A foreign __array__ may raise anything.
+        reraise_external(error)
         ragged = isinstance(value, list | tuple) and isinstance(error, ValueError)
         came = "a ragged list" if ragged else f"a {type(value).__name__} that NumPy cannot read"
         raise Refusal(f"must be a rectangular array of numbers, but got {came} ({error})") from None
@@ -139,7 +141,8 @@ def _number(entry: Any, index: Shape) -> complex:
     number: Any = entry
     try:
         return float(number) if isinstance(entry, numbers.Real | Decimal) else complex(number)
-    except (OverflowError, TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError) as error:
+        reraise_external(error)
         found = f"a {type(entry).__name__} that has no value as a float"
         raise bad_entry("fit in double precision", index, found) from None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxonline._arrays import Array, largest, make, norm
 from cvxonline._errors import InfeasibleError, StepError, UnboundedError
+from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Checker, Verdict
 from cvxonline._solvers.choice import Adapter, Trial
@@ -144,6 +145,7 @@ class Workspace:
         try:
             return adapter.solve(program, start, request)
         except (StepError, ValueError) as error:
+            reraise_external(error)
             raise Unsolved(str(error)) from error
 
     def suits(self, program: Program, scaling: Scaling) -> bool:

@@ -10,6 +10,7 @@ PACKAGE = Path(co.__file__).parent
 LAYERS = [
     "_arrays",
     "_errors",
+    "_external",
     "_tolerances",
     "_outcome",
     "_metric",

@@ -15,6 +15,8 @@ from cvxonline._solvers.program import Answer, Claim, Program, Request, Structur
 # default of 1e-6 their unpivoted factorisations leave residuals stuck near 1e-10.
 PROXIMAL_WEIGHT = 1e-3
 _SHORTEST_RUN, _LONGEST_INTERVAL = 20, 1600
+# A run that SIGINT stopped is repeated. Under a stream of signals, another solver takes over.
+_MOST_INTERRUPTIONS = 5
 _BALANCED, _LARGEST_CHANGE, _PENALTY_RANGE = 3.0, 30.0, 1e4
 
 
@@ -49,21 +51,28 @@ class Admm:
             slacks=np.zeros((2, len(program.lower)))
         )
         penalty = Penalty() if answer.resume is None else Penalty(*answer.resume.tolist())
-        done = 0
-        while True:
+        done = interruptions = 0
+        while interruptions < _MOST_INTERRUPTIONS:
             count = min(
                 request.limit - done, max(int(penalty.interval - penalty.age), _SHORTEST_RUN)
             )
-            answer, imbalance = self._run(program, answer, penalty.value, count, request.residual)
+            if (run := self._run(program, answer, penalty.value, count, request.residual)) is None:
+                interruptions += 1
+                continue
+            (answer, imbalance), interruptions = run, 0
             done += count if answer.claim == Claim.CAPPED else answer.iterations
             if answer.claim <= Claim.CAPPED and not largest(answer.u) + largest(answer.y) < 1e30:
                 return no_answer(self._structure)
             penalty = penalty.after(answer, imbalance)
             if answer.claim != Claim.CAPPED or done >= request.limit:
                 return answer._replace(iterations=done, resume=np.array(penalty))
+        return no_answer(self._structure)
 
     def _run(
         self, program: Program, start: Answer, penalty: float, limit: int, tolerance: float
-    ) -> tuple[Answer, float]:
-        """Run at most `limit` iterations. Also return the factor for the next penalty."""
+    ) -> tuple[Answer, float] | None:
+        """Run at most `limit` iterations. Also return the factor for the next penalty.
+
+        Return None if SIGINT stopped the run, and the program's handler let the tick go on.
+        """
         raise NotImplementedError

@@ -6,13 +6,14 @@ import numpy as np
 from osqp import ext_builtin as osqp
 
 from cvxonline._solvers.adapters.admm import PROXIMAL_WEIGHT, Admm
+from cvxonline._solvers.adapters.interrupts import osqp_flag, relaying_sigint
 from cvxonline._solvers.program import Answer, Claim, Program, Structure, Submatrix, no_answer
 from cvxonline._tolerances import CERTIFICATE, DISTANT_SIDE, UNREACHABLE
 
 _INFINITY = 1e30
 _SHORT_RUN = 10
 _CODES = osqp.osqp_status_type
-_INTERRUPTED = int(_CODES.OSQP_SIGINT)
+_INTERRUPTED, _SIGINT_FLAG = int(_CODES.OSQP_SIGINT), osqp_flag(osqp)
 _CLAIMS = {
     int(_CODES.OSQP_SOLVED): Claim.SOLVED,
     int(_CODES.OSQP_SOLVED_INACCURATE): Claim.CAPPED,
@@ -39,7 +40,7 @@ class Osqp(Admm):
 
     def _run(
         self, program: Program, start: Answer, penalty: float, limit: int, tolerance: float
-    ) -> tuple[Answer, float]:
+    ) -> tuple[Answer, float] | None:
         solver = self._loaded(program, penalty)
         if solver is None:
             return no_answer(self._structure), 1.0
@@ -49,10 +50,13 @@ class Osqp(Admm):
         if limit < _SHORT_RUN:
             # A warm start resets ADMM's third iterate, z, to A x, and short runs from there
             # diverge. An iteration that moves nothing else puts z back within its bounds.
-            self._iterate(solver, 1, tolerance, 1 / _INFINITY)
+            if self._iterate(solver, 1, tolerance, 1 / _INFINITY) is None:
+                return None
             solver.warm_start(None, y)
             solver.update_data_vec(program.q, None, None)
         info = self._iterate(solver, limit, tolerance, 1.0 if limit < _SHORT_RUN else 1.6)
+        if info is None:
+            return None
         solution, claim = solver.solution, _CLAIMS.get(info.status_val, Claim.FAILED)
         self._kept = solver, program, penalty
         y = solution.prim_inf_cert if claim == Claim.INFEASIBLE else solution.y
@@ -80,15 +84,16 @@ class Osqp(Admm):
         )
 
     def _iterate(self, solver: Any, limit: int, tolerance: float, relaxation: float) -> Any:
+        """Return the solver's information, or None if SIGINT stopped it."""
         settings = self._settings
         if (limit, tolerance, relaxation) != (settings.max_iter, settings.eps_abs, settings.alpha):
             settings.max_iter, settings.eps_abs, settings.alpha = limit, tolerance, relaxation
             solver.update_settings(settings)
-        solver.solve()
-        info = solver.info
-        if info.status_val == _INTERRUPTED:
-            raise KeyboardInterrupt
-        return info
+        return relaying_sigint(_SIGINT_FLAG, lambda: (solver.solve(), solver.info)[1], _was_stopped)
+
+
+def _was_stopped(info: Any) -> bool:
+    return info.status_val == _INTERRUPTED
 
 
 def _csc(matrix: Any) -> Any:

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import largest
+from cvxonline._external import reraise_external
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, no_answer
 from cvxonline._tolerances import POLISH_REGULARISATION
 
@@ -36,7 +37,8 @@ class Polish:
             ridge = np.where(unknowns < width, POLISH_REGULARISATION, -POLISH_REGULARISATION)
             try:
                 factor = splu((matrix + sparse.diags_array(ridge)).tocsc(), "MMD_AT_PLUS_A", 1e-3)
-            except RuntimeError:
+            except RuntimeError as error:
+                reraise_external(error)
                 return no_answer(self._structure)
             solution, before = point[unknowns], np.inf
             for _ in range(_REFINEMENTS):

@@ -1,6 +1,8 @@
 """SCS, an ADMM method for every cone."""
 
 import sys
+import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import sparse
 
 from cvxonline._arrays import Array, largest
 from cvxonline._solvers.adapters.admm import PROXIMAL_WEIGHT, Admm
+from cvxonline._solvers.adapters.interrupts import relaying_sigint, scs_flag
 from cvxonline._solvers.adapters.sides import Sides, near_sides
 from cvxonline._solvers.program import Answer, Claim, Program, Structure, Submatrix
 from cvxonline._tolerances import CERTIFICATE, UNREACHABLE, ZERO_SOLUTION
@@ -19,6 +22,8 @@ _CLAIMS = {
     scs.INFEASIBLE: Claim.INFEASIBLE,
     scs.UNBOUNDED: Claim.UNBOUNDED,
 }
+_UNWANTED = ("WARNING - large complementary slackness", "Failure:interrupted")
+_SIGINT_FLAG = scs_flag()
 
 
 class Scs(Admm):
@@ -30,7 +35,7 @@ class Scs(Admm):
 
     def _run(
         self, program: Program, start: Answer, penalty: float, limit: int, tolerance: float
-    ) -> tuple[Answer, float]:
+    ) -> tuple[Answer, float] | None:
         kept, self._kept = self._kept, None  # so that any failure forces a new set-up
         structure, near = self._structure, near_sides(program)
         if self._sides is None or not self._sides.are(near):
@@ -47,12 +52,12 @@ class Scs(Admm):
         if (limit, tolerance) != stopping:
             solver.update(max_iters=limit, eps_abs=tolerance)
         solver.update(b, program.q)
-        solution = _solve_quietly(solver, start.u, duals, slacks)
+        solve = partial(_solve_quietly, solver, start.u, duals, slacks)
+        if (solution := relaying_sigint(_SIGINT_FLAG, solve, _was_stopped)) is None:
+            return None
         self._kept = solver, program, penalty, (limit, tolerance)
 
         info = solution["info"]
-        if info["status_val"] == scs.SIGINT:
-            raise KeyboardInterrupt
         claim, imbalance = _CLAIMS.get(info["status_val"], Claim.FAILED), 1.0
         u, y, s = solution["x"], solution["y"], solution["s"]
         if claim == Claim.CAPPED:
@@ -73,7 +78,8 @@ class Scs(Admm):
         )
         if not G.shape[0]:
             G, inequalities = sparse.csc_matrix((1, len(program.q))), 1
-        return scs.SCS(
+        set_up = partial(
+            scs.SCS,
             {"P": self._P.matrix(program.P), "A": G, "b": b, "c": program.q},
             {
                 "z": sides.equalities,
@@ -94,30 +100,40 @@ class Scs(Admm):
             adaptive_scale=False,
             acceleration_lookback=0,
         )
+        return relaying_sigint(_SIGINT_FLAG, set_up)
 
 
-class _WithoutWarning:
-    """Standard output, less the one line that SCS prints even when told to be quiet."""
+class _HeldOutput(threading.local):
+    """Standard output, with what the solving thread writes held back. Other threads write through.
+
+    SCS drops any exception from `write`. A built-in method gives no signal handler a turn in there.
+    """
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
-
-    def write(self, text: str) -> int:
-        unwanted = text.startswith("WARNING - large complementary slackness")
-        return len(text) if unwanted else self._stream.write(text)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
 
 
 def _solve_quietly(solver: Any, *start: Array) -> Any:
-    stream = sys.stdout
-    # Other threads' output passes through, and only the thread that set the filter removes it.
-    if stream is None or type(stream) is _WithoutWarning:
+    """Solve, without the lines that SCS prints even when told to be quiet."""
+    if (stream := sys.stdout) is None:
         return solver.solve(True, *start)
-    mine = sys.stdout = _WithoutWarning(stream)
+    output: Any = _HeldOutput(stream)
+    held: list[str] = []
+    output.write = held.append
     try:
+        sys.stdout = output
         return solver.solve(True, *start)
     finally:
-        if sys.stdout is mine:
+        del output.write
+        if sys.stdout is output:
             sys.stdout = stream
+        for text in held:
+            if not text.startswith(_UNWANTED):
+                stream.write(text)
+
+
+def _was_stopped(solution: Any) -> bool:
+    return solution["info"]["status_val"] == scs.SIGINT
