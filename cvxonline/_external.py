@@ -22,7 +22,7 @@ def reraise_external(error: BaseException) -> None:
 
 
 def _is_handler(frame: FrameType, caller: FrameType) -> bool:
-    """A handler is passed the frame that it interrupts. One that dropped it is known by its code."""
+    """A handler is passed the frame that it interrupts. If it dropped that, its code tells."""
     values = list(frame.f_locals.values())
     values += [value[-1] for value in values if type(value) is tuple and value]
     if any(value is caller for value in values):

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxonline._model.internals import Tree, is_leaf, kind
+from cvxonline._model.internals import index_key, is_leaf
+from cvxonline._model.kinds import Tree, kind, title
 from cvxonline._model.layout import describe
 
 # How tightly each form of text binds.
@@ -46,11 +47,11 @@ class _Printer:
         return text if binding >= within else f"({text})"
 
     def _node(self, tree: Tree) -> tuple[str, int]:
+        while kind(tree) in _UNSEEN or kind(tree).endswith("_wrap"):
+            tree = tree.args[0]
         name, args = kind(tree), tree.args
         if is_leaf(tree):
             return _constant(tree) if name == "Constant" else str(tree.name()), _ATOM
-        if name in _UNSEEN or name.endswith("_wrap"):
-            return self._node(args[0])
         if name in _RELATIONS:
             left, right = map(self.text, args)
             if name == "Inequality" and args[0].is_constant() and not args[1].is_constant():
@@ -94,8 +95,7 @@ class _Printer:
             settings = [str(tree.k)]
         if getattr(tree, "axis", None) is not None and args[-1].ndim > 1:
             settings.append(f"axis={tree.axis}")
-        title = _NAMES.get(name, type(tree).__name__ if name == "unknown" else name)
-        return f"{title}({', '.join([self._list(args, ', '), *settings])})"
+        return f"{_NAMES.get(name, title(tree))}({', '.join([self._list(args, ', '), *settings])})"
 
     def _list(self, trees: list[Tree], separator: str) -> str:
         texts = []
@@ -130,5 +130,5 @@ def _key(tree: Tree) -> str:
         few = np.size(key) <= _MOST_ENTRIES
         return str(np.asarray(key).tolist()) if few else f"<{dimensions(np.shape(key))}>"
 
-    key = tree.get_data()[-1]  # as it was written
+    key = index_key(tree)  # as it was written
     return ", ".join(map(part, key if isinstance(key, tuple) else (key,)))

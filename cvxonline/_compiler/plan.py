@@ -1,7 +1,7 @@
 """Everything about a tracker that is fixed at compile time."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,10 @@ from cvxonline._graph.formula import Data
 from cvxonline._graph.forward import evaluator
 from cvxonline._graph.graph import Form
 from cvxonline._metric import Metric
-from cvxonline._model.internals import Tree, sum_of
+from cvxonline._model.checks import compiling
+from cvxonline._model.cloning import without_copies
+from cvxonline._model.copies import identity
+from cvxonline._model.internals import Tree, everything, parameters_in, sum_of
 from cvxonline._model.kinks import KINK_RULES
 from cvxonline._model.model import Model, Term
 from cvxonline._prox.nonsmooth import NonsmoothPart
@@ -41,8 +44,12 @@ class Plan:
     """
 
     def __init__(self, problem: Tree, options: Options) -> None:
-        self.options = options
-        model = self.model = Model(problem, {**KINK_RULES, **SMOOTH_RULES}, options.measured)
+        with compiling(problem) as depth:
+            self._compile(problem, options, depth)
+
+    def _compile(self, problem: Tree, options: Options, depth: int) -> None:
+        self.options, rules = options, {**KINK_RULES, **SMOOTH_RULES}
+        model = self.model = Model(problem, rules, options.measured, depth)
         graph, constraints = model.graph, [constraint.real for constraint in model.constraints]
         self.identity = Metric(model.layout.size)
         self._constraints = self._nonsmooth(constraints)
@@ -56,14 +63,12 @@ class Plan:
 
         sides = [arg for c in constraints for arg in c.args if not arg.is_affine()]
         h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
-        everything = graph.stacked([pile([g_form, h_form])])[0]
+        whole = graph.stacked([pile([g_form, h_form])])[0]
         # Whether every atom has a value at a point. None if that is so at all points.
-        self.defined = membership(graph, restricted(graph, everything), strict=False)
+        self.defined = membership(graph, restricted(graph, whole), strict=False)
         self.may_leave_domain = self.g.admits is not None or bool(restricted(graph, h_form))
         self._signs = [
-            form
-            for form in sign_conditions(graph, everything)
-            if (enclose(form, True)[0] < 0).any()
+            form for form in sign_conditions(graph, whole) if (enclose(form, True)[0] < 0).any()
         ]
 
         terms = [term.real for term in self.h_terms]
@@ -72,7 +77,8 @@ class Plan:
             self._constraints = self._nonsmooth(tightened(model, options.margin))
             self.h = self._constraints.extended(terms, self._signs)
         self.prox = self.h.prox(options.closed_form, options.prox_solver)
-        self.reference = Reference(problem, model.parameters)
+        copies = model.variable_copies + model.parameter_copies
+        self.reference = Reference(without_copies(problem, copies), model.parameters)
         logger.debug(
             "compiled %d terms, and %d blocks of h", len(model.terms), len(self.prox.blocks)
         )
@@ -117,7 +123,7 @@ class Plan:
         """Name some constraints, or else all on some entries of x. Those with parameters lead."""
         touched = np.zeros(self.model.layout.size, bool)
         touched[columns] = True
-        involved = {id(p.variable) for p in self.model.layout.places if touched[p.span].any()}
+        involved = {identity(p.variable) for p in self.model.layout.places if touched[p.span].any()}
         chosen = {id(self.model.constraints[number].written) for number in numbers}
         found = [
             constraint
@@ -129,10 +135,12 @@ class Plan:
         return f"the constraints {'; '.join(names)}{more}" if names else "the atoms' domains"
 
     @cached_property
-    def _constraint_variables(self) -> list[tuple[Tree, set[int]]]:
+    def _constraint_variables(self) -> list[tuple[Tree, set[Hashable]]]:
         written = {id(c.written): c.written for c in self.model.constraints}.values()
-        ordered = sorted(written, key=lambda constraint: not constraint.parameters())
-        return [(constraint, set(map(id, constraint.variables()))) for constraint in ordered]
+        ordered = sorted(
+            written, key=lambda constraint: not parameters_in(constraint, bounds=False)
+        )
+        return [(constraint, set(map(identity, everything(constraint)))) for constraint in ordered]
 
     def _require_feedback_in(self, g_form: Form) -> None:
         graph = self.model.graph

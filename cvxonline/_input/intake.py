@@ -16,6 +16,7 @@ from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
 from cvxonline._graph.formula import Data, Input
 from cvxonline._input.reader import Reader
+from cvxonline._input.shared import SharedValue, dictionaries, storage
 from cvxonline._model.internals import VALUE, Tree, callback, stored_entries
 from cvxonline._model.layout import Directory, Place, describe
 from cvxonline._model.model import Model
@@ -25,11 +26,12 @@ _NOTHING = object()
 
 
 class Slot:
-    """One parameter."""
+    """One parameter, with its copies."""
 
-    def __init__(self, parameter: Tree, source: Input, moves_hessian: bool) -> None:
+    def __init__(self, copies: list[Tree], source: Input, moves_hessian: bool) -> None:
+        parameter = copies[0]
         self.parameter, self.source, self.moves_hessian = parameter, source, moves_hessian
-        self.leaf, self.callback = parameter.__dict__, callback(parameter)
+        self.leaf, self.callback = storage(copies), callback(parameter)
         self.reader = Reader(parameter, infinite=source.unbounded)
         self.entries = stored_entries(parameter)
         self.is_plain = self.entries is None and not parameter.attributes["diag"]
@@ -54,7 +56,9 @@ class Intake:
     def __init__(self, model: Model, shaping: frozenset[Input]) -> None:
         """`shaping` are the inputs whose change makes L slow to find."""
         self._feedback = model.feedback
-        self.slots = [Slot(p, s, s in shaping) for p, s in zip(model.parameters, model.inputs)]
+        self.slots = [
+            Slot(p, s, s in shaping) for p, s in zip(model.parameter_copies, model.inputs)
+        ]
         self._set_by_user = [slot for slot in self.slots if slot.callback is None]
         self._called = [(slot, slot.callback) for slot in self.slots if slot.callback is not None]
         measured = [feedback.expression for feedback in model.feedback]
@@ -64,9 +68,11 @@ class Intake:
         self._directory = Directory(model.parameters + measured, "parameter")
         self._slot_of: dict[Any, Slot] = {}
         places = model.layout.places
-        self._vectors = [(p.variable.__dict__, p.span) for p in places if _is_plain_vector(p)]
-        self._others = [(p.variable.__dict__, p) for p in places if not _is_plain_vector(p)]
-        self.leaves = [leaf.__dict__ for leaf in model.parameters + model.layout.variables]
+        stored = [*map(storage, model.variable_copies)]
+        self._vectors = [(leaf, p.span) for leaf, p in zip(stored, places) if _is_plain_vector(p)]
+        self._others = [(leaf, p) for leaf, p in zip(stored, places) if not _is_plain_vector(p)]
+        stored += [slot.leaf for slot in self.slots]
+        self.leaves = [dictionary for leaf in stored for dictionary in dictionaries(leaf)]
         is_all_of_x = len(places) == 1 and places[0].shape == (model.layout.size,)
         self._only = self._vectors[0][0] if is_all_of_x and self._vectors else None
 
@@ -88,7 +94,7 @@ class Intake:
                     if (index := self._find(key)) >= len(self.slots):
                         readings = {**(readings or {}), index - len(self.slots): value}
                         continue
-                    slot = self._slot_of[key] = self.slots[index]
+                    slot = self._slot(index, key, values, labels)
                 clean = slot.reader.read(value, labels)
                 data.assign(slot.source, clean)
                 if slot.is_plain:
@@ -145,11 +151,22 @@ class Intake:
             raise ParameterError(f"parameter {name!r} takes its value from its callback.")
         return index
 
+    def _slot(self, index: int, key: Any, values: Mapping[Any, Any], labels: Any) -> Slot:
+        """Return a key's slot, and remember it unless the key may be one of several copies."""
+        slot = self.slots[index]
+        if isinstance(slot.leaf, SharedValue):
+            first, *others = (value for key, value in values.items() if self._find(key) == index)
+            for other in others:
+                slot.leaf.require_equal(*(slot.reader.read(v, labels) for v in (first, other)))
+        elif key is slot.parameter or isinstance(key, str):
+            self._slot_of[key] = slot
+        return slot
+
     def _hint(self, key: Any) -> str:
         if isinstance(key, cp.Parameter):
             if any(slot.parameter.name() == key.name() for slot in self.slots):
                 return (
-                    " One has the same name, as in a copied or unpickled tracker, "
+                    " One has the same name, as in a deep copy of a tracker, "
                     "which has leaves of its own: use the name as key."
                 )
         elif isinstance(key, cp.Expression):

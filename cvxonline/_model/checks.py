@@ -1,22 +1,51 @@
 """Refuse what cannot be tracked, and find the parameters that may be infinite."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 
 import cvxpy as cp
 
 from cvxonline._errors import CompileError
 from cvxonline._model.affine import AFFINE_RULES
-from cvxonline._model.internals import Tree, bottom_up, kind, parameters_in
+from cvxonline._model.copies import identity
+from cvxonline._model.depth import checked_depth, recursion_room, too_deep
+from cvxonline._model.internals import bottom_up, everything, operands, parameters_in
+from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
 from cvxonline._model.layout import describe
+from cvxonline._model.versions import reading_private_names
 
 INEQUALITIES = ("Inequality", "NonPos", "NonNeg")
 _ORDERING = ("nonneg", "nonpos", "pos", "neg", "bounds")
 
 
-def require_convex(problem: Tree) -> None:
-    """Raise a CompileError that names the smallest offending part."""
+@contextmanager
+def compiling(problem: object) -> Iterator[int]:
+    """Give the problem's depth, and let no trouble with the stack or with CVXPY's names escape."""
     if not isinstance(problem, cp.Problem):
         raise CompileError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
+    with reading_private_names():
+        depth = checked_depth(problem)
+        try:
+            with recursion_room(depth):
+                yield depth
+        except RecursionError:
+            raise too_deep(depth) from None
+
+
+def require_plain_operands(tree: Tree) -> None:
+    """Refuse an unknown node unless all it holds are real expressions of its own variables."""
+    for part in operands(tree)[len(tree.args) :] if kind(tree) == UNKNOWN else ():
+        own = set(map(id, everything(*tree.args)))
+        is_real = isinstance(part, cp.Expression) and not part.is_complex()
+        if not (is_real and own.issuperset(map(id, part.variables()))):
+            raise CompileError(
+                f"{title(tree)} is a class that cvxonline does not know, and it holds "
+                f"{describe(part)} beside its arguments. Write it with CVXPY's own atoms."
+            )
+
+
+def require_convex(problem: Tree) -> None:
+    """Raise a CompileError that names the smallest offending part."""
     for variable in problem.variables():
         if any(variable.attributes[name] is not False for name in ("integer", "boolean")):
             raise CompileError(
@@ -70,12 +99,12 @@ def _offending_term(objective: Tree, wanted: str) -> str:
     return describe(objective)
 
 
-def bounding_parameters(problem: Tree, parameters: Sequence[Tree]) -> set[int]:
-    """Return the ids of the parameters that only ever set a side of an inequality."""
+def bounding_parameters(problem: Tree, parameters: Sequence[Tree]) -> set[Hashable]:
+    """Return the identities of the parameters that only ever set a side of an inequality."""
     elsewhere = [problem.objective.expr]
     for constraint in problem.constraints:
         if kind(constraint) not in INEQUALITIES:
-            elsewhere += constraint.args
+            elsewhere.append(constraint)
             continue
         waiting = list(constraint.args)
         while waiting:
@@ -86,4 +115,5 @@ def bounding_parameters(problem: Tree, parameters: Sequence[Tree]) -> set[int]:
                 waiting += tree.args
             else:
                 elsewhere.append(tree)
-    return set(map(id, parameters)) - set(map(id, parameters_in(*elsewhere, bounds=False)))
+    others = parameters_in(*elsewhere, bounds=False)
+    return set(map(identity, parameters)) - set(map(identity, others))

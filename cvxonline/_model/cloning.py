@@ -4,22 +4,23 @@ CVXPY's own `tree_copy` follows only `args` and keeps ids, so its copies share b
 threshold, cone weights and inner problems with the original. These copies share only numbers.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 
 from cvxonline._arrays import Array
+from cvxonline._model.fields import fields_of, from_fields, nodes_in, substituted
 from cvxonline._model.internals import (
-    NODE_CLASSES,
     bottom_up,
     depth_first,
     everything,
     fresh_id,
     held,
-    kind,
+    is_leaf,
     parameters_in,
 )
+from cvxonline._model.kinds import kind, standard_class
 
 _ID_FIELDS = ("id", "constr_id")
 _SUMS = ("AddExpression", "NegExpression", "multiply", "DivExpression", "Sum", "Hstack")
@@ -27,19 +28,34 @@ _SUMS = ("AddExpression", "NegExpression", "multiply", "DivExpression", "Sum", "
 
 def nodes(root: Any) -> list[Any]:
     """Return every expression, constraint and problem under `root`, once each, children first."""
-    return list(depth_first(_nodes_in(root), lambda node: _nodes_in(_fields(node))))
+    return list(depth_first(nodes_in(root), lambda node: nodes_in(fields_of(node))))
 
 
 def bakes_parameters(problem: cp.Problem) -> bool:
     """Would CVXPY's cache keep the first value of some parameter for good?"""
     trees = everything(problem)
-    frozen = [part for tree in trees if tree.args and kind(tree) != "huber" for part in held(tree)]
+    frozen = [part for tree in trees if not _keeps_symbols(tree) for part in held(tree)]
     frozen += [tree.args[0] for tree in trees if kind(tree) == "SuppFuncAtom"]
     # A quadratic form stays symbolic only as a term of the objective.
     outermost = bottom_up(problem.objective.expr, lambda tree: kind(tree) in _SUMS)
     inner = [arg for tree in outermost if kind(tree) not in _SUMS for arg in tree.args]
     frozen += [t.args[1] for t in everything(*inner, *problem.constraints) if kind(t) == "QuadForm"]
     return bool(parameters_in(*frozen))
+
+
+def _keeps_symbols(tree: Any) -> bool:
+    if kind(tree) == "huber":
+        # CVXPY calls huber(constant, M) a constant, and then takes its epigraph all the same.
+        varies = any(isinstance(node, cp.Variable) for node in everything(tree.args[0]))
+        return varies and is_leaf(tree.M)
+    return is_leaf(tree)
+
+
+def without_copies(problem: cp.Problem, groups: Sequence[Sequence[Any]]) -> cp.Problem:
+    """Return the problem over the first leaf of each group of copies."""
+    if all(len(group) == 1 for group in groups):
+        return problem
+    return clone(problem, {id(leaf): group[0] for group in groups for leaf in group})
 
 
 def clone(root: Any, replacements: Mapping[int, Any] | None = None) -> Any:
@@ -50,8 +66,8 @@ def clone(root: Any, replacements: Mapping[int, Any] | None = None) -> Any:
     copies = dict(replacements or {})
     for node in nodes(root):
         if id(node) not in copies:
-            copies[id(node)] = _rebuild(node, _substitute(_fields(node), copies))
-    return _substitute(root, copies)
+            copies[id(node)] = _rebuild(node, substituted(fields_of(node), copies))
+    return substituted(root, copies)
 
 
 def constant(value: Any) -> cp.Constant:
@@ -66,17 +82,6 @@ def semidefinite_constant(matrix: Array) -> cp.Expression:
     return leaf if leaf.is_complex() else cp.psd_wrap(leaf)  # The wrap cannot be complex.
 
 
-def _fields(node: Any) -> dict[str, Any]:
-    if isinstance(node, cp.Problem):
-        return {"objective": node.objective, "constraints": node.constraints}
-    fields = vars(node).copy()  # In one step, since another thread may be filling a cache.
-    return {
-        key: field
-        for key, field in fields.items()
-        if not (key.endswith("__cache__") or key.startswith("_lazy") or key == "_callback")
-    }
-
-
 def _rebuild(node: Any, fields: dict[str, Any]) -> Any:
     if isinstance(node, cp.Problem):
         return cp.Problem(**fields)
@@ -85,9 +90,8 @@ def _rebuild(node: Any, fields: dict[str, Any]) -> Any:
             fields[key] = fresh_id()
     if isinstance(node, cp.Variable | cp.Parameter):
         fields["_value"] = None
-    # Constructors are skipped: some warn, and some need the values of parameters.
-    copy = object.__new__(cp.Parameter if isinstance(node, cp.Parameter) else type(node))
-    vars(copy).update(fields)
+    cls = type(node) if isinstance(node, cp.Constant) else standard_class(node)
+    copy = from_fields(cp.Parameter if isinstance(node, cp.Parameter) else cls, fields)
     return _keep_real_part(copy) if isinstance(copy, cp.Constant) else copy
 
 
@@ -96,29 +100,3 @@ def _keep_real_part(leaf: cp.Constant) -> cp.Constant:
     if leaf.is_complex() and leaf.is_imag() and abs(leaf.value.real).max() > 0:
         leaf._imag = False
     return leaf
-
-
-def _nodes_in(field: Any) -> list[Any]:
-    found, pending = [], [field]
-    while pending:
-        item = pending.pop()
-        if type(item) in (list, tuple):
-            pending.extend(reversed(item))
-        elif type(item) is dict:
-            pending.extend(reversed(item.values()))
-        elif _is_node(item):
-            found.append(item)
-    return found
-
-
-def _substitute(field: Any, copies: Mapping[int, Any]) -> Any:
-    if type(field) in (list, tuple):
-        return type(field)([_substitute(item, copies) for item in field])
-    if type(field) is dict:
-        return {key: _substitute(item, copies) for key, item in field.items()}
-    return copies[id(field)] if _is_node(field) else field
-
-
-def _is_node(item: Any) -> bool:
-    # Most fields are flags, and a test against an abstract class is slow.
-    return item is not None and item is not False and isinstance(item, NODE_CLASSES)

@@ -11,7 +11,15 @@ from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
 from cvxonline._graph.formula import Quantity, apply
 from cvxonline._graph.linear import dense
-from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric
+from cvxonline._model.internals import (
+    Tree,
+    bottom_up,
+    is_leaf,
+    kind,
+    numeric,
+    operands,
+    parameters_in,
+)
 from cvxonline._model.layout import describe
 
 # These atoms take sparse values as they are. Any other gets dense ones.
@@ -41,10 +49,12 @@ class Constants:
 
     def value(self, root: Tree) -> Quantity:
         """Return the value, in the expression's shape. A matrix may be sparse."""
-        for tree in bottom_up(root, lambda tree: id(tree) not in self._known and _needs_args(tree)):
-            if id(tree) not in self._known:
-                self.define(tree, self._evaluate(tree))
-        return self._known[id(root)][1]
+        known = self._known
+        if id(root) not in known:
+            for tree in bottom_up(root, lambda tree: id(tree) not in known and _needs_args(tree)):
+                if id(tree) not in known:
+                    self.define(tree, self._evaluate(tree))
+        return known[id(root)][1]
 
     def flat(self, tree: Tree) -> Quantity:
         """Return the value as a dense vector, in C order."""
@@ -65,7 +75,7 @@ class Constants:
             return _clean(tree.value, tree)
         if not _needs_args(tree):
             return np.ones(tree.shape)
-        args = [self._known[id(arg)][1] for arg in tree.args]
+        args = [self.value(arg) for arg in operands(tree)]
         if kind(tree) == "Promote":  # a view, since it often only scales a sparse matrix
             return apply(lambda value: np.broadcast_to(np.squeeze(value), tree.shape), *args)
         if kind(tree) == "huber":
@@ -93,9 +103,10 @@ def _checked(atom: Tree, values: tuple[Any, ...]) -> Any:
         if not np.isfinite(numbers).all() and (
             np.isnan(numbers).any() or all(np.isfinite(_numbers(value)).all() for value in values)
         ):
+            names = ", ".join(repr(parameter.name()) for parameter in parameters_in(atom))
             raise ParameterError(
-                f"{describe(atom)} is not finite at these values. Keep "
-                f"{', '.join(repr(p.name()) for p in atom.parameters()) or 'it'} inside its domain."
+                f"{describe(atom)} is not finite at these values. Keep {names or 'it'} inside its "
+                "domain."
             )
     return result
 

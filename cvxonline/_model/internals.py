@@ -1,53 +1,38 @@
 """Thin wrappers over CVXPY's non-public parts: atom classes, leaf storage and solver data.
 
-No other module imports CVXPY's inner modules. Two more read its private attributes, and need the
-same care when CVXPY changes: `_model.cloning` and `_prox.subproblem.canonical`.
+No other module imports CVXPY's inner modules. A few read its private attributes, and need the same
+care when CVXPY changes: `kinds`, `fields` and `cloning` here, and `_prox.subproblem.canonical`.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.wraps import (
-    nonneg_wrap,
-    nonpos_wrap,
-    nsd_wrap,
-    psd_wrap,
-    skew_symmetric_wrap,
-    symmetric_wrap,
-)
-from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.lin_ops import lin_utils
-from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
-from cvxpy.transforms.suppfunc import SuppFunc
-from cvxpy.utilities.canonical import Canonical
 
 from cvxonline._arrays import Array
+from cvxonline._errors import CompileError
+from cvxonline._external import reraise_external
+from cvxonline._model.fields import fields_of, from_fields, nodes_in, substituted
+from cvxonline._model.kinds import UNKNOWN, Tree, is_approximate, kind, standard_class
+from cvxonline._model.versions import lacking, reading_private_names
 from cvxonline._tolerances import PERSPECTIVE_SCALE_FLOOR
 
-# A node of a CVXPY tree: an expression, or a constraint at the root.
-Tree = Any
-
-# The classes of everything that a problem is built from, itself included.
-NODE_CLASSES = (Canonical, SuppFunc)
-
-
-def kind(tree: Tree) -> str:
-    """Return the name under which the rule tables list a node.
-
-    The match is exact, because CVXPY's subclasses change the meaning: log1p is a log.
-    """
-    return _name(tree.__class__)
-
-
-@cache
-def _name(cls: type) -> str:
-    return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else "unknown"
+try:
+    from cvxpy.atoms.affine.affine_atom import AffAtom
+    from cvxpy.atoms.affine.wraps import (
+        nonneg_wrap,
+        nonpos_wrap,
+        nsd_wrap,
+        psd_wrap,
+        skew_symmetric_wrap,
+        symmetric_wrap,
+    )
+    from cvxpy.expressions.leaf import Leaf
+    from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
+    from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
+except ImportError as error:
+    raise ImportError(lacking(error)) from error
 
 
 def is_leaf(tree: Tree) -> bool:
@@ -66,7 +51,7 @@ def is_even_power(atom: Tree) -> bool:
     p = atom.p_used
     if p <= 1:
         return False
-    return p.numerator.bit_count() == 1 if type(atom).__name__.endswith("Approx") else p % 2 == 0
+    return p.numerator.bit_count() == 1 if is_approximate(atom) else p % 2 == 0
 
 
 def depth_first(
@@ -115,7 +100,30 @@ def held(tree: Tree) -> list[Tree]:
     name = kind(tree)
     if name == "SuppFuncAtom":
         return tree._parent.constraints
+    if name == UNKNOWN:
+        usual = set(map(id, [*tree.args, *getattr(tree, "dual_variables", ())]))
+        return [node for node in nodes_in(fields_of(tree)) if id(node) not in usual]
     return [getattr(tree, _SETTINGS[name])] if name in _SETTINGS else []
+
+
+def below(tree: Tree, bounds: bool = True) -> list[Tree]:
+    """Return the nodes right under a tree or a problem. `bounds` adds those of a variable."""
+    if kind(tree) == "Problem":
+        return [tree.objective, *tree.constraints]
+    if isinstance(tree, cp.suppfunc):
+        return [tree.x, *tree.constraints]
+    return [*tree.args, *held(tree)] if tree.args or bounds else []
+
+
+def operands(tree: Tree) -> list[Tree]:
+    """Return the arguments. For an unknown node, add the trees that it holds and that can move."""
+    if kind(tree) != UNKNOWN:
+        return tree.args
+    return tree.args + [
+        part
+        for part in held(tree)
+        if any(isinstance(leaf, cp.Variable | cp.Parameter) for leaf in everything(part))
+    ]
 
 
 def everything(*roots: Tree, bounds: bool = True) -> list[Tree]:
@@ -123,12 +131,7 @@ def everything(*roots: Tree, bounds: bool = True) -> list[Tree]:
 
     `bounds` says whether to go into the bounds of variables.
     """
-
-    def children(tree: Tree) -> list[Tree]:
-        args = [tree.objective, *tree.constraints] if kind(tree) == "Problem" else tree.args
-        return [*args, *held(tree)] if args or bounds else args
-
-    return list(depth_first(roots, children, parents_first=True))
+    return list(depth_first(roots, lambda tree: below(tree, bounds), parents_first=True))
 
 
 def parameters_in(*roots: Tree, bounds: bool = True) -> list[Tree]:
@@ -152,26 +155,39 @@ def reserve_ids(trees: Sequence[Tree]) -> None:
     """Keep new leaves and constraints from taking the ids of trees made in another process."""
     duals = [dual for tree in trees for dual in getattr(tree, "dual_variables", ())]
     largest = max(getattr(tree, "id", 0) for tree in [*trees, *duals])
-    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, largest + 1)
+    ID_COUNTER.count = max(ID_COUNTER.count, largest + 1)
 
 
 def fresh_id() -> int:
-    return lin_utils.get_id()
+    return get_id()
 
 
 def rebuilt(tree: Tree, args: Sequence[Tree]) -> Tree:
-    """Return the same atom or constraint on other arguments."""
-    if isinstance(tree, SuppFuncAtom):
-        return SuppFuncAtom(args[0], tree._parent)
-    copy = tree.copy(list(args))
+    """Return the same atom or constraint, in CVXPY's own class, on other `operands`."""
+    cls = standard_class(tree)
+    if kind(tree) == "SuppFuncAtom":
+        return cls(args[0], tree._parent)
+    if kind(tree) == UNKNOWN:  # its `copy` may lose what its constructor was given
+        replacements = dict(zip(map(id, operands(tree)), args))
+        copy = from_fields(cls, substituted(fields_of(tree), replacements))
+    else:
+        standard: Tree = tree if tree.__class__ is cls else from_fields(cls, fields_of(tree))
+        copy = standard.copy(list(args))
     if isinstance(tree, cp.Constraint):
         copy.id = fresh_id()  # a copy keeps its id, and ids must not repeat in a problem
     return copy
 
 
+def at_values(tree: Tree, values: Sequence[Any]) -> Tree:
+    """Return a node with these numbers as its `operands`, for CVXPY to evaluate."""
+    return rebuilt(tree, [cp.Constant(value) for value in values])
+
+
 def sum_of(terms: Sequence[Tree]) -> Tree:
     """Add scalar terms in linear time, which repeated `+` does not."""
-    return AddExpression(terms) if len(terms) > 1 else terms[0] if terms else cp.Constant(0.0)
+    if len(terms) < 2:
+        return terms[0] if terms else cp.Constant(0.0)
+    return standard_class(terms[0] + terms[1])(terms)
 
 
 def like(model: Tree, expression: Tree) -> Tree:
@@ -206,17 +222,19 @@ def real_parts(tree: Tree, real: list[Tree], imaginary: list[Tree]) -> tuple[Any
     if kind(tree) in ("psd_wrap", "nsd_wrap"):
         zero = cp.Constant(np.zeros(tree.shape))
         return hermitian_parts(tree, zero if real[0] is None else real[0], imaginary[0])
-    if kind(tree).endswith(("Wrap", "_wrap")) and type(tree) not in CANON_METHODS:
+    if kind(tree).endswith(("Wrap", "_wrap")) and standard_class(tree) not in CANON_METHODS:
         return real[0], imaginary[0]
-    rule = CANON_METHODS.get(type(tree))
+    if (rule := CANON_METHODS.get(standard_class(tree))) and type(tree) not in CANON_METHODS:
+        tree = rebuilt(tree, tree.args)
     return rule(tree, real, imaginary, {tree.id: fresh_id()}) if rule else None
 
 
 def numeric(atom: Tree, values: Sequence[Any]) -> Any:
-    """Return an atom's value from its arguments' values, touching no leaf."""
-    if isinstance(atom, SuppFuncAtom):
-        return SuppFuncAtom(cp.Constant(values[0]), atom._parent).value
-    if kind(atom) == "perspective":
+    """Return an atom's value from those of its `operands`, touching no leaf."""
+    name = kind(atom)
+    if name == "SuppFuncAtom" or (name == UNKNOWN and not _is_numeric(atom, len(values))):
+        return at_values(atom, values).value
+    if name == "perspective":
         scale, f = max(float(np.squeeze(values[0])), PERSPECTIVE_SCALE_FLOOR), atom.f
         known = {id(arg): value / scale for arg, value in zip(atom.args[1:], values[1:])}
         for node in bottom_up(f, lambda node: not node.is_constant()):
@@ -227,6 +245,11 @@ def numeric(atom: Tree, values: Sequence[Any]) -> Any:
                 )
         return scale * known[id(f)]
     return atom.numeric(list(values))
+
+
+def _is_numeric(atom: Tree, count: int) -> bool:
+    """Say whether an atom's value is what `numeric` makes of its arguments' values."""
+    return count == len(atom.args) and type(atom)._value_impl is AffAtom._value_impl
 
 
 def index_key(atom: Tree) -> Any:
@@ -244,13 +267,37 @@ def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
     return leaf.sparse_idx
 
 
-def callback(parameter: Tree) -> Callable[[], Any] | None:
-    return parameter._callback if isinstance(parameter, cp.CallbackParam) else None
-
-
 # A leaf's attribute dictionary holds its value under this key. Going there directly skips the
 # setter's checks, which cost more than a whole tick.
 VALUE = "_value"
+
+
+def is_read_from_storage(cls: type, leaf: Tree) -> bool:
+    """Say whether the `value` of a class gives back what is stored under `VALUE` in this leaf."""
+    mark = np.full(leaf.shape, np.pi)
+    return np.array_equal(from_fields(cls, {**fields_of(leaf), VALUE: mark}).value, mark)
+
+
+def require_leaf_storage() -> None:
+    for cls in (cp.Variable, cp.Parameter):
+        if not is_read_from_storage(cls, cls()):
+            raise CompileError(lacking(f"{cls.__name__}.{VALUE}"))
+
+
+@reading_private_names()
+def callback(parameter: Tree) -> Callable[[], Any] | None:
+    """Return the function that gives a parameter's value, if it is computed and not stored."""
+    cls = type(parameter)
+    if cls.value.fget is cp.CallbackParam.value.fget:
+        return parameter._callback
+    if cls.value.fget is cp.Parameter.value.fget:
+        return None
+    try:
+        if is_read_from_storage(cls, parameter):
+            return None
+    except Exception as error:  # what it reads may have no value yet
+        reraise_external(error)
+    return lambda: parameter.value
 
 
 def assign(parameter: Tree, value: Array) -> None:
@@ -273,9 +320,11 @@ def record_solve(problem: Tree, value: float, status: str) -> None:
     problem._value, problem._status = value, status
 
 
+@reading_private_names()
 def block_sizes(data: Mapping[str, Any]) -> tuple[Sequence[int], Sequence[int]]:
     """Return the rows of each constraint and the columns of each variable in solver data."""
-    program = data["param_prob"]
+    if (program := data.get("param_prob")) is None:
+        raise CompileError(lacking("param_prob"))
     starts = sorted(program.var_id_to_col.values())
     columns = np.diff([*starts, data["c"].size]).tolist()
     return [constraint.size for constraint in program.constraints], columns

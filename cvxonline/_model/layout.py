@@ -7,24 +7,29 @@ distances between the variables' values.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._errors import suggestion
 from cvxonline._graph.entries import Entries
+from cvxonline._model.copies import identity, is_declared_alike
+from cvxonline._model.depth import depth_of, recursion_room
 from cvxonline._model.internals import Tree, stored_entries
 
 
 class Directory:
-    """Finds a variable, parameter or expression by itself or by its name."""
+    """Finds a variable, parameter or expression by itself, by a copy or by its name."""
 
     def __init__(self, items: Sequence[Tree], what: str) -> None:
-        self._what = what
+        self._what, self._items = what, items
         self._places = {id(item): place for place, item in enumerate(items)}
+        self._identities = {identity(item): place for place, item in enumerate(items)}
         self._named: dict[str, list[int]] = {}
         for place, item in enumerate(items):
-            self._named.setdefault(str(item.name()), []).append(place)
+            with recursion_room(depth_of(item) if item.args else 1):
+                self._named.setdefault(str(item.name()), []).append(place)
 
     def find(self, key: Any) -> int:
         """Return the item's place, or raise a KeyError that says what to do."""
@@ -32,7 +37,10 @@ class Directory:
             return place_by_name(key, self._named.get(key, ()), self._named, self._what)
         if id(key) in self._places:
             return self._places[id(key)]
-        raise not_in_problem(key, self._what)
+        place = self._identities.get(identity(key))
+        if place is None or not is_declared_alike(self._items[place], key):
+            raise not_in_problem(key, self._what)
+        return place
 
 
 def place_by_name(name: str, matches: Sequence[int], known: Iterable[str], what: str) -> int:
@@ -50,7 +58,8 @@ def not_in_problem(key: Any, what: str) -> KeyError:
 
 def describe(tree: Any, width: int = 100) -> str:
     """Return a tree's text on one line, cut to a readable length."""
-    text = " ".join(str(tree).split())
+    with recursion_room(depth_of(tree) if isinstance(tree, cp.Expression | cp.Constraint) else 1):
+        text = " ".join(str(tree).split())
     return text if len(text) <= width else f"{text[: width - 25]} ... {text[-20:]}"
 
 

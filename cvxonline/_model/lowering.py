@@ -15,7 +15,9 @@ from cvxonline._graph.formula import is_fixed
 from cvxonline._graph.graph import Form, Graph, Operation
 from cvxonline._graph.linear import Copy
 from cvxonline._model.constants import Constants
-from cvxonline._model.internals import Tree, bottom_up, is_affine_atom, is_even_power, kind, numeric
+from cvxonline._model.copies import identity
+from cvxonline._model.internals import bottom_up, is_affine_atom, is_even_power, numeric, operands
+from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
 
 # Returns None where it does not cover this use of the atom.
 Rule = Callable[["Lowering", Tree], Form | None]
@@ -38,11 +40,13 @@ class Opaque(Operation):
     """An atom with no rule. CVXPY computes its value, and it has no gradient."""
 
     def __init__(self, atom: Tree) -> None:
-        self.atom, self.name = atom, kind(atom)
+        # The name is also a key of rule tables, which an unknown atom must not match.
+        self.name = f"the atom {title(atom)}" if kind(atom) == UNKNOWN else kind(atom)
+        self.atom, self.operands = atom, operands(atom)
         self.value = self._value
 
     def _value(self, *args: Array) -> Array:
-        values = [flat.reshape(arg.shape) for flat, arg in zip(args, self.atom.args)]
+        values = [flat.reshape(arg.shape) for flat, arg in zip(args, self.operands)]
         if self.name in NONNEGATIVE_ARGUMENTS:  # a solver may end a rounding error outside
             for place in NONNEGATIVE_ARGUMENTS[self.name](self.atom):
                 values[place] = np.maximum(values[place], 0)
@@ -66,8 +70,11 @@ NONNEGATIVE_ARGUMENTS: dict[str, Any] = {
 class Lowering:
     """Gives each expression its form, once."""
 
-    def __init__(self, graph: Graph, constants: Constants, rules: Mapping[str, Rule]) -> None:
-        self.graph, self.constants = graph, constants
+    def __init__(
+        self, graph: Graph, constants: Constants, rules: Mapping[str, Rule], depth: int
+    ) -> None:
+        """`depth` is that of the problem's trees."""
+        self.graph, self.constants, self.depth = graph, constants, depth
         self.restricted: list[tuple[Tree, Form]] = []  # the atoms so far that may have a domain
         self._rules = rules
         self._uses: Counter[str] = Counter()
@@ -81,8 +88,9 @@ class Lowering:
     def correct(self, tree: Tree, correction: Form) -> None:
         """Add a form to an expression wherever it occurs."""
         self._corrections.append((tree, correction))
-        if id(tree) in self._forms:  # a variable
-            self._forms[id(tree)] = (tree, self.form(tree) + correction)
+        for key, (leaf, form) in list(self._forms.items()):
+            if identity(leaf) == identity(tree):  # a variable, or a copy of it
+                self._forms[key] = (leaf, form + correction)
 
     def form(self, root: Tree) -> Form:
         if id(root) not in self._forms:
@@ -128,7 +136,8 @@ class Lowering:
         form = rule(self, tree) if rule else None
         may_have_domain = form is None or _has_domain(tree)
         if form is None:
-            form = self.graph.node(Opaque(tree), [self.form(a) for a in tree.args], tree.size)
+            opaque = Opaque(tree)
+            form = self.graph.node(opaque, [*map(self.form, opaque.operands)], tree.size)
         if may_have_domain:
             self.restricted.append((tree, form))
         return form

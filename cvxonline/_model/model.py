@@ -15,14 +15,16 @@ from cvxonline._graph.formula import Data, Input
 from cvxonline._graph.forward import evaluator
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._model.affine import AFFINE_RULES
-from cvxonline._model.checks import bounding_parameters, require_convex
+from cvxonline._model.checks import bounding_parameters, require_convex, require_plain_operands
 from cvxonline._model.constants import Constants
+from cvxonline._model.copies import grouped, identity
 from cvxonline._model.internals import (
     Tree,
     all_parameters,
     atom_domain,
     bottom_up,
     everything,
+    require_leaf_storage,
     reserve_ids,
 )
 from cvxonline._model.layout import Layout, describe
@@ -60,22 +62,33 @@ class Feedback(NamedTuple):
 class Model:
     """The variables as one vector, the parameters as inputs, the terms and the constraints."""
 
-    def __init__(self, problem: Tree, rules: Mapping[str, Rule], measured: Sequence[Tree]) -> None:
+    def __init__(
+        self, problem: Tree, rules: Mapping[str, Rule], measured: Sequence[Tree], depth: int
+    ) -> None:
+        require_leaf_storage()
         require_convex(problem)
         trees = everything(problem)
         reserve_ids(trees)
+        for tree in trees:
+            require_plain_operands(tree)
         self.problem = problem
-        self.layout = Layout(problem.variables())
+        # Each leaf with its copies. The first of a group stands for all.
+        self.variable_copies = grouped(problem.variables())
+        self.parameter_copies = grouped(all_parameters(problem, trees))
+        self.layout = Layout([copies[0] for copies in self.variable_copies])
         self.graph = Graph(self.layout.size)
-        self.lowering = Lowering(self.graph, Constants(), {**AFFINE_RULES, **rules})
-        self.parameters = all_parameters(problem, trees)
+        self.lowering = Lowering(self.graph, Constants(), {**AFFINE_RULES, **rules}, depth)
+        self.parameters = [copies[0] for copies in self.parameter_copies]
         bounding = bounding_parameters(problem, self.parameters)
-        self.inputs = [Input(partial(_missing, p), id(p) in bounding) for p in self.parameters]
-        for parameter, source in zip(self.parameters, self.inputs):
-            self.lowering.constants.define(parameter, source)
-        for place in self.layout.places:
-            if not place.variable.is_complex():
-                self.lowering.define(place.variable, place.real)
+        self.inputs = [
+            Input(partial(_missing, p), identity(p) in bounding) for p in self.parameters
+        ]
+        for copies, source in zip(self.parameter_copies, self.inputs):
+            for parameter in copies:
+                self.lowering.constants.define(parameter, source)
+        for copies, place in zip(self.variable_copies, self.layout.places):
+            for variable in () if place.variable.is_complex() else copies:
+                self.lowering.define(variable, place.real)
         corrections = [self._correction(expression) for expression in measured]
 
         normaliser = Normaliser(self.layout, self.lowering)
@@ -129,7 +142,9 @@ class Model:
         return domains
 
     def _correction(self, expression: Tree) -> Input:
-        known = set(map(id, self.layout.variables + self.parameters))
+        known = {
+            id(leaf) for group in self.variable_copies + self.parameter_copies for leaf in group
+        }
         if not isinstance(expression, cp.Expression) or expression.is_constant():
             raise CompileError(
                 f"measured= takes expressions of the variables, got {describe(expression)}."

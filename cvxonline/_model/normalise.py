@@ -60,7 +60,7 @@ class Normaliser:
         return equalities
 
     def _split(self, root: Tree) -> Parts:
-        for tree in bottom_up(root, self._enters):
+        for tree in bottom_up(root, self._enters) if id(root) not in self._parts else ():
             if id(tree) not in self._parts:
                 self._parts[id(tree)] = (tree, self._rewrite(tree))
         return self._parts[id(root)][1]
@@ -91,7 +91,8 @@ class Normaliser:
             )
         if internals.is_leaf(tree) or not self._enters(tree):
             return self._leaf(tree) if tree.is_complex() else (tree, None)
-        real, imaginary = map(list, zip(*(self._parts[id(arg)][1] for arg in tree.args)))
+        old = internals.operands(tree)
+        real, imaginary = map(list, zip(*map(self._split, old)))
         if any(part is not None for part in imaginary):
             if kind(tree) in ("quad_over_lin", "Pnorm") and getattr(tree, "p", 2) == 2:
                 return _euclidean(tree, real, imaginary[0]), None
@@ -100,7 +101,7 @@ class Normaliser:
                     f"{describe(tree)} takes real arguments only. Use cp.real, cp.imag or cp.abs."
                 )
             return parts
-        unchanged = all(new is old for new, old in zip(real, tree.args))
+        unchanged = all(new is part for new, part in zip(real, old))
         return (tree if unchanged else rebuilt(tree, real)), None
 
     def _homogenised(self, atom: Tree) -> Tree:
@@ -110,7 +111,7 @@ class Normaliser:
         for tree in bottom_up(atom.f, lambda tree: not tree.is_affine()):
             if not tree.is_affine():
                 new[id(tree)] = rebuilt(tree, [new[id(arg)] for arg in tree.args])
-            elif tree.is_complex() or not tree.parameters():
+            elif tree.is_complex() or not internals.parameters_in(tree, bounds=False):
                 new[id(tree)] = tree
             else:
                 form = lowering.form(self.expression(tree))

@@ -8,7 +8,7 @@ from cvxonline._arrays import Array
 from cvxonline._graph.entries import pile
 from cvxonline._graph.graph import Form, Operation
 from cvxonline._model.checks import INEQUALITIES
-from cvxonline._model.internals import Tree, kind
+from cvxonline._model.internals import Tree, at_values, kind, operands
 from cvxonline._model.lowering import Lowering, indices
 from cvxonline._tolerances import LOG_EIGENVALUE_FLOOR
 
@@ -48,13 +48,18 @@ def _residual(lowering: Lowering, constraint: Tree) -> Form:
         return excess(lowering, constraint)
     if name in ("Equality", "Zero"):
         return pile([excess(lowering, constraint), -excess(lowering, constraint)])
-    distance = _DISTANCES[name]
+    distance, parts = _DISTANCES.get(name, _own_residual), operands(constraint)
 
     def value(*args: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.max(distance(constraint, *args), initial=0).reshape(1)
 
-    return _node(lowering, value, [lowering.form(arg) for arg in constraint.args], 1)
+    return _node(lowering, value, [lowering.form(arg) for arg in parts], 1)
+
+
+def _own_residual(constraint: Tree, *flats: Array) -> Array:
+    values = [flat.reshape(part.shape) for flat, part in zip(flats, operands(constraint))]
+    return np.asarray(at_values(constraint, values).violation(), float)
 
 
 def _second_order(constraint: Tree, bound: Array, vectors: Array) -> Array:

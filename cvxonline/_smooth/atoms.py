@@ -126,7 +126,7 @@ def _matrix_frac(lowering: Lowering, atom: Tree) -> Form | None:
     vectors, matrix = atom.args
     if not matrix.is_constant():
         return None
-    if not matrix.parameters() and not _is_definite(lowering.constants.value(matrix)):
+    if is_fixed(value := lowering.constants.value(matrix)) and not _is_definite(value):
         return None  # it then confines the vectors to its range
 
     def whitening(P: Array) -> Array:

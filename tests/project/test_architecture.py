@@ -11,6 +11,7 @@ LAYERS = [
     "_arrays",
     "_errors",
     "_external",
+    "_locks",
     "_tolerances",
     "_outcome",
     "_metric",

@@ -16,7 +16,7 @@ from cvxonline._graph.formula import apply
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import Affine, flatten, is_flat_cheaply, scale, weights
 from cvxonline._model.checks import INEQUALITIES
-from cvxonline._model.internals import Tree, kind
+from cvxonline._model.internals import Tree, kind, operands
 from cvxonline._model.kinks import Kink, members
 from cvxonline._model.lowering import Lowering
 from cvxonline._model.residuals import cone_rows, excess
@@ -100,7 +100,7 @@ def recognise(lowering: Lowering, terms: Sequence[Tree], constraints: Sequence[T
     found = [(_penalty(graph, *pair), OBJECTIVE) for pair in weights(graph, penalty).items()]
     for origin, constraint in enumerate(constraints):
         if (parts := _constraint(lowering, constraint)) is None:
-            forms = [lowering.form(arg) for arg in constraint.args]
+            forms = [lowering.form(arg) for arg in operands(constraint)]
             pieces.others.append(Unrecognised(constraint, forms, origin))
         else:
             found += [(part, origin) for part in parts]

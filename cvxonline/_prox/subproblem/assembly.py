@@ -3,16 +3,18 @@
 from operator import matmul
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError, silenced
+from cvxonline._external import reraise_external
 from cvxonline._graph.entries import Entries, join, pile
 from cvxonline._graph.formula import Formula, Quantity, apply, defer, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import Affine
+from cvxonline._model.depth import recursion_room
 from cvxonline._model.lowering import Lowering
+from cvxonline._model.versions import reading_private_names, tested_versions
 from cvxonline._prox.recognition.entrywise import entry_of
 from cvxonline._prox.recognition.partition import Partition
 from cvxonline._prox.subproblem.canonical import Tensor, canonicalise
@@ -60,7 +62,8 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
     polyhedron, size = h.polyhedron, len(columns)
     positions = np.full(h.graph.x.size, -1)
     positions[columns] = np.arange(size)
-    nonlinear = _canonical(_statement(lowering, h), positions, size)
+    with recursion_room(lowering.depth), reading_private_names():
+        nonlinear = _canonical(_statement(lowering, h), positions, size)
     of_bounds, lower, upper = polyhedron.tables[0].origins, polyhedron.lower, polyhedron.upper
 
     # A pinned entry goes in as an equality, which a solver can eliminate.
@@ -119,8 +122,11 @@ def _canonical(statement: Statement, positions: Array, size: int) -> _Nonlinear:
     try:
         with silenced():  # warnings would speak of a problem that the user never wrote
             program = canonicalise(problem)
-    except (cp.error.DPPError, cp.error.DCPError, cp.error.SolverError) as error:
-        raise CompileError(f"CVXPY cannot canonicalise the prox subproblem: {error}") from error
+    except Exception as error:  # an atom that it has no rule for raises anything
+        reraise_external(error)
+        raise CompileError(
+            f"CVXPY cannot canonicalise the prox subproblem: {error!r}. {tested_versions()}"
+        ) from error
 
     # CVXPY's tensors multiply the parameters, flattened in Fortran order, and a final 1.
     known = sorted(

@@ -44,7 +44,10 @@ def canonicalise(problem: Tree) -> Canonical:
     # The last reduction only reorders rows, but in memory of variables times parameters per cone.
     program = problem
     for reduction in chain.reductions[:-1]:
-        program = reduction.apply(program)[0]
+        before, program = program, reduction.apply(program)[0]
+    kept = {constraint.id for constraint in program.constraints}
+    if dropped := [c for c in before.constraints if c.id not in kept]:
+        raise cp.error.SolverError(f"It would ignore the constraint {type(dropped[0]).__name__}")
     size, places = program.x.size, _cone_by_cone(program.constraints)
     A = _tensor(program.A, len(places))
     return Canonical(

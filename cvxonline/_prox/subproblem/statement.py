@@ -16,7 +16,16 @@ from cvxonline._graph.graph import Form
 from cvxonline._graph.linear import Affine, dense, flatten, is_flat_cheaply
 from cvxonline._model.affine import AFFINE_RULES
 from cvxonline._model.checks import INEQUALITIES
-from cvxonline._model.internals import Tree, bottom_up, kind, like, rebuilt, sum_of
+from cvxonline._model.internals import (
+    Tree,
+    bottom_up,
+    kind,
+    like,
+    operands,
+    parameters_in,
+    rebuilt,
+    sum_of,
+)
 from cvxonline._model.lowering import Lowering
 from cvxonline._prox.recognition.pieces import OBJECTIVE, Units
 
@@ -67,7 +76,7 @@ class Statement:
             side = self._restate(tree.expr)
             self.constraints.append(side >= 0 if kind(tree) == "NonNeg" else side <= 0)
         else:
-            self.constraints.append(rebuilt(tree, [self._restate(arg) for arg in tree.args]))
+            self.constraints.append(rebuilt(tree, [self._restate(arg) for arg in operands(tree)]))
         self.origins |= {constraint.id: origin for constraint in self.constraints[first:]}
         self._origin = OBJECTIVE
 
@@ -143,13 +152,13 @@ class Statement:
         if name == "huber":
             return cp.huber(args[0], self._once(atom.M))
         is_product = name == "dotsort" or (name in AFFINE_RULES and not _only_moves_entries(atom))
-        if is_product and any(arg.is_constant() and arg.parameters() for arg in args):
+        if is_product and any(arg.is_constant() and parameters_in(arg) for arg in args):
             args = [arg if arg.is_constant() else self._without_parameters(arg) for arg in args]
-        return rebuilt(atom, args)
+        return rebuilt(atom, [*args, *map(self._restate, operands(atom)[len(args) :])])
 
     def _without_parameters(self, tree: Tree) -> Tree:
         """Replace a factor by its epigraph, since DPP allows parameters in only one factor."""
-        if not tree.parameters():
+        if not parameters_in(tree):
             return tree
         bound = cp.Variable(tree.shape)
         if tree.is_affine():

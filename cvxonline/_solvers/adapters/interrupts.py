@@ -9,18 +9,13 @@ import ctypes
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
+from cvxonline._locks import process_lock
+
 # Calls that overlap would each save the other's handler, and leave one in place for good.
-_ONE_AT_A_TIME = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_ONE_AT_A_TIME.acquire,
-        after_in_parent=_ONE_AT_A_TIME.release,
-        after_in_child=_ONE_AT_A_TIME.release,
-    )
+_ONE_AT_A_TIME = process_lock()
 
 # Says whether SIGINT came during the solver's last call. `bool` stands in where there is no flag.
 Flag = Callable[[], Any]
