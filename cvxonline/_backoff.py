@@ -3,7 +3,9 @@
 It counts turns and never reads the clock, so the same ticks always make the same choices.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from cvxonline._declarations import Between
 
 # One failure may be a jump in the data. A second costs this many turns, and each further one
 # multiplies that by the second figure.
@@ -11,7 +13,7 @@ _FIRST_WAIT, _GROWTH = 100, 4
 
 
 class Setback(NamedTuple):
-    failures: int  # less the successes since
+    failures: Annotated[int, Between(0, 2**20)]  # less the successes since
     wait: int  # turns until the next try
 
 

@@ -17,7 +17,7 @@ def stock_returns():
 def ieee_24_bus(*names):
     """The named tables of the IEEE 24-bus system, each as ``{index: {column: value}}``."""
     path = _package_file("pandapower", "networks/power_system_test_case_jsons/case24_ieee_rts.json")
-    case = json.loads(path.read_text())["_object"]
+    case = json.loads(path.read_text("utf-8"))["_object"]
     tables = {}
     for name in names:
         table = json.loads(case[name]["_object"])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxonline._model.internals import index_key, is_leaf
-from cvxonline._model.kinds import Tree, kind, title
+from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
 from cvxonline._model.layout import describe
 
 # How tightly each form of text binds.
@@ -95,7 +95,8 @@ class _Printer:
             settings = [str(tree.k)]
         if getattr(tree, "axis", None) is not None and args[-1].ndim > 1:
             settings.append(f"axis={tree.axis}")
-        return f"{_NAMES.get(name, title(tree))}({', '.join([self._list(args, ', '), *settings])})"
+        name = title(tree) if name == UNKNOWN else _NAMES.get(name, name)
+        return f"{name}({', '.join([self._list(args, ', '), *settings])})"
 
     def _list(self, trees: list[Tree], separator: str) -> str:
         texts = []

@@ -61,6 +61,11 @@ class Graph:
         self.x = self._add(size, varying=True)
         self.one = self._add(1)
 
+    @property
+    def extent(self) -> int:
+        """The entries of x, and of the arguments of all operations."""
+        return self.x.size + sum(arg.height for source in self._sources for arg in source.args)
+
     def constant(self, values: Array) -> Form:
         return Entries.selection(np.full(len(values), self.one.start), values)
 

@@ -36,7 +36,7 @@ class Reader:
         attributes: bool = True,
     ) -> None:
         self._name = name or _default_name(target)
-        self._shape = tuple(int(n) for n in target.shape)
+        self.shape = tuple(int(n) for n in target.shape)
         self._is_complex = bool(target.is_complex())
         self._infinite = infinite
         self._largest = math.inf if infinite else sys.float_info.max
@@ -48,16 +48,16 @@ class Reader:
         self._stays_sparse = isinstance(target, cp.Parameter) and target.ndim == 2
         self._checks = tuple(checks_for(target, self._pattern)) if checked else ()
         symmetric = any(declared.get(key) for key in _SYMMETRIC)
-        self._aligner = Aligner(self._shape, self._is_complex, symmetric)
+        self._aligner = Aligner(self.shape, self._is_complex, symmetric)
 
         # What `read` accepts on its fast path: float arrays of this shape, floats in this range.
         plain = not (self._is_complex or has_pattern)
-        self._plain_shape = self._shape if plain else None
-        self._is_vector = len(self._shape) == 1
-        self._dot = dot_for(math.prod(self._shape))
+        self._plain_shape = self.shape if plain else None
+        self._is_vector = len(self.shape) == 1
+        self._dot = dot_for(math.prod(self.shape))
         self._low, self._high = math.inf, -math.inf
         limits = [check for check in self._checks if isinstance(check, LowerLimit | UpperLimit)]
-        if plain and not self._shape and len(limits) == len(self._checks):
+        if plain and not self.shape and len(limits) == len(self._checks):
             self._low = max(
                 [-self._largest, *(c.safe for c in limits if isinstance(c, LowerLimit))]
             )
@@ -65,13 +65,20 @@ class Reader:
                 [self._largest, *(c.safe for c in limits if isinstance(c, UpperLimit))]
             )
 
+    @property
+    def entries(self) -> int:
+        """The numbers in a value as `read` returns it, with a sparse matrix's indices."""
+        if self._pattern is None or not self._stays_sparse:
+            return max(math.prod(self.shape), 1)
+        return 2 * max(self._pattern.positions.size, 1) + self.shape[0] + 1
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_dot": None}  # BLAS wrappers do not pickle.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for key, value in state.items():
             setattr(self, key, value)
-        self._dot = dot_for(math.prod(self._shape))
+        self._dot = dot_for(math.prod(self.shape))
 
     def read(self, value: Any, labels: dict[Any, Any]) -> Array | sp.csr_array:
         """Return a fresh, read-only, C-ordered, double-precision array of the target's shape.
@@ -110,7 +117,7 @@ class Reader:
         if is_labelled(value):
             value, found_labels = self._aligner.read(value, labels.get(self))
         elif pattern is None:
-            value = dense_array(value, self._shape, self._is_complex)
+            value = dense_array(value, self.shape, self._is_complex)
         entries = value if pattern is None else pattern.gather(value, self._is_complex)
         self._check(entries)
         if found_labels is not None:
@@ -141,7 +148,7 @@ class Reader:
                 found = "NaN (or masked, or NA)"
             if self._pattern is not None:
                 position = int(self._pattern.positions[position])
-            index = np.unravel_index(position, self._shape)
+            index = np.unravel_index(position, self.shape)
             raise bad_entry(bad_entries.expected, index, found) from None
 
 

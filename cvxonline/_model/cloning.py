@@ -90,8 +90,10 @@ def _rebuild(node: Any, fields: dict[str, Any]) -> Any:
             fields[key] = fresh_id()
     if isinstance(node, cp.Variable | cp.Parameter):
         fields["_value"] = None
-    cls = type(node) if isinstance(node, cp.Constant) else standard_class(node)
-    copy = from_fields(cp.Parameter if isinstance(node, cp.Parameter) else cls, fields)
+    elif isinstance(node, cp.Constant):
+        fields["_value"] = node.value
+    cls = cp.Parameter if isinstance(node, cp.Parameter) else standard_class(node)
+    copy = from_fields(cls, fields)
     return _keep_real_part(copy) if isinstance(copy, cp.Constant) else copy
 
 

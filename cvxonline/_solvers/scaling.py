@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, largest, largest_by, make
+from cvxonline._declarations import Positive, PositiveArray
 from cvxonline._solvers.program import Answer, Program, Structure
 from cvxonline._solvers.units import column_units
 from cvxonline._tolerances import AUXILIARY_SHARE, OFFSET_SHARE, ZERO_VARIABLE
@@ -27,12 +28,12 @@ class Scaling(NamedTuple):
     The scaled matrices do not depend on `size`, so it can follow the data with no factorisation.
     """
 
-    columns: Array
-    rows: Array
-    cost: float
+    columns: PositiveArray
+    rows: PositiveArray
+    cost: Positive
     # The 1-norms of the scaled P's columns, then of A's columns and rows, when it was made.
-    lengths: Array
-    size: float = 1.0
+    lengths: PositiveArray
+    size: Positive = 1.0
 
 
 def from_metric(program: Program, x_units: Array) -> Scaling:

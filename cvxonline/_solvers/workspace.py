@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, largest, make, norm
+from cvxonline._declarations import Nonnegative, Positive
 from cvxonline._errors import InfeasibleError, StepError, UnboundedError
 from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
@@ -46,9 +47,9 @@ class Start(NamedTuple):
     answer: Answer | None = None  # in the user's units
     solver: str = ""  # that gave it
     scaling: Scaling | None = None
-    objective: float = 0.0  # the size against which its gap was judged
-    data_size: float = 0.0  # of a plain prox, as `size_from_data` found it, in the units of x
-    alpha: float = 1.0  # of its goal
+    objective: Nonnegative = 0.0  # the size against which its gap was judged
+    data_size: Nonnegative = 0.0  # of a plain prox, as `size_from_data` found it, in the units of x
+    alpha: Positive = 1.0  # of its goal
 
 
 class Result(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from cvxonline._arrays import Array, make
 from cvxonline._backoff import Setbacks
+from cvxonline._declarations import Iterate, Nonnegative, Positive
 from cvxonline._step.parts.convexity import ConvexityGuess
 from cvxonline._step.parts.draws import Draws
 from cvxonline._step.parts.growth import Growth
@@ -24,7 +25,7 @@ WARM_STARTS = ("prox", "newton", "whole", "projection")
 
 
 class State(NamedTuple):
-    x: Array
+    x: Iterate
     prox: Any = None
     newton: Any = None
     whole: Any = None
@@ -39,8 +40,8 @@ class State(NamedTuple):
     draws: Draws = Draws()
     convexity: ConvexityGuess = ConvexityGuess()
     setbacks: Setbacks = {}  # of the methods that `tol` tries  # noqa: RUF012
-    barzilai_borwein: float | None = None  # its next step size
-    damping: float = 0.0  # what Newton's method adds to the Hessian's diagonal
+    barzilai_borwein: Positive | None = None  # its next step size
+    damping: Nonnegative = 0.0  # what Newton's method adds to the Hessian's diagonal
     domain_arguments: Array | None = None  # of g's restricted atoms, where they were last inside
 
     def updated(self, **fields: Any) -> "State":

@@ -4,33 +4,27 @@ It has these members:
 
     version        A 0-d integer array: the format of the state, 1 or 2.
     header         UTF-8 JSON as a uint8 array: {"format": "cvxonline checkpoint",
-                   "fingerprint": a digest of the model's leaves, "state": node}.
+                   "fingerprint": a digest of the model's leaves, "state": a node of `members.py`}.
     array_0, ...   The arrays that the nodes name.
-
-A node is null, a boolean, an integer of any size, a finite float, a string, or an object whose
-one key gives its type:
-
-    {"dict": {key: node, ...}}
-    {"list": [node, ...]}
-    {"tuple": [node, ...]}
-    {"float": "inf", "-inf" or "nan"}
-    {"array": member name}
-    {"csr": [[rows, columns], data member name, indices member name, indptr member name]}
 """
 
 import contextlib
+import errno
 import json
 import math
 import os
 import secrets
 import shutil
+import stat
+import zipfile
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxonline._arrays import Array
-from cvxonline._errors import CheckpointError
+from cvxonline._errors import CheckpointError, CompileError
+from cvxonline._external import reraise_external
+from cvxonline._storage.members import Allowance, Oversized, decode, encode
 
 Path = str | os.PathLike[str]
 
@@ -41,23 +35,26 @@ _FORMAT = "cvxonline checkpoint"
 def write(path: Path, fingerprint: str, state: dict[str, Any]) -> None:
     """Write the file whole or not at all. An existing one stays until the new one is on disk."""
     members: dict[str, Any] = {}
-    header = {"format": _FORMAT, "fingerprint": fingerprint, "state": _encode(state, members)}
+    header = {"format": _FORMAT, "fingerprint": fingerprint, "state": encode(state, members)}
     members["header"] = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
     members["version"] = np.array(VERSION, dtype=np.int64)
 
+    if _is_special(path):
+        reason = "A checkpoint replaces its file, and this is a pipe, a socket or a device"
+        raise OSError(errno.EINVAL, reason, os.fspath(path))
     target = os.path.realpath(path)  # Write through a link, as `open` does.
     folder = os.path.dirname(target)
     temporary = os.path.join(folder, f".checkpoint-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            with contextlib.suppress(OSError):
+            with _if_possible():
                 shutil.copymode(target, temporary)
             np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
     except BaseException as error:
-        with contextlib.suppress(OSError):
+        with _if_possible():
             os.unlink(temporary)
         if isinstance(error, OSError) and error.filename == temporary:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
@@ -65,19 +62,37 @@ def write(path: Path, fingerprint: str, state: dict[str, Any]) -> None:
     _sync_folder(folder)
 
 
-def read(path: Path, fingerprint: str) -> dict[str, Any]:
-    """Return the state in the file, or raise `CheckpointError` and say why it cannot be used."""
+@contextlib.contextmanager
+def opened(path: Path, fingerprint: str, longest_header: float) -> Iterator[dict[str, Any]]:
+    """Give the state in the file, with its arrays packed, and its format under "version".
+
+    Whatever fails, here or in the caller's block, becomes a `CheckpointError` that says why, unless
+    the cause is the machine's or the program's.
+    """
+    if _is_special(path):  # to open a pipe would be to wait for a writer
+        raise _foreign(path)
     with open(path, "rb") as file:
         try:
             if file.read(2) not in (b"PK", b"P", b""):
                 raise _foreign(path)
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as members:
-                return _read_members(members, path, fingerprint)
-        except CheckpointError:
+            # Labels may be of any length, so a header that is not compressed is always read.
+            longest_header = max(longest_header, os.fstat(file.fileno()).st_size)
+            with zipfile.ZipFile(file) as archive:
+                yield _state(archive, path, fingerprint, longest_header)
+        except (CheckpointError, CompileError):
             raise
         except Exception as error:  # Damage surfaces as many types, from zipfile, NumPy and json.
+            reraise_external(error)
+            # A damaged offset makes a seek fail. Any other such error is the disk's.
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise
             raise corrupt(path) from error
+
+
+def read(path: Path, fingerprint: str) -> dict[str, Any]:
+    """Return all of the state in the file, whatever its size."""
+    with opened(path, fingerprint, math.inf) as state:
+        return Allowance(math.inf).unpacked(state)
 
 
 def corrupt(path: Path) -> CheckpointError:
@@ -93,11 +108,14 @@ def another_model(path: Path) -> CheckpointError:
     )
 
 
-def _read_members(members: Any, path: Path, fingerprint: str) -> dict[str, Any]:
-    # NumPy stops at the length an array claims, which can be before zipfile's own check.
-    if members.zip.testzip() is not None:
-        raise ValueError("a member fails its checksum")
-    version = np.asarray(members.get("version"))
+def _state(
+    archive: zipfile.ZipFile, path: Path, fingerprint: str, longest_header: float
+) -> dict[str, Any]:
+    try:
+        version = Allowance(1).array(archive, "version")
+    except (KeyError, Oversized) as error:
+        reraise_external(error)
+        raise _foreign(path) from None
     if version.size != 1 or version.dtype.kind not in "iu" or version.item() < 1:
         raise _foreign(path)
     if version.item() > VERSION:
@@ -105,71 +123,44 @@ def _read_members(members: Any, path: Path, fingerprint: str) -> dict[str, Any]:
             f"The checkpoint {os.fspath(path)!r} has format version {version.item()}, which is "
             f"newer than this cvxonline can read (version {VERSION}). Upgrade cvxonline."
         )
-    header = json.loads(members["header"].tobytes()) if "header" in members else None
+    if "header.npy" not in archive.namelist():
+        raise _foreign(path)
+    if archive.getinfo("header.npy").file_size > longest_header:
+        raise Oversized("the header is too long")
+    header = json.loads(Allowance(longest_header).array(archive, "header").tobytes())
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise _foreign(path)
     if header["fingerprint"] != fingerprint:
         raise another_model(path)
-    return dict(_decode(header["state"], members))
+    return {**decode(header["state"], archive), "version": version.item()}
 
 
 def _foreign(path: Path) -> CheckpointError:
     return CheckpointError(f"The file {os.fspath(path)!r} is not a cvxonline checkpoint.")
 
 
+def _is_special(path: Path) -> bool:
+    """Say whether a path leads to a pipe, a socket or a device. A loop of links raises."""
+    try:
+        mode = os.stat(path).st_mode
+    except FileNotFoundError:
+        return False
+    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+
+
+@contextlib.contextmanager
+def _if_possible() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:  # such as an alarm's TimeoutError
+        reraise_external(error)
+
+
 def _sync_folder(folder: str) -> None:
     """Make the rename survive a power cut, on systems that can."""
-    with contextlib.suppress(OSError):
+    with _if_possible():
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _encode(value: Any, members: dict[str, Any]) -> Any:
-    if isinstance(value, np.bool_ | np.integer | np.floating):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": repr(value)}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {"dict": {key: _encode(item, members) for key, item in value.items()}}
-    if isinstance(value, list | tuple):
-        kind = "list" if isinstance(value, list) else "tuple"
-        return {kind: [_encode(item, members) for item in value]}
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return {"array": _add(value, members)}
-    if isinstance(value, sp.csr_array):
-        parts = [_add(part, members) for part in (value.data, value.indices, value.indptr)]
-        return {"csr": [[int(n) for n in value.shape], *parts]}
-    raise TypeError(f"A checkpoint cannot hold this {type(value).__name__}.")
-
-
-def _add(array: Array, members: dict[str, Any]) -> str:
-    name = f"array_{len(members)}"
-    members[name] = array
-    return name
-
-
-def _decode(node: Any, members: Any) -> Any:
-    match node:
-        case None | bool() | int() | float() | str():
-            return node
-        case {"float": text}:
-            return float(text)
-        case {"dict": items}:
-            return {key: _decode(item, members) for key, item in items.items()}
-        case {"list": items}:
-            return [_decode(item, members) for item in items]
-        case {"tuple": items}:
-            return tuple(_decode(item, members) for item in items)
-        case {"array": name}:
-            return members[name]
-        case {"csr": [shape, *names]}:
-            parts = tuple(members[name] for name in names)
-            # SciPy's compiled routines trust the indices. Its check may edit what it checks.
-            sp.csr_array(parts, shape=tuple(shape), copy=True).check_format(full_check=True)
-            return sp.csr_array(parts, shape=tuple(shape))
-    raise ValueError("unknown node in the header")

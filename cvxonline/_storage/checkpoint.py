@@ -1,25 +1,26 @@
 """The state of a run as plain values, for a file or a pickle.
 
-Files outlive releases. So a field of `State` whose meaning changes takes a new name, and a warm
-start, whose form is up to its prox, is kept only if this tracker's prox can use it.
+Files outlive releases. So a field of `State` whose meaning changes takes a new name.
 """
 
 from typing import Any
 
-import cvxpy as cp
-import numpy as np
-
 from cvxonline._compiler.plan import Plan
-from cvxonline._errors import InfeasibleError
 from cvxonline._graph.formula import Data
 from cvxonline._input.intake import Intake
-from cvxonline._prox.blocks import Prox, SolverBlock
-from cvxonline._solvers.driver import SolverState
+from cvxonline._input.reader import Reader
 from cvxonline._step.engine import Engine
 from cvxonline._step.state import WARM_STARTS, Record, State
 from cvxonline._step.tick import Tick
-from cvxonline._storage import version_1
+from cvxonline._storage import archive, version_1, warm_starts
+from cvxonline._storage.fingerprint import Fingerprint
+from cvxonline._storage.members import Allowance
 from cvxonline._storage.plain import from_plain, to_plain
+
+# The state may be this many times the model's extent, and once more for each order of `predict`.
+_MOST_VECTORS = 64
+# A compressed header may unpack to this many bytes, and the second figure for each leaf and label.
+_HEADER_BYTES, _BYTES_EACH = 2**20, 256
 
 
 def dump(record: Record, plan: Plan, engine: Engine, intake: Intake) -> dict[str, Any]:
@@ -32,82 +33,64 @@ def dump(record: Record, plan: Plan, engine: Engine, intake: Intake) -> dict[str
         "labels": [tick.labels.get(slot.reader) for slot in intake.slots],
         "reading labels": [tick.labels.get(reader) for reader in intake.reading_readers],
         "reading shapes": _reading_shapes(plan),
-        "parts": fields,
+        "memory": fields,
         "warm starts": {
-            name: {"made by": _key(prox, plan), "start": start}
+            name: warm_starts.dump(start, prox, plan)
             for name, start in starts.items()
             if start is not None and (prox := engine.prox(name))
         },
     }
 
 
+def read(
+    path: archive.Path, fingerprint: Fingerprint, plan: Plan, engine: Engine, intake: Intake
+) -> Record:
+    """Return the tick and the state in a file, or raise `CheckpointError`. Nothing else changes."""
+    readers = [slot.reader for slot in intake.slots] + intake.reading_readers
+    items = len(plan.prox.blocks) + sum(1 + sum(reader.shape) for reader in readers)
+    with archive.opened(path, fingerprint.leaves, _HEADER_BYTES + _BYTES_EACH * items) as saved:
+        if not fingerprint.matches(saved["model"]):
+            raise archive.another_model(path)
+        return load(saved, plan, engine, intake)
+
+
 def load(saved: dict[str, Any], plan: Plan, engine: Engine, intake: Intake) -> Record:
-    """Return the tick and the state that `dump` described. Nothing else changes."""
-    x = np.array(saved["x"], dtype=float)
-    if x.shape != (plan.model.layout.size,) or not np.isfinite(x).all():
-        raise ValueError("the iterate does not fit the variables")
-    data = Data()
+    """Return the tick and the state that `dump` described, with every value checked."""
+    version, length = saved.get("version", archive.VERSION), plan.model.layout.size
+    tick = _tick(saved, plan, intake)
+    allowance = Allowance((_MOST_VECTORS + plan.options.predict) * plan.model.graph.extent)
+    memory = saved["parts" if "parts" in saved else "memory"]  # format 2 has had both names
+    if version == 1:
+        memory = version_1.parts(allowance.unpacked(memory))
+    fields = {**memory, **dict.fromkeys(WARM_STARTS), "x": Allowance(length).unpacked(saved["x"])}
+    state = from_plain(State, fields, length, allowance)
+    starts = {
+        name: warm_starts.load(entry, version, prox, plan, state.x, tick.data)
+        for name, entry in saved["warm starts"].items()
+        if name in WARM_STARTS and (prox := engine.prox(name)) is not None
+    }
+    return Record(tick, state.updated(**starts))
+
+
+def _tick(saved: dict[str, Any], plan: Plan, intake: Intake) -> Tick:
+    k, data = from_plain(int, saved["k"], 0, Allowance(0)), Data()
     for slot, value in zip(intake.slots, saved["parameters"], strict=True):
-        if value is not None:
+        if value is not None or k:  # no tick ends with a parameter that has no value
+            value = Allowance(slot.reader.entries).unpacked(value)
             data.assign(slot.source, slot.reader.read(value, {}))
     labels = dict(zip([slot.reader for slot in intake.slots], saved["labels"], strict=True))
     if saved["reading shapes"] == _reading_shapes(plan):
-        labels.update(zip(intake.reading_readers, saved["reading labels"]))
-    labels = {reader: tags for reader, tags in labels.items() if tags is not None}
-    is_first_format = "parts" not in saved
-    parts = version_1.parts(saved["memory"]) if is_first_format else saved["parts"]
-    state = from_plain(State, {**parts, **dict.fromkeys(WARM_STARTS), "x": x})
-    _require_fitting(state)
-    for name, entry in saved["warm starts"].items():
-        if name in WARM_STARTS and (prox := engine.prox(name)) is not None:
-            try:
-                warm = _warm_start(
-                    version_1.entry(entry, prox, data) if is_first_format else entry, prox, plan
-                )
-                _try_out(warm, prox, plan, x, data)
-            except (LookupError, TypeError, ValueError, AttributeError):
-                continue
-            state = state._replace(**{name: warm})
-    return Record(Tick(int(saved["k"]), data, labels), state)
+        labels.update(zip(intake.reading_readers, saved["reading labels"], strict=True))
+    labels = {reader: _labels(tags, reader) for reader, tags in labels.items() if tags is not None}
+    return Tick(k, data, labels)
+
+
+def _labels(saved: Any, reader: Reader) -> list[list[str]]:
+    axes = from_plain(list[list[str]], saved, 0, Allowance(0))
+    if list(map(len, axes)) != ([n for n in reader.shape if n != 1] or [1]):
+        raise ValueError("the labels do not fit the shape")
+    return axes
 
 
 def _reading_shapes(plan: Plan) -> list[tuple[int, ...]]:
     return [feedback.expression.shape for feedback in plan.model.feedback]
-
-
-def _key(prox: Prox, plan: Plan) -> list[Any]:
-    # CVXPY decides the order of a subproblem's rows and auxiliary variables.
-    rows = [cp.__version__, plan.options.closed_form] if prox.solver_block else None
-    return [rows, *(block.key for block in prox.blocks)]
-
-
-def _require_fitting(state: State) -> None:
-    previous, iterates = state.momentum.previous, state.history.iterates
-    if previous is not None and previous.shape != state.x.shape:
-        raise ValueError("the momentum does not fit the variables")
-    if iterates is not None and iterates.shape[1:] != state.x.shape:
-        raise ValueError("the past iterates do not fit the variables")
-
-
-def _warm_start(entry: dict[str, Any], prox: Prox, plan: Plan) -> tuple[Any, ...]:
-    if entry["made by"] != _key(prox, plan):
-        raise ValueError("it is for another prox")
-    return tuple(
-        from_plain(SolverState | None, start) if isinstance(block, SolverBlock) else start
-        for block, start in zip(prox.blocks, entry["start"], strict=True)
-    )
-
-
-def _try_out(warm: tuple[Any, ...], prox: Prox, plan: Plan, x: Any, data: Data) -> None:
-    """Raise unless a warm start fits, since one that does not would fail every tick."""
-    for block, start in zip(prox.blocks, warm):
-        if isinstance(block, SolverBlock):
-            block.solver.require_fitting(start)
-            continue
-        try:
-            with np.errstate(all="ignore"):
-                point = block.prox(x[block.columns], 1.0, plan.identity, data, start, 1, None)[0]
-        except InfeasibleError:
-            continue
-        if point.shape != block.columns.shape or not np.isfinite(point).all():
-            raise ValueError("it gives no point")

@@ -5,8 +5,9 @@ Another CVXPY may build other trees from the same text, so there only values can
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from numbers import Number
 from typing import Any
 
 import cvxpy as cp
@@ -14,7 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._model.internals import Tree, bottom_up, is_leaf, kind, numeric, support_set
+from cvxonline._external import reraise_external
+from cvxonline._model.copies import identity
+from cvxonline._model.internals import bottom_up, is_leaf, numeric, parameters_in, support_set
+from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
+from cvxonline._storage.members import Allowance, Oversized
 from cvxonline._tolerances import FINGERPRINT_CONSTANT_ROUNDING, FINGERPRINT_PROBE_ROUNDING
 
 # Raise this whenever the digest of the trees changes. `leaves` and the probes must never change.
@@ -26,12 +31,28 @@ _SIGNS = ("nonneg", "nonpos", "pos", "neg")
 _TREES = (cp.Expression, cp.Constraint, cp.Minimize, cp.Maximize, cp.Problem)
 
 
+def _class_name(tree: Tree) -> str:
+    is_own = kind(tree) == UNKNOWN and not _is_from_cvxpy(tree)
+    return f"{UNKNOWN} {type(tree).__name__}" if is_own else title(tree)
+
+
+def _earlier_class_name(tree: Tree) -> str:
+    """Return the name in files from before subclasses were told apart."""
+    return title(tree) if _is_from_cvxpy(tree) else UNKNOWN
+
+
+def _is_from_cvxpy(tree: Tree) -> bool:
+    return type(tree).__module__.startswith("cvxpy.")
+
+
 class Fingerprint:
     """`leaves` digests what a saved state needs to fit. `matches` compares all the rest."""
 
-    def __init__(self, problem: Tree, leaves: Sequence[Tree]) -> None:
-        self._problem = problem
-        self._order = {id(leaf): place for place, leaf in enumerate(leaves)}
+    def __init__(
+        self, problem: Tree, leaves: Sequence[Tree], name: Callable[[Tree], str] = _class_name
+    ) -> None:
+        self._problem, self._leaves, self._name = problem, leaves, name
+        self._order = {identity(leaf): place for place, leaf in enumerate(leaves)}
         self._known: dict[int, bytes] = {}
         self._constants: list[tuple[float, float]] = []
         self._trees = self._digest(problem).hex()
@@ -47,7 +68,7 @@ class Fingerprint:
         }
 
     def matches(self, record: dict[str, Any]) -> bool:
-        if record["trees"] == self._trees:
+        if record["trees"] == self._trees or record["trees"] == self._earlier_trees:
             return _agree(
                 record["constants"], np.array(self._constants), FINGERPRINT_CONSTANT_ROUNDING
             )
@@ -61,12 +82,16 @@ class Fingerprint:
             and self._constants == other._constants
         )
 
+    @cached_property
+    def _earlier_trees(self) -> str:
+        return Fingerprint(self._problem, self._leaves, _earlier_class_name)._trees
+
     def _digest(self, item: Any) -> bytes:
         if isinstance(item, _TREES):
             known = self._known
             for tree in bottom_up(item, lambda t: id(t) not in known and kind(t) != "Problem"):
                 if id(tree) not in known:
-                    known[id(tree)] = self._digest([kind(tree), *self._contents(tree)])
+                    known[id(tree)] = self._digest([self._name(tree), *self._contents(tree)])
             return known[id(item)]
         if isinstance(item, list | tuple):
             text = b"".join(map(self._digest, item))
@@ -76,6 +101,10 @@ class Fingerprint:
             text = str(item).encode()
         elif sp.issparse(item):
             text = self._digest(_nonzeros(item))
+        elif isinstance(item, dict):
+            text = self._digest(list(item.items()))
+        elif not isinstance(item, Number | np.generic | np.ndarray | range):
+            text = type(item).__name__.encode()  # an unknown atom may hold anything
         else:
             numbers = np.asarray(item).astype("<c16") + 0  # which turns -0 into 0
             text = str(numbers.shape).encode() + numbers.tobytes()
@@ -91,7 +120,7 @@ class Fingerprint:
                 bound if bound is None or isinstance(bound, _TREES) else self._constant(bound)
                 for bound in tree.attributes["bounds"] or ()
             ]
-            return [self._order.get(id(tree)), _declaration(tree), bounds]
+            return [self._order.get(identity(tree)), _declaration(tree), bounds]
         return [_settings(tree), *tree.args]
 
     def _constant(self, value: Any) -> list[Any]:
@@ -123,20 +152,21 @@ class Fingerprint:
 
     def _probe(self, tree: Tree, values: dict[int, Any], scale: float, signed: bool) -> Any:
         """Return a node's value from its arguments' values, or None where it has none."""
-        if id(tree) in self._order:
-            return scale * _sample(tree, self._order[id(tree)], signed)
+        if (place := self._order.get(identity(tree))) is not None:
+            return scale * _sample(tree, place, signed)
         if isinstance(tree, cp.Constant):
             return tree.value
         if is_leaf(tree) or not isinstance(tree, cp.Expression):
             return None
         args = [values[id(arg)] for arg in tree.args]
         # An atom reads the parameters among its settings from their `.value`.
-        moves = any(isinstance(s, cp.Expression) and s.parameters() for s in _settings(tree))
+        moves = parameters_in(*(s for s in _settings(tree) if isinstance(s, cp.Expression)))
         if moves or kind(tree) == "SuppFuncAtom" or any(arg is None for arg in args):
             return None
         try:
             return numeric(tree, args)
-        except Exception:  # Outside its domain, an atom may raise anything.
+        except Exception as error:  # Outside its domain, an atom may raise anything.
+            reraise_external(error)
             return None
 
 
@@ -205,7 +235,11 @@ def _sample(leaf: Tree, place: int, signed: bool) -> Any:
     return value * (1 + 0.5j) if leaf.is_complex() and signed else value
 
 
-def _agree(saved: Array, mine: Array, tolerance: float) -> bool:
+def _agree(packed: Any, mine: Array, tolerance: float) -> bool:
+    try:
+        saved = Allowance(max(mine.size, 1)).unpacked(packed)
+    except Oversized:
+        return False
     if saved.shape != mine.shape:
         return False
     saved, mine = saved.reshape(-1, 2), mine.reshape(-1, 2)

@@ -80,7 +80,7 @@ def test_a_refusal_names_the_smallest_culprit(wording):
 
 def documented_rows():
     """Yield (expression, side) from the tables of the page on atoms."""
-    page = (Path(__file__).parents[2] / "docs" / "atoms.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "atoms.md").read_text("utf-8")
     for examples, side in re.findall(r"^\| (`.*?) \| ([gh][^|]*?) \|", page, re.MULTILINE):
         yield from ((example, side) for example in re.findall("`(.*?)`", examples))
 

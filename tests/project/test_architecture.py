@@ -12,6 +12,7 @@ LAYERS = [
     "_errors",
     "_external",
     "_locks",
+    "_declarations",
     "_tolerances",
     "_outcome",
     "_metric",
@@ -29,7 +30,7 @@ def imports():
     found = {}
     for path in PACKAGE.rglob("*.py"):
         names = set()
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
                 names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):

@@ -89,7 +89,7 @@ def test_a_slightly_wrong_rule_fails(monkeypatch):
 
 
 def test_the_docs_list_exactly_the_closed_forms():
-    page = (Path(__file__).parents[2] / "docs" / "proxes.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "proxes.md").read_text("utf-8")
     table = page.split("## Closed forms")[1].split("\n## ")[0]
     listed = set(re.findall(r"^\| \*\*(.+?)\*\*", table, re.MULTILINE))
     names = {name for expected, _ in ROWS.values() for name in expected if name}

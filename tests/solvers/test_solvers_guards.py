@@ -1,5 +1,7 @@
 """Odd programs, and each way in which a solver fails silently."""
 
+import os
+import signal
 from types import SimpleNamespace
 
 import clarabel
@@ -237,7 +239,12 @@ def test_a_panic_in_clarabel_is_a_step_error_if_no_other_solver_helps(monkeypatc
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "SCS"])
-def test_a_swallowed_interrupt_is_raised_again(monkeypatch, solver):
+def test_a_swallowed_interrupt_is_sent_again(monkeypatch, solver):
+    def send(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "kill", send), monkeypatch.setattr(signal, "raise_signal", send)
+
     class Interrupted(osqp_adapter.osqp.OSQPSolver):
         info = SimpleNamespace(status_val=int(osqp_adapter.osqp.osqp_status_type.OSQP_SIGINT))
 

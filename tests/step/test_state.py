@@ -13,9 +13,9 @@ import cvxonline as co
 from benchmarks.field_models import exact
 from cvxonline._prox.blocks import KernelBlock, SolverBlock
 from cvxonline._solvers.program import no_answer
+from tests.fixtures.checkpoint_files import rewrite
 from tests.fixtures.runs import cone, path, polytope, start
 from tests.spies import methods, named_solver, replace_solve, watch_solvers
-from tests.storage.test_checkpoints import rewrite
 
 
 @pytest.fixture

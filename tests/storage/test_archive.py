@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import stat
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxonline._errors import CheckpointError
 from cvxonline._storage import archive
+from tests.fixtures.checkpoint_files import read, replace_members
 
 STATE = {
     "nothing": None,
@@ -49,21 +51,14 @@ def path(tmp_path):
     return tmp_path / "state"
 
 
-def rewrite(path, **changes):
-    with np.load(path) as old:
-        members = {**old, **changes}
-    with open(path, "wb") as file:
-        np.savez(file, **members)
-
-
 def test_state_round_trips_exactly(path):
-    assert_same(archive.read(str(path), "model"), STATE)
+    assert_same(read(str(path), "model"), STATE)
     assert os.listdir(path.parent) == ["state"]
 
 
 def test_numpy_scalars_become_python_numbers(path):
     archive.write(path, "model", {"k": (np.int64(3), np.float64(0.1), np.True_)})
-    assert_same(archive.read(path, "model"), {"k": (3, 0.1, True)})
+    assert_same(read(path, "model"), {"k": (3, 0.1, True)})
 
 
 def test_file_is_plain_npz_with_strict_json(path):
@@ -76,10 +71,10 @@ def test_file_is_plain_npz_with_strict_json(path):
 
 def test_another_model_and_newer_version_are_refused(path):
     with pytest.raises(CheckpointError, match="another model"):
-        archive.read(path, "other")
-    rewrite(path, version=np.array(3), header=np.zeros(1))
+        read(path, "other")
+    replace_members(path, version=np.array(3), header=np.zeros(1))
     with pytest.raises(CheckpointError, match=r"version 3, which is newer"):
-        archive.read(path, "model")
+        read(path, "model")
 
 
 def test_truncated_files_are_refused(path):
@@ -87,7 +82,7 @@ def test_truncated_files_are_refused(path):
     for length in [0, 1, 2, *range(3, len(whole), 97), len(whole) - 1]:
         path.write_bytes(whole[:length])
         with pytest.raises(CheckpointError, match="truncated or corrupt"):
-            archive.read(path, "model")
+            read(path, "model")
 
 
 def test_a_damaged_byte_never_changes_the_state(path):
@@ -96,7 +91,7 @@ def test_a_damaged_byte_never_changes_the_state(path):
     for at in range(0, len(whole), 41):
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
         try:
-            assert_same(archive.read(path, "model"), STATE)
+            assert_same(read(path, "model"), STATE)
         except CheckpointError:
             refused += 1
     assert refused > 30
@@ -104,9 +99,9 @@ def test_a_damaged_byte_never_changes_the_state(path):
 
 def test_sparse_indices_out_of_range_are_refused(path):
     archive.write(path, "model", {"matrix": sp.csr_array(np.eye(2))})
-    rewrite(path, array_1=np.array([0, 9]))
+    replace_members(path, array_1=np.array([0, 9]))
     with pytest.raises(CheckpointError, match="corrupt"):
-        archive.read(path, "model")
+        read(path, "model")
 
 
 @pytest.mark.parametrize(
@@ -123,12 +118,12 @@ def test_foreign_files_are_refused(path, save):
     with open(path, "wb") as file:
         save(file)
     with pytest.raises(CheckpointError, match="not a cvxonline checkpoint"):
-        archive.read(path, "model")
+        read(path, "model")
 
 
 def test_missing_file_or_folder(tmp_path):
     with pytest.raises(FileNotFoundError):
-        archive.read(tmp_path / "absent", "model")
+        read(tmp_path / "absent", "model")
     with pytest.raises(FileNotFoundError, match="wanted"):
         archive.write(tmp_path / "absent" / "wanted", "model", {})
 
@@ -143,7 +138,7 @@ def test_a_failed_write_keeps_the_old_file(path, monkeypatch, step, error):
         patch.setattr(os, step, fail)
         archive.write(path, "model", {})
     assert os.listdir(path.parent) == ["state"]
-    assert_same(archive.read(path, "model"), STATE)
+    assert_same(read(path, "model"), STATE)
 
 
 @pytest.mark.parametrize("value", [object(), np.array([None]), {1: 2}, {1.0}])
@@ -161,3 +156,50 @@ def test_permissions_are_those_of_an_ordinary_write(path):
     path.chmod(0o600)
     archive.write(path, "model", {})
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+posix = pytest.mark.skipif(os.name != "posix", reason="POSIX files")
+
+
+@posix
+@pytest.mark.parametrize("through_link", [False, True])
+@pytest.mark.parametrize("make", [lambda name: os.mkfifo(name), lambda name: make_socket(name)])
+def test_a_special_file_is_neither_replaced_nor_waited_for(make, through_link, path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    make("special")
+    os.symlink("special", "link")
+    name, before = "link" if through_link else "special", os.stat("special")
+    with pytest.raises(OSError, match="a pipe, a socket or a device"):
+        archive.write(name, "model", {})
+    with pytest.raises(CheckpointError, match="not a cvxonline checkpoint"):
+        read(name, "model")
+    assert os.stat("link") == before and sorted(os.listdir()) == ["link", "special", "state"]
+
+
+def make_socket(name):
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(name)
+
+
+@posix
+def test_a_terminal_is_not_replaced():
+    controller, terminal = os.openpty()
+    try:
+        with pytest.raises(OSError, match="a device"):
+            archive.write(os.ttyname(terminal), "model", {})
+    finally:
+        os.close(controller), os.close(terminal)
+
+
+@posix
+def test_links_are_followed_and_kept(tmp_path):
+    link, loop = tmp_path / "link", tmp_path / "loop"
+    link.symlink_to("target"), loop.symlink_to("loop")
+    for k in (1, 2):  # the first time, it leads to nothing
+        archive.write(link, "model", {"k": k})
+        assert link.is_symlink() and read(tmp_path / "target", "model") == {"k": k}
+    with pytest.raises(OSError, match="symbolic links"):
+        archive.write(loop, "model", {})
+    with pytest.raises(IsADirectoryError):
+        archive.write(tmp_path, "model", {})
+    assert loop.is_symlink() and len(os.listdir(tmp_path)) == 3

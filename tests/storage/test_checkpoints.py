@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxonline as co
-from cvxonline._storage import archive
 from tests.fixtures import saved_run
+from tests.fixtures.checkpoint_files import rewrite
 from tests.fixtures.runs import BLACK_BOX, ROOT, RUNS, flat, lasso, path, polytope, start
 
 FIXTURES = {n: ROOT / "tests" / "fixtures" / f"checkpoint-v{n}.npz" for n in (1, 2)}
@@ -20,12 +20,6 @@ FIXTURES = {n: ROOT / "tests" / "fixtures" / f"checkpoint-v{n}.npz" for n in (1,
 @pytest.fixture
 def file(tmp_path):
     return tmp_path / "run.npz"
-
-
-def rewrite(file, tracker, edit):
-    state = archive.read(file, tracker._fingerprint.leaves)
-    edit(state)
-    archive.write(file, tracker._fingerprint.leaves, state)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -95,7 +89,7 @@ def test_a_warm_start_of_another_form_is_dropped_and_the_rest_kept(name, change,
         assert state["warm starts"]
         for saved in state["warm starts"].values():
             saved["start"] = reshaped(saved["start"], change)
-        state["parts"]["from a later release"] = state["from a later release"] = (1, 2.0)
+        state["memory"]["from a later release"] = state["from a later release"] = (1, 2.0)
 
     rewrite(file, tracker, edit)
     tracker.restore(file)

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cvxonline as co
+from tests.fixtures.checkpoint_files import rewrite
 from tests.fixtures.runs import ROOT, path, start
-from tests.storage.test_checkpoints import rewrite
 
 FOLDER = ROOT / "tests" / "fixtures" / "version_1_runs"
 SAVED_AT = 4
@@ -92,8 +92,8 @@ def test_misshapen_or_mistyped_state_is_refused_and_changes_nothing(case, file):
     tracker.step(tick(3))
 
     def edit(state):
-        assert parts.keys() <= state["parts"].keys()
-        state["parts"].update(parts)
+        assert parts.keys() <= state["memory"].keys()
+        state["memory"].update(parts)
 
     rewrite(file, tracker, edit)
     with pytest.raises(co.CheckpointError, match="corrupt"):

@@ -13,6 +13,7 @@ from cvxonline._graph.formula import Formula, Quantity, apply, defer, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import Affine
 from cvxonline._model.depth import recursion_room
+from cvxonline._model.internals import parameters_in
 from cvxonline._model.lowering import Lowering
 from cvxonline._model.versions import reading_private_names, tested_versions
 from cvxonline._prox.recognition.entrywise import entry_of
@@ -131,7 +132,7 @@ def _canonical(statement: Statement, positions: Array, size: int) -> _Nonlinear:
     # CVXPY's tensors multiply the parameters, flattened in Fortran order, and a final 1.
     known = sorted(
         (program.parameter_start[p.id], p)
-        for p in problem.parameters()
+        for p in parameters_in(problem)
         if p.id in program.parameter_start
     )
     fortran = [

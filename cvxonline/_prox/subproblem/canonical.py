@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._model.internals import Tree
+from cvxonline._model.internals import everything
+from cvxonline._model.kinds import UNKNOWN, Tree, kind
 
 # CVXPY's quadratic objective takes memory in proportion to variables times parameters.
 _MOST_QUADRATIC_CELLS = 5e7
@@ -45,9 +46,8 @@ def canonicalise(problem: Tree) -> Canonical:
     program = problem
     for reduction in chain.reductions[:-1]:
         before, program = program, reduction.apply(program)[0]
-    kept = {constraint.id for constraint in program.constraints}
-    if dropped := [c for c in before.constraints if c.id not in kept]:
-        raise cp.error.SolverError(f"It would ignore the constraint {type(dropped[0]).__name__}")
+    if any(kind(tree) == UNKNOWN for tree in everything(problem)):
+        _require_faithful(before, program)
     size, places = program.x.size, _cone_by_cone(program.constraints)
     A = _tensor(program.A, len(places))
     return Canonical(
@@ -61,6 +61,15 @@ def canonicalise(problem: Tree) -> Canonical:
         program.param_id_to_col,
         np.repeat([c.id for c in program.constraints], [_rows(c) for c in program.constraints]),
     )
+
+
+def _require_faithful(conic: Tree, program: Any) -> None:
+    """CVXPY takes the rules of unknown classes on trust, and skips a constraint that has none."""
+    kept = {constraint.id for constraint in program.constraints}
+    if dropped := [c for c in conic.constraints if c.id not in kept]:
+        raise cp.error.SolverError(f"It would ignore the constraint {type(dropped[0]).__name__}")
+    if not conic.is_dpp():
+        raise cp.error.DPPError("The rule of an atom or a constraint is not DPP")
 
 
 def _cone_by_cone(constraints: list[Tree]) -> Array:

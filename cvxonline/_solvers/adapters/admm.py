@@ -4,11 +4,12 @@ The solvers' own adaptation is state that a warm start could not restore, and un
 never happens. So it is done here, by balancing the primal and dual residuals.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from cvxonline._arrays import largest
+from cvxonline._declarations import Between
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, no_answer
 
 # The weight of ADMM's proximal term. An auxiliary has no other curvature, and at the solvers'
@@ -23,9 +24,9 @@ _BALANCED, _LARGEST_CHANGE, _PENALTY_RANGE = 3.0, 30.0, 1e4
 class Penalty(NamedTuple):
     """The penalty, the iterations since it was last reviewed, and those between reviews."""
 
-    value: float = 1.0
-    age: float = 0
-    interval: float = 50
+    value: Annotated[float, Between(1 / _PENALTY_RANGE, _PENALTY_RANGE)] = 1.0
+    age: Annotated[float, Between(0, _LONGEST_INTERVAL)] = 0
+    interval: Annotated[float, Between(1, _LONGEST_INTERVAL)] = 50
 
     def after(self, answer: Answer, imbalance: float) -> "Penalty":
         """Each change doubles the interval, so that the penalty settles."""

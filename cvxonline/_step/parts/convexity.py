@@ -3,6 +3,7 @@
 from math import inf
 from typing import NamedTuple
 
+from cvxonline._declarations import Nonnegative
 from cvxonline._smooth.curvature import Curvature
 from cvxonline._step.tick import Tick
 
@@ -16,7 +17,7 @@ _SHARE, _TICKS, _ILL_CONDITIONED, _LARGEST_DENSE = 0.8, 50, 1e3, 3000
 class ConvexityGuess(NamedTuple):
     """A mu that one Cholesky factorisation can prove, until tick `expiry`."""
 
-    mu: float = 0.0
+    mu: Nonnegative = 0.0
     expiry: int = 0
 
     def constants(

@@ -1,12 +1,15 @@
 """The random state of a gradient estimator. Each draw has a stream of its own."""
 
-from typing import Any, NamedTuple
+from math import inf
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from cvxonline._declarations import Between
+
 
 class Draws(NamedTuple):
-    entropy: int | None = None  # from the seed, at the first draw
+    entropy: Annotated[int, Between(0, inf)] | None = None  # from the seed, at the first draw
     done: int = 0
 
     def next(self, seed: int | None) -> tuple[np.random.Generator, "Draws"]:

@@ -4,6 +4,7 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 from cvxonline._arrays import dot
+from cvxonline._declarations import NonnegativeOrInfinite
 from cvxonline._errors import StepError
 from cvxonline._step.step import Move
 from cvxonline._tolerances import NOTICEABLE_GROWTH, NOTICEABLE_MOVE
@@ -15,8 +16,8 @@ _MANY_RISES, _LEAP = 8, 1e12
 class Growth(NamedTuple):
     """The squared lengths of the last move and of the first that rose, and the rises since."""
 
-    last: float = inf
-    first: float = inf
+    last: NonnegativeOrInfinite = inf
+    first: NonnegativeOrInfinite = inf
     rises: int = 0
 
     def after(self, move: Move) -> "Growth":

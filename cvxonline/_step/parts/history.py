@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._declarations import Iterates
 
 
 class History(NamedTuple):
-    iterates: Array | None = None  # one in each row, the latest first
+    iterates: Iterates | None = None  # the latest first
 
     def after(self, x: Array, depth: int) -> "History":
         if self.iterates is None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxonline._arrays import Array, norm, scattered
 from cvxonline._compiler.plan import Plan
+from cvxonline._declarations import Nonnegative, NonnegativeOrInfinite
 from cvxonline._step.tick import Tick
 from cvxonline._tolerances import FLAT_RISE, NARROW_PROBE, SIZE_MEMORY
 
@@ -22,9 +23,9 @@ LONGEST_MOVE, SAFE_MOVE = 1e7, 1e3
 class LengthLimit(NamedTuple):
     """The steps that are known to be safe, so that they need no new estimate of the slope."""
 
-    alpha: float = 0.0  # in the metric's longest direction
-    move: float = 0.0  # the same times the gradient's norm
-    largest: float = 0.0  # of the norms of the iterates
+    alpha: NonnegativeOrInfinite = 0.0  # in the metric's longest direction
+    move: NonnegativeOrInfinite = 0.0  # the same times the gradient's norm
+    largest: Nonnegative = 0.0  # of the norms of the iterates
 
     def sized(self, x: Array) -> tuple[float, "LengthLimit"]:
         """Return the size of the iterates, or 0 if all were zero. It outlasts a rest at zero."""

@@ -1,13 +1,14 @@
 """Backtracking's running estimate of the curvature that the steps meet."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from cvxonline._arrays import make
+from cvxonline._declarations import Between, Nonnegative
 
 
 class LocalCurvature(NamedTuple):
-    estimate: float = 0.0  # 0 until there is one
-    falls: int = 0  # the steps in a row that met less than half of it
+    estimate: Nonnegative = 0.0  # 0 until there is one
+    falls: Annotated[int, Between(0, 4)] = 0  # the steps in a row that met less than half of it
 
     def after(self, measured: float, may_lengthen: bool) -> "LocalCurvature":
         """Follow rising curvature at once, and falling curvature the faster the longer it falls.

@@ -4,11 +4,12 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 from cvxonline._arrays import Array, dot
+from cvxonline._declarations import Iterate
 from cvxonline._step.step import Move
 
 
 class Momentum(NamedTuple):
-    previous: Array | None = None  # the iterate before this one
+    previous: Iterate | None = None  # the iterate before this one
     steps: int = 0  # since the last restart
 
     def extrapolated(self, x: Array, mu: float, L: float) -> Array:

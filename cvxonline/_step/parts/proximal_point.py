@@ -4,9 +4,10 @@ Then every step size converges, and a long one converges fastest. alpha times th
 a multiple of |x|, so the rule is the same at every scale.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from cvxonline._arrays import norm
+from cvxonline._declarations import Between, Nonnegative, Positive
 from cvxonline._step.parts.length_limit import SAFE_MOVE
 from cvxonline._step.step import Move
 from cvxonline._tolerances import MOVE_AT_REST
@@ -16,9 +17,9 @@ _LARGEST_CHANGE = 1e6
 
 
 class ProximalPoint(NamedTuple):
-    multiple: float = 1.0
-    length: float = 0.0  # of the last move
-    alpha: float = 1.0
+    multiple: Annotated[float, Between(1.0, SAFE_MOVE)] = 1.0
+    length: Nonnegative = 0.0  # of the last move
+    alpha: Positive = 1.0
 
     def step_size(self, size: float, slope: float) -> float:
         if not slope:
