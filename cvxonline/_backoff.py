@@ -3,6 +3,7 @@
 It counts turns and never reads the clock, so the same ticks always make the same choices.
 """
 
+from math import inf
 from typing import Annotated, NamedTuple
 
 from cvxonline._declarations import Between
@@ -10,11 +11,13 @@ from cvxonline._declarations import Between
 # One failure may be a jump in the data. A second costs this many turns, and each further one
 # multiplies that by the second figure.
 _FIRST_WAIT, _GROWTH = 100, 4
+# A method of last resort is tried while it waits, so its failures can go on without end.
+_MOST_GROWTHS = 15
 
 
 class Setback(NamedTuple):
-    failures: Annotated[int, Between(0, 2**20)]  # less the successes since
-    wait: int  # turns until the next try
+    failures: int  # less the successes since
+    wait: Annotated[int, Between(0, inf)]  # turns until the next try
 
 
 # By the name of the method. It is replaced, never edited.
@@ -28,7 +31,7 @@ def is_waiting(setbacks: Setbacks, name: str) -> bool:
 def after_try(setbacks: Setbacks, name: str, succeeded: bool) -> Setbacks:
     earlier = setbacks[name].failures if name in setbacks else 0
     if not succeeded:
-        wait = _FIRST_WAIT * _GROWTH ** (earlier - 1) if earlier else 0
+        wait = _FIRST_WAIT * _GROWTH ** min(earlier - 1, _MOST_GROWTHS) if earlier else 0
         return {**setbacks, name: Setback(earlier + 1, wait)}
     if not earlier:
         return setbacks

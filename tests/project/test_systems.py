@@ -8,9 +8,11 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import cvxonline as co
+from cvxonline._backoff import after_try
 from cvxonline._solvers.choice import SOLVERS
 from tests.fixtures.runs import flat, in_new_interpreter, overlap, path, polytope
 from tests.project.test_docs import PAGES, ROOT, blocks
@@ -74,6 +76,29 @@ def test_so_may_every_other_count(count, tmp_path):
         tracker.save(tmp_path / "run.npz")
         tracker.restore(tmp_path / "run.npz")
         assert np.isfinite(flat(tracker.step())).all() and tracker.explain()
+
+
+def test_a_number_beyond_double_precision_is_refused():
+    with pytest.raises(co.CompileError, match="tol must be a positive number"):
+        co.compile(overlap()[0], tol=10**400)
+
+
+def test_endless_failures_keep_the_wait_a_machine_integer():
+    setbacks = {}
+    for _ in range(10_000):
+        setbacks = after_try(setbacks, "last resort", False)
+    assert 10**9 < setbacks["last resort"].wait < 2**63
+
+
+def test_a_sparse_matrix_may_have_more_cells_than_its_indices_can_count(tmp_path):
+    n = 70_000
+    at = np.arange(n, dtype=np.int32)
+    x, D = cp.Variable(n), cp.Parameter((n, n), sparsity=(at, at[::-1]))
+    flip = sp.csr_array((np.ones(n), (at, at[::-1])))
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(flip @ x - D @ (1.0 * at)))))
+    assert_allclose(tracker.step({D: flip})[x], at)
+    tracker.save(tmp_path / "run.npz")
+    tracker.restore(tmp_path / "run.npz")
 
 
 @pytest.mark.parametrize("options", [{}, {"closed_form": False}, {"tol": 1e-6}], ids=str)

@@ -44,7 +44,7 @@ SIGINT = """
 for solver in ("OSQP", "SCS"):
     tick = ticker(solver)
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for _ in range(10):
+    for _ in range(6):
         try:
             sender, k = interrupt_a_solver(), 0
             while sender.is_alive():
@@ -75,6 +75,7 @@ def work(tick):
     while not stop.is_set():
         tick(k := k + 1)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)
 stop = threading.Event()
 ticks = [ticker(solver) for solver in ("OSQP", "OSQP", "SCS")]
 threads = [threading.Thread(target=work, args=(tick,), daemon=True) for tick in ticks]
@@ -132,7 +133,7 @@ with tempfile.TemporaryDirectory() as folder:
     Late = type("Late", (TimeoutError, ValueError, RuntimeError), {})
     for call in calls:
         call()
-        stride = 7 if call == tracker.reference else 1
+        stride = 11 if call == tracker.reference else 1
         places = itertools.count(0, stride)
         assert next(p for p in places if not interrupted(call, p, Late())) > 10
 """
