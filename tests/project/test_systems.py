@@ -95,8 +95,9 @@ def test_a_sparse_matrix_may_have_more_cells_than_its_indices_can_count(tmp_path
     at = np.arange(n, dtype=np.int32)
     x, D = cp.Variable(n), cp.Parameter((n, n), sparsity=(at, at[::-1]))
     flip = sp.csr_array((np.ones(n), (at, at[::-1])))
-    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(flip @ x - D @ (1.0 * at)))))
-    assert_allclose(tracker.step({D: flip})[x], at)
+    cost = cp.sum_squares(flip @ x + D @ x - 2.0 * at)
+    tracker = co.compile(cp.Problem(cp.Minimize(cost)), step_size=1 / 8)
+    assert_allclose(tracker.step({D: flip})[x], at[::-1])
     tracker.save(tmp_path / "run.npz")
     tracker.restore(tmp_path / "run.npz")
 
