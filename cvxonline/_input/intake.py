@@ -18,7 +18,7 @@ from cvxonline._graph.formula import Data, Input
 from cvxonline._input.reader import Reader
 from cvxonline._input.shared import SharedValue, dictionaries, storage
 from cvxonline._model.internals import VALUE, Tree, callback, stored_entries
-from cvxonline._model.layout import Directory, Place, describe
+from cvxonline._model.layout import Directory, Place, describe, not_in_problem
 from cvxonline._model.model import Model
 from cvxonline._step.tick import Tick
 
@@ -66,6 +66,7 @@ class Intake:
             Reader(e, name=f"the reading of {describe(e, 60)}", attributes=False) for e in measured
         ]
         self._directory = Directory(model.parameters + measured, "parameter")
+        self._own = {id(leaf) for copies in model.parameter_copies for leaf in copies}
         self._slot_of: dict[Any, Slot] = {}
         places = model.layout.places
         stored = [*map(storage, model.variable_copies)]
@@ -143,6 +144,9 @@ class Intake:
     def _find(self, key: Any) -> int:
         """Return a key's place among the parameters and, after them, the measured expressions."""
         try:
+            # A copy from outside the problem is refused, since its `.value` would be left behind.
+            if isinstance(key, cp.Parameter) and id(key) not in self._own:
+                raise not_in_problem(key, "parameter")
             index = self._directory.find(key)
         except KeyError as error:
             raise ParameterError(error.args[0] + self._hint(key)) from None
@@ -158,7 +162,7 @@ class Intake:
             first, *others = (value for key, value in values.items() if self._find(key) == index)
             for other in others:
                 slot.leaf.require_equal(*(slot.reader.read(v, labels) for v in (first, other)))
-        elif key is slot.parameter or isinstance(key, str):
+        else:
             self._slot_of[key] = slot
         return slot
 
@@ -166,7 +170,7 @@ class Intake:
         if isinstance(key, cp.Parameter):
             if any(slot.parameter.name() == key.name() for slot in self.slots):
                 return (
-                    " One has the same name, as in a deep copy of a tracker, "
+                    " One has the same name, as in a copied or unpickled tracker, "
                     "which has leaves of its own: use the name as key."
                 )
         elif isinstance(key, cp.Expression):

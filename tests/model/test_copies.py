@@ -43,7 +43,7 @@ def with_copied_parameter():
 
 def test_a_value_given_to_any_copy_of_a_parameter_counts_for_all():
     x, b, twin, tracker = with_copied_parameter()
-    for value, key in enumerate([b, twin, "b", pickled(b)]):
+    for value, key in enumerate([b, twin, "b"]):
         assert_allclose(tracker.step({key: [value, 1]})[x], [2 * value, 2])
         assert_array_equal([b.value, twin.value], [[value, 1]] * 2)
     for value, leaf in enumerate([b, twin, twin, b]):

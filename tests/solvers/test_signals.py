@@ -94,7 +94,7 @@ assert not handler_is_foreign()
 
 # A trace function raises the signal, so its handler runs at each call in turn, whatever the load.
 ALARMS = """
-import itertools, tempfile
+import gc, itertools, tempfile
 from tests.fixtures.runs import start
 
 def interrupted(call, place, error):
@@ -104,8 +104,9 @@ def interrupted(call, place, error):
         caller = frame.f_back
         if caller.f_globals.get("__name__", "").startswith("cvxonline"):
             seen.add((caller.f_code, caller.f_lineno))
-            # Python itself drops an exception from a generator that is being closed.
-            if len(seen) > place and not frame.f_code.co_flags & 0x20:
+            # Python itself drops an exception from a finaliser, or a generator being closed.
+            is_dropped = frame.f_code.co_flags & 0x20 or frame.f_code.co_name == "__del__"
+            if len(seen) > place and not is_dropped:
                 fired.append((caller.f_code.co_name, caller.f_lineno))
                 signal.raise_signal(signal.SIGALRM)
     seen, fired = set(), []
@@ -121,6 +122,7 @@ def interrupted(call, place, error):
     assert not fired, f"{error!r} was lost at {fired}"
     return False
 
+gc.disable()
 _, tracker, tick = start("capped SCS")
 with tempfile.TemporaryDirectory() as folder:
     calls = [
