@@ -1,6 +1,7 @@
 """Array types and the few array helpers that every part shares."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ EPSILON = float(np.finfo(float).eps)
 # SciPy's BLAS wrappers cost less per call than NumPy's, but on long vectors they wake a second
 # thread pool that fights NumPy's.
 _SHORT = 10_000
+_FEW_PROBES = 6
 # make(Class, fields) builds a named tuple in a third of the time that calling its class takes.
 make: Any = tuple.__new__
 _ddot, _daxpy = blas.ddot, blas.daxpy
@@ -58,6 +60,14 @@ def largest_by(owners: Array, values: Array, count: int) -> Array:
 def scattered(size: int) -> Array:
     """Return a fixed direction that no structure in a model lines up with."""
     return np.sin(np.arange(1, size + 1) ** 2.0)
+
+
+@lru_cache(maxsize=16)
+def probes(size: int) -> Array:
+    """Return a few columns whose mean outer product is about the identity, as random errors' is."""
+    if size <= _FEW_PROBES:
+        return size**0.5 * np.eye(size)
+    return np.random.default_rng(0).standard_normal((size, _FEW_PROBES))
 
 
 def _long_dot(left: Array, right: Array) -> float:

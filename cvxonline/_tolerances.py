@@ -71,6 +71,8 @@ AFFINE_GRAM_SHIFT = EPSILON
 AFFINE_PIVOT_THRESHOLD = 1e-8
 # Iterative refinement stops at a residual of this share of |y| + |b| + |x|.
 AFFINE_REFINEMENT_TARGET = 8 * EPSILON
+# A projection counts as exact if rounding can move it by no more than this share.
+AFFINE_EXACT_ERROR = 1e-13
 # If it stalls first, a residual of this share is accepted.
 AFFINE_RESIDUAL = 1e-12
 # If not, weights w with |A' w| below this share of |w| prove that the equations conflict.
@@ -117,6 +119,8 @@ TUNING_RESOLUTION = 1e-8
 CONVERGED_RESIDUAL = 1e-6
 # Terms count as at least this share of the largest, once scaled, since all of them may vanish.
 TERM_FLOOR = 2e-2
+# The terms of a dual equation count as at most this many times the objective's gradient.
+MULTIPLIER_TERMS = 1e2
 # A solution counts as at least this share of the shortest length in the data, since it may be zero.
 ZERO_SOLUTION = 1e-3
 # The dual terms count as at least this share of the curvature times the solution's size.
@@ -128,6 +132,8 @@ CONVERGED_GAP = 1e-7
 OBJECTIVE_FLOOR = 1e-2
 # An answer whose residuals are this share of its size is exact: no solver would do better.
 EXACT_RESIDUAL = 2e-12
+# Where convergence is the only goal, ADMM must reach this share of those limits.
+ADMM_SHORTFALL = 2e-2
 # An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
 NEARLY_CONVERGED = 1e3
 # A plain prox may stall at this residual, as at the tip of a cone. Its error says so.
@@ -142,6 +148,22 @@ DISTANCE_PER_RESIDUAL = 300.0
 DEFAULT_DISTANCE, BEST_DISTANCE = 5e-8, 2e-11
 # An exact answer's allowance is reported as zero below this share of the data's size.
 NEGLIGIBLE_DISTANCE = 1e-10
+# So is a verified error below this share of the point.
+NEGLIGIBLE_ERROR = 1e-13
+
+# --- The verification of an answer, on a scaled program ---
+
+# A singular value below this share of the largest, times the root of the longer side, is zero.
+SINGULAR_VALUE_ROUNDING = 4 * EPSILON
+# For a large matrix, rows that are closer than this to dependent cannot be told from it.
+LEAST_NORM_DAMPING = 1e-10
+# The rows' rounding moves the solution by at most this many times its root mean square.
+ROUNDING_SPREAD = 3.0
+# An allowance: an auxiliary moves at most this many times as far as x.
+AUXILIARY_SLOPE = 10.0
+# An allowance: a miss in a cone's rows moves the solution this many times as far, besides what
+# its tangent plane shows.
+CONE_SENSITIVITY = 30.0
 
 # --- What solvers are asked for, on a scaled program whose data and solution are of order one ---
 
@@ -149,6 +171,8 @@ NEGLIGIBLE_DISTANCE = 1e-10
 DEFAULT_RESIDUAL, BEST_RESIDUAL, LOOSEST_RESIDUAL = 1e-10, 1e-13, 1e-5
 # The same for an interior-point method by default. Its last step usually gains two more digits.
 INTERIOR_RESIDUAL = 2e-9
+# The least that `tol` asks of it. Below this it stalls, and a polish is the quicker way on.
+INTERIOR_FLOOR = 1e-11
 # The violation that DAQP ignores.
 ACTIVE_SET_RESIDUAL = 1e-13
 # What it adds to a singular Hessian's diagonal. Less loses digits, and more takes longer.
@@ -169,6 +193,8 @@ POLISH_REGULARISATION = 1e-9
 AUXILIARY_SHARE = 1e-2
 # A variable below this share of the solution's size may be zero, and shows nothing of its unit.
 ZERO_VARIABLE = 1e-6
+# A side below this share of the data's longest length, and of 1, may be a zero that was rounded.
+ROUNDED_SIDE = 1e-10
 # The offset of a cone may merely be generous, so it counts for this share.
 OFFSET_SHARE = 1e-5
 # A metric sets the units unless it alone would put the solution this far beyond every side.
@@ -212,6 +238,12 @@ AUTO_DISTANCE = 1e-6
 DISTANCE_AT_REST = 1e-12
 # With mu = 0, it stops when each entry of a subgradient is this share of its terms.
 STATIONARY = 1e-8
+# No better bound is sought than this share of the iterate's size.
+NEGLIGIBLE_BOUND = 1e-9
+# A Hessian with a unit diagonal counts as singular if it has an eigenvalue below this.
+LEAST_DEFINITENESS = 1e-13
+# A lag of this share of the solution's size is worth a warning.
+NOTICEABLE_LAG = 4e-2
 # A converged prox's own error is reported as it is below this share of the point.
 NEGLIGIBLE_PROX_ERROR = 1e-9
 # A prox with this share of the step size shows a subgradient of h.

@@ -15,7 +15,8 @@ from cvxonline._solvers.choice import Adapter, Trial
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_metric
-from cvxonline._tolerances import DISTANT_SIDE, OBJECTIVE_FLOOR
+from cvxonline._solvers.verification import Verifier
+from cvxonline._tolerances import ADMM_SHORTFALL, DISTANT_SIDE, OBJECTIVE_FLOOR
 
 _CAPPED = int(Claim.CAPPED)
 
@@ -67,6 +68,7 @@ class Workspace:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.checker = structure, Checker(structure)
+        self.verifier = Verifier(structure)
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
         self._natural: tuple[Array, Array, Scaling] | None = None
@@ -95,7 +97,8 @@ class Workspace:
         scaled = scaler.program(program)
         if scaler.is_stale:
             return None
-        if last is not None and last[0] is warm and last[2] is scaler:
+        # Scaling an answer again rounds it, as in a restored run. DAQP reads only its signs.
+        if last is not None and last[0] is warm and last[2] is scaler and trial.name == "DAQP":
             warm = last[1]
         elif warm is not None:
             warm = scaler.scaled(warm)
@@ -136,6 +139,9 @@ class Workspace:
             goal.is_met(verdict, distances, by, data_size),
             distances[0] if by.is_proved else inf,
         )
+        # ADMM stops just inside any test, where an interior point's last step goes far beyond it.
+        if method == "ADMM" and goal.accuracy == inf and "polish" not in trial.name:
+            is_met = is_met and verdict.shortfall <= ADMM_SHORTFALL
         return Result(answer, trial.name, scaling, verdict, is_met, error, distances[1])
 
     def solve_scaled(
