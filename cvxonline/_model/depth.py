@@ -26,8 +26,10 @@ _limits: list[int] = []
 def depth_of(root: Any) -> int:
     """Return the number of levels in a tree or a problem."""
     depths: dict[int, int] = {}
-    for tree in depth_first([root], below):
-        depths[id(tree)] = 1 + max([depths.get(id(child), 0) for child in below(tree)], default=0)
+    children: dict[int, list[Tree]] = {}
+    for tree in depth_first([root], lambda tree: children.setdefault(id(tree), below(tree))):
+        parts = children[id(tree)]
+        depths[id(tree)] = 1 + max([depths.get(id(part), 0) for part in parts]) if parts else 1
     return depths[id(root)]
 
 

@@ -3,6 +3,8 @@
 import os
 import signal
 import sys
+import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -150,6 +152,18 @@ def test_the_program_gets_its_signals(code):
 @pytest.mark.skipif(sys.platform != "linux", reason="what other builds export is not known")
 def test_the_flags_of_both_solvers_can_be_read():
     assert bool not in (osqp_adapter._SIGINT_FLAG, scs_adapter._SIGINT_FLAG)
+
+
+def test_only_the_lines_of_scs_are_kept_from_standard_output(capsys):
+    def solve(*_):
+        sys.stdout.write("Failure:interrupted\n")
+        print("from a handler")
+        thread = threading.Thread(target=print, args=("from a thread",))
+        thread.start(), thread.join()
+
+    stream = sys.stdout
+    scs_adapter._solve_quietly(SimpleNamespace(solve=solve))
+    assert sys.stdout is stream and capsys.readouterr().out == "from a thread\nfrom a handler\n"
 
 
 def test_only_a_handlers_exception_or_a_lack_of_memory_is_external(monkeypatch):

@@ -109,26 +109,26 @@ class _HeldOutput(threading.local):
     SCS drops any exception from `write`. A built-in method gives no signal handler a turn in there.
     """
 
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
+    __slots__ = ("stream",)  # which all threads share
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
+        return getattr(self.stream, name)
+
+
+_OUTPUT: Any = _HeldOutput()  # one is enough, since threads take turns in SCS
 
 
 def _solve_quietly(solver: Any, *start: Array) -> Any:
     """Solve, without the lines that SCS prints even when told to be quiet."""
-    if (stream := sys.stdout) is None:
+    if (stream := sys.stdout) is None or stream is _OUTPUT:
         return solver.solve(True, *start)
-    output: Any = _HeldOutput(stream)
     held: list[str] = []
-    output.write = held.append
     try:
-        sys.stdout = output
+        _OUTPUT.stream, _OUTPUT.write, sys.stdout = stream, held.append, _OUTPUT
         return solver.solve(True, *start)
     finally:
-        del output.write
-        if sys.stdout is output:
+        vars(_OUTPUT).clear()
+        if sys.stdout is _OUTPUT:
             sys.stdout = stream
         for text in held:
             if not text.startswith(_UNWANTED):
