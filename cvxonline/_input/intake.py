@@ -17,8 +17,9 @@ from cvxonline._errors import ParameterError
 from cvxonline._graph.formula import Data, Input
 from cvxonline._input.reader import Reader
 from cvxonline._input.shared import SharedValue, dictionaries, storage
-from cvxonline._model.internals import VALUE, Tree, callback, stored_entries
+from cvxonline._model.internals import VALUE, Tree, stored_entries
 from cvxonline._model.layout import Directory, Place, describe, not_in_problem
+from cvxonline._model.leaves import callback
 from cvxonline._model.model import Model
 from cvxonline._step.tick import Tick
 

@@ -1,7 +1,7 @@
 """Thin wrappers over CVXPY's non-public parts: atom classes, leaf storage and solver data.
 
 No other module imports CVXPY's inner modules. A few read its private attributes, and need the same
-care when CVXPY changes: `kinds`, `fields` and `cloning` here, and `_prox.subproblem.canonical`.
+care when CVXPY changes: `kinds`, `fields`, `leaves`, `cloning` and `_prox.subproblem.canonical`.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError
-from cvxonline._external import reraise_external
 from cvxonline._model.fields import fields_of, from_fields, nodes_in, substituted
 from cvxonline._model.kinds import UNKNOWN, Tree, is_approximate, kind, standard_class
 from cvxonline._model.versions import lacking, reading_private_names
@@ -270,34 +269,6 @@ def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
 # A leaf's attribute dictionary holds its value under this key. Going there directly skips the
 # setter's checks, which cost more than a whole tick.
 VALUE = "_value"
-
-
-def is_read_from_storage(cls: type, leaf: Tree) -> bool:
-    """Say whether the `value` of a class gives back what is stored under `VALUE` in this leaf."""
-    mark = np.full(leaf.shape, np.pi)
-    return np.array_equal(from_fields(cls, {**fields_of(leaf), VALUE: mark}).value, mark)
-
-
-def require_leaf_storage() -> None:
-    for cls in (cp.Variable, cp.Parameter):
-        if not is_read_from_storage(cls, cls()):
-            raise CompileError(lacking(f"{cls.__name__}.{VALUE}"))
-
-
-@reading_private_names()
-def callback(parameter: Tree) -> Callable[[], Any] | None:
-    """Return the function that gives a parameter's value, if it is computed and not stored."""
-    cls = type(parameter)
-    if cls.value.fget is cp.CallbackParam.value.fget:
-        return parameter._callback
-    if cls.value.fget is cp.Parameter.value.fget:
-        return None
-    try:
-        if is_read_from_storage(cls, parameter):
-            return None
-    except Exception as error:  # what it reads may have no value yet
-        reraise_external(error)
-    return lambda: parameter.value
 
 
 def assign(parameter: Tree, value: Array) -> None:

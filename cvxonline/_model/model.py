@@ -24,10 +24,10 @@ from cvxonline._model.internals import (
     atom_domain,
     bottom_up,
     everything,
-    require_leaf_storage,
     reserve_ids,
 )
 from cvxonline._model.layout import Layout, describe
+from cvxonline._model.leaves import require_leaf_storage
 from cvxonline._model.lowering import Lowering, Rule
 from cvxonline._model.normalise import Normaliser
 from cvxonline._model.residuals import residual
