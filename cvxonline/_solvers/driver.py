@@ -1,6 +1,8 @@
 """Solve a program: try solvers in turn until one passes the check, and remember which failed."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from math import inf, sqrt
 from typing import NamedTuple, cast
 
@@ -14,11 +16,12 @@ from cvxonline._solvers import choice
 from cvxonline._solvers.attempts import next_scaling, rank, take_turn
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.conflicts import Conflicts, without_crossed_sides
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure
 from cvxonline._solvers.recession import steepest_ray, without_cost
-from cvxonline._solvers.workspace import Conflict, Result, Start, Unconverged, Unsolved, Workspace
-from cvxonline._tolerances import BOUND_CROSSING, NEARLY_CONVERGED, RAY_SLOPE, STALLED_RESIDUAL
+from cvxonline._solvers.workspace import Result, Start, Unconverged, Unsolved, Workspace
+from cvxonline._tolerances import NEARLY_CONVERGED, RAY_SLOPE, STALLED_RESIDUAL
 
 
 class SolverState(NamedTuple):
@@ -28,10 +31,14 @@ class SolverState(NamedTuple):
     # Of each solver, of "quick" and its name for runs with no precautions, and of each polish.
     setbacks: Setbacks = {}  # noqa: RUF012
     checksum: float = 0.0  # of the matrices, where factoring them again would be slow
+    conflicts: Conflicts = Conflicts()
+    shifted_sides: Array | None = None  # that the answer is for, in two rows, after a conflict
 
 
 # The new state, whose start holds the answer, then the iterations, the error, and whether capped.
 Solved = tuple[SolverState, int, float, bool]
+# Takes over when the quickest way fails. It is also given the full search, to run if it likes.
+Fallback = Callable[["Driver", Program, Goal, SolverState, Callable[[], Solved]], Solved]
 
 
 class Driver:
@@ -53,14 +60,19 @@ class Driver:
         ]
         self._counts_factorisations = requested is None and choice.is_slow_to_factor(structure)
         self._summed: tuple[Array | None, Array | None, float] = None, None, 0.0
+        # Whether the last solve was left with an inexact answer after its first solver fell short.
+        self.is_in_doubt = False
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
         """Return the name of the solver that the next warm solve starts with."""
         return _available(self._trials[is_capped], state.setbacks, is_warm=True)[0].name
 
-    def solve(self, program: Program, goal: Goal, state: SolverState) -> Solved:
+    def solve(
+        self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
+    ) -> Solved:
         """Raise `InfeasibleError`, `UnboundedError`, or `StepError` if no answer comes close."""
-        start, setbacks, checksum = state
+        start, setbacks, checksum, conflicts, _ = afresh = state
+        self.is_in_doubt = False
         first = self._trials[goal.cap is not None][0]
         if start.solver == "DAQP" == first.name and start.scaling and "DAQP" not in setbacks:
             # This nearly always succeeds, and is over before the data could be looked at.
@@ -71,11 +83,17 @@ class Driver:
                 start = make(
                     Start, (answer, "DAQP", scaling, result.verdict.objective, 0.0, goal.alpha)
                 )
-                state = make(SolverState, (start, setbacks and after_turn(setbacks), checksum))
+                setbacks = setbacks and after_turn(setbacks)
+                state = make(SolverState, (start, setbacks, checksum, conflicts, None))
                 return state, answer.iterations, result.error, False
             if is_same and (result is None or result.verdict.shortfall > 1):
-                state = state._replace(start=start._replace(scaling=None))
-        program = _without_crossed_sides(program)
+                afresh = state._replace(start=start._replace(scaling=None))
+        if fallback is None:
+            return self._search(program, goal, afresh)
+        return fallback(self, program, goal, state, partial(self._search, program, goal, afresh))
+
+    def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
+        program = without_crossed_sides(program)
         try:
             if self._balances and goal.cap is None:
                 return self._with_cones(program, goal, state)
@@ -154,7 +172,7 @@ class _Search:
 
     def __init__(self, driver: Driver, program: Program, goal: Goal, state: SolverState) -> None:
         self._driver, self._program, self._goal = driver, program, goal
-        self._start, setbacks, self._checksum = state
+        self._start, setbacks, self._checksum, self._conflicts, _ = state
         if self._start.scaling and not driver.workspace.suits(program, self._start.scaling):
             self._start = self._start._replace(scaling=None)
         self._trials = _available(
@@ -178,6 +196,11 @@ class _Search:
             is_capped = not self._counts_as_converged(best)
         assert best is not None
         is_capped = is_capped and not best.is_accurate
+        fell_short = trial is not self._trials[0] or not best.is_accurate
+        fell_short = fell_short or best.verdict.shortfall > 1
+        self._driver.is_in_doubt = bool(
+            fell_short and best.verdict.shortfall and not (is_capped and self._goal.cap)
+        )
         scaling = next_scaling(self._driver.workspace, self._program, best, self._goal)
         start = Start(
             best.answer,
@@ -187,10 +210,9 @@ class _Search:
             self._data_size,
             self._goal.alpha,
         )
-        state, iterations = SolverState(start, self._setbacks, self._checksum), self._iterations
         return (
-            state,
-            min(iterations, cap or iterations),
+            SolverState(start, self._setbacks, self._checksum, self._conflicts),
+            min(self._iterations, cap or self._iterations),
             inf if is_capped else best.error,
             is_capped,
         )
@@ -282,19 +304,3 @@ def _available(trials: list[Trial], setbacks: Setbacks, is_warm: bool) -> list[T
     """Leave out those that are waiting after a failure. The last is always tried."""
     ready = [trial for trial in trials[:-1] if not is_waiting(setbacks, trial.name)]
     return [trial for trial in ready if is_warm or not trial.needs_start] + trials[-1:]
-
-
-def _without_crossed_sides(program: Program) -> Program:
-    """Raise if no number lies between a row's sides. Mend those that cross only by rounding."""
-    lower, upper = program.lower, program.upper
-    with np.errstate(invalid="ignore"):
-        crossed = np.flatnonzero(~(lower - upper <= 0))  # inf - inf is among them
-        if not len(crossed):
-            return program
-        low, high = lower[crossed], upper[crossed]
-        real = crossed[~(low - high <= BOUND_CROSSING * np.minimum(abs(low), abs(high)))]
-        real = np.union1d(real, crossed[np.isinf(low - high)])
-    if len(real):
-        reason = f"a lower bound, {lower[real[0]]:g}, is not below its upper, {upper[real[0]]:g}"
-        raise Conflict(program.structure, real[:1], reason)
-    return program._replace(lower=np.minimum(lower, upper))
