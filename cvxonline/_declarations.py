@@ -1,6 +1,6 @@
 """Types for the fields of a run's state, which say what a checkpoint may put in them.
 
-A plain `int` is a count, a plain `float` is not NaN, and a plain `Array` is real and finite.
+A plain `int` is a count, and a plain `float` or `Array` is real and not NaN.
 """
 
 import sys
@@ -40,6 +40,7 @@ _ABOVE_ZERO = Between(sys.float_info.min)
 Nonnegative = Annotated[float, Between(0.0)]
 NonnegativeOrInfinite = Annotated[float, Between(0.0, inf)]
 Positive = Annotated[float, _ABOVE_ZERO]
+FiniteArray = Annotated[Array, Between(-sys.float_info.max)]
 PositiveArray = Annotated[Array, _ABOVE_ZERO]
 Iterate = Annotated[Array, _points(1)]
 Iterates = Annotated[Array, _points(2)]  # one in each row

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._errors import Error
+from cvxonline._external import reraise_external
 from cvxonline._graph.formula import Data, Formula, Input, Quantity, is_fixed
 from cvxonline._tolerances import SINGLE_ROUNDING
 
@@ -57,8 +58,8 @@ def response(
         for perturbed in _perturbations(values, share, largest_count):
             try:
                 np.fmax(found, _finite_sizes(function(perturbed) - result), out=found)
-            except (Error, ValueError):  # the values have left some function's domain
-                continue
+            except (Error, ValueError) as error:  # the values have left some function's domain
+                reraise_external(error)
     return found
 
 

@@ -6,6 +6,7 @@ from scipy import linalg
 from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import Array
+from cvxonline._external import reraise_external
 from cvxonline._solvers.program import Pattern
 from cvxonline._tolerances import DEPENDENT_ROW
 
@@ -27,7 +28,8 @@ def dependencies(A: Pattern, values: Array) -> Array | None:
     shift = DEPENDENT_ROW * sp.diags_array(1.0 + A.counts / 100)
     try:
         factors = splu(sp.csc_matrix(matrix @ matrix.T + shift))
-    except RuntimeError:
+    except RuntimeError as error:
+        reraise_external(error)
         return None
     for width in _BLOCKS:
         block = np.random.default_rng(0).standard_normal((A.height, min(width, A.height)))

@@ -6,9 +6,9 @@ state, and a checkpoint is the fields of this one.
 
 from typing import Any, NamedTuple
 
-from cvxonline._arrays import Array, make
+from cvxonline._arrays import make
 from cvxonline._backoff import Setbacks
-from cvxonline._declarations import Iterate, Nonnegative, Positive
+from cvxonline._declarations import FiniteArray, Iterate, Nonnegative, Positive
 from cvxonline._step.parts.convexity import ConvexityGuess
 from cvxonline._step.parts.draws import Draws
 from cvxonline._step.parts.growth import Growth
@@ -42,7 +42,8 @@ class State(NamedTuple):
     setbacks: Setbacks = {}  # of the methods that `tol` tries  # noqa: RUF012
     barzilai_borwein: Positive | None = None  # its next step size
     damping: Nonnegative = 0.0  # what Newton's method adds to the Hessian's diagonal
-    domain_arguments: Array | None = None  # of g's restricted atoms, where they were last inside
+    # Of g's restricted atoms, where they were last inside.
+    domain_arguments: FiniteArray | None = None
 
     def updated(self, **fields: Any) -> "State":
         """Return a copy with other fields, in a third of the time that `_replace` takes."""

@@ -62,6 +62,6 @@ def _single(kind: Any, value: Any) -> Any:
     if kind is float and isinstance(value, int | float) and not isnan(value):
         return float(value)
     is_real = isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
-    if kind is np.ndarray and is_real and np.isfinite(value).all():
+    if kind is np.ndarray and is_real and not np.isnan(value).any():
         return value.astype(float if value.dtype.kind == "f" else np.intp, copy=False)
     raise TypeError(f"expected {kind}, got {type(value).__name__}")

@@ -80,8 +80,8 @@ def _solver_start(saved: Any, block: SolverBlock) -> SolverState | None:
 def _kernel_start(start: Any, block: Block, plan: Plan, x: Array, data: Data) -> Any:
     """Return the start once the kernel has taken a step from it."""
     try:
-        with np.errstate(all="ignore"):
-            point = block.prox(x[block.columns], 1.0, plan.identity, data, start, 1, None)[0]
+        with np.errstate(all="ignore", invalid="raise"):
+            point = block.prox(x[block.columns], 1.0, plan.identity, data, start, 2, None)[0]
     except InfeasibleError:
         return start
     if point.shape != block.columns.shape or point.dtype != float or not np.isfinite(point).all():

@@ -4,6 +4,7 @@ import json
 import tracemalloc
 import zipfile
 from contextlib import suppress
+from functools import partial
 from math import inf, nan
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from cvxonline._storage.members import Allowance, Packed
 from cvxonline._storage.plain import from_plain
 from tests.fixtures.checkpoint_files import members_of, replace_members, rewrite
 from tests.fixtures.runs import flat, path, polytope, start
+from tests.problems.rounded_problems import braking
 
 
 @pytest.fixture
@@ -35,8 +37,14 @@ def linear():
     return problem, co.compile(problem, prox_solver="HIGHS"), tick
 
 
+def conflicting():
+    """A run whose constraints conflict by rounding, which its warm start remembers."""
+    problem, p, value = braking(1.0)
+    return problem, co.compile(problem, tol=1e-6), lambda k: {p: value * (1 + 5e-8)}
+
+
 def running(name):
-    _, tracker, tick = linear() if name == "HIGHS" else start(name)
+    _, tracker, tick = {"HIGHS": linear, "conflict": conflicting}.get(name, partial(start, name))()
     path(tracker, tick, 0, 3)
     return tracker, tick
 
@@ -46,7 +54,7 @@ def junk_for(value):
     yield from (None, [], 1 if is_label else "junk")
     if isinstance(value, np.ndarray):
         yield from (value.ravel()[1:], value[None], np.append(value, value), value + 1j)
-        yield from (np.full(value.shape, entry) for entry in (nan, 0.0, -1.0, -1, 10**6, True))
+        yield from (np.full(value.shape, entry) for entry in (nan, inf, 0.0, -1.0, -1, 10**6, True))
     elif isinstance(value, int | float):
         yield from (nan, inf, -1, -3, 0, 0.5, 10**400, np.ones(2))
     elif isinstance(value, list | tuple):
@@ -75,8 +83,8 @@ USED = {
     "barrier": ("memory",),
     "overlap": ("warm starts",),
     "capped OSQP": ("warm starts",),
-    "DAQP": ("warm starts",),
     "HIGHS": ("warm starts",),
+    "conflict": ("warm starts",),
 }
 
 
@@ -121,7 +129,7 @@ def test_a_new_field_is_checked_by_its_declaration():
         {"point": np.ones(3)},
         {"pair": (nan, True)},
         {"pair": (1.0,)},
-        {"vectors": (np.array([inf]),)},
+        {"vectors": (np.array([nan]),)},
     ):
         with pytest.raises((TypeError, ValueError)):
             read(**fields)
