@@ -5,12 +5,10 @@ import os
 import re
 import sys
 import threading
-import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import pairwise
 from types import FrameType
 
 import cvxpy as cp
@@ -88,20 +86,6 @@ def warn_once(message: str) -> None:
     if _ISSUED.get(key) is not warnings.filters:
         warn(message)
         _ISSUED[key] = warnings.filters
-
-
-def is_interruption(error: BaseException) -> bool:
-    """Say whether an exception asks the program to stop, so that no fallback may hide it."""
-    if isinstance(error, MemoryError | TimeoutError) or not isinstance(error, Exception):
-        return True
-    # A signal handler may raise anything. It is known by its argument: the frame it interrupted.
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    return any(
-        item is caller
-        for caller, called in pairwise(frames)
-        for value in called.f_locals.values()
-        for item in (value if type(value) is tuple else (value,))
-    )
 
 
 @contextmanager

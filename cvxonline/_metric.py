@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import Array, norm
+from cvxonline._external import reraise_external
 from cvxonline._tolerances import EIGENVALUE_ROUNDING
 
 # Gershgorin's bound saves a factorisation, unless it is below this.
@@ -111,7 +112,8 @@ def positive_factor(matrix: Any) -> Callable[[Array], Array] | None:
         return None if failed else lambda b: linalg.lapack.dpotrs(triangle, b)[0]
     try:
         factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
+    except RuntimeError as error:
+        reraise_external(error)
         return None
     is_symmetric = np.array_equal(factor.perm_r, factor.perm_c)
     return factor.solve if is_symmetric and (factor.U.diagonal() > 0).all() else None

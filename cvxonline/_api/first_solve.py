@@ -5,7 +5,7 @@ from time import perf_counter
 import cvxpy as cp
 import numpy as np
 
-from cvxonline._errors import is_interruption
+from cvxonline._external import reraise_external
 from cvxonline._model.solve_results import is_dpp, record_statistics
 from cvxonline._solvers.cold import read_program, scs_result
 from cvxonline._solvers.kept import KeptSolver
@@ -36,8 +36,7 @@ def solve_small_qp(problem: cp.Problem, ignore_dpp: bool) -> bool:
         seconds = perf_counter() - compiled
         problem.unpack(chain.invert(scs_result(data, program, answer), inverse))
     except Exception as error:  # the plain solve then says what is wrong, in its own way
-        if is_interruption(error):
-            raise
+        reraise_external(error)
         return False
     record_statistics(problem, seconds, max(answer.iterations, 1), compiled - started)
     return True

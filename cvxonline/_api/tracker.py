@@ -19,7 +19,8 @@ from cvxonline._api.results import Result, Solution, Step
 from cvxonline._arrays import Array
 from cvxonline._compiler.options import Options, number, parse
 from cvxonline._compiler.plan import Plan
-from cvxonline._errors import CheckpointError, CompileError, ParameterError, is_interruption, warn
+from cvxonline._errors import CompileError, ParameterError, warn
+from cvxonline._external import reraise_external
 from cvxonline._graph.formula import Data
 from cvxonline._input.intake import Intake
 from cvxonline._input.points import PointReader
@@ -137,7 +138,8 @@ class Tracker:
         try:
             now = self._now()
         except Exception as error:
-            if self._last.tick.k or is_interruption(error):
+            reraise_external(error)
+            if self._last.tick.k:
                 raise
             now = self._last.tick  # a callback may fail until what it reads has a value
         return report(self._plan, self._engine, now, self._last)
@@ -205,15 +207,8 @@ class Tracker:
         Raises:
             CheckpointError: The file is damaged, newer than this version, or from another model.
         """
-        state, intake, last = archive.read(path, self._fingerprint.leaves), self._intake, self._last
-        try:
-            if not self._fingerprint.matches(state["model"]):
-                raise archive.another_model(path)
-            restored = checkpoint.load(state, self._plan, self._engine, intake)
-        except CheckpointError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise archive.corrupt(path) from error
+        intake, last = self._intake, self._last
+        restored = checkpoint.read(path, self._fingerprint, self._plan, self._engine, intake)
         held = [*map(_value_of, intake.leaves)]
         try:
             intake.show(restored.tick, restored.state.x)

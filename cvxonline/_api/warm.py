@@ -20,9 +20,9 @@ from cvxonline._errors import (
     InfeasibleError,
     StepError,
     UnboundedError,
-    is_interruption,
     warn_once,
 )
+from cvxonline._external import reraise_external
 from cvxonline._model.cloning import bakes_parameters
 from cvxonline._model.internals import everything, hidden_parameters, kind
 from cvxonline._model.solve_results import (
@@ -123,8 +123,7 @@ class _Loop:
         try:
             self._tracker = Tracker(self._problem, options)
         except Exception as error:
-            if is_interruption(error):
-                raise
+            reraise_external(error)
             self._tracker, self._refusal = None, _reason(error)
         self._limits, self._is_first, self._setbacks = (tol, time_limit), False, {}
 
@@ -138,8 +137,9 @@ class _Loop:
             status = _status(step, time_limit)
         except BaseException as error:
             self._recorder.put_back(held)
-            if is_interruption(error):
+            if not isinstance(error, Exception):
                 raise
+            reraise_external(error)
             return error
         multipliers = partial(tracker._duals.of, step._record, arguments)
         self._recorder.record(np.float64(step.objective), status, step, multipliers)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -95,7 +96,8 @@ def number(name: str, value: Any, zero: bool = False) -> float:
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
-        real = float(value)
+        # A whole number may be too large for a float.
+        real = math.inf if isinstance(value, int) and value.bit_length() > 1023 else float(value)
         if 0 < real < math.inf or (zero and real == 0):
             return real
     raise CompileError(
@@ -105,7 +107,7 @@ def number(name: str, value: Any, zero: bool = False) -> float:
 
 def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
-        return int(value)
+        return min(int(value), sys.maxsize)  # no run can tell a larger one from this
     raise CompileError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 

@@ -16,8 +16,10 @@ from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
 from cvxonline._graph.formula import Data, Input
 from cvxonline._input.reader import Reader
-from cvxonline._model.internals import VALUE, Tree, callback, stored_entries
-from cvxonline._model.layout import Directory, Place, describe
+from cvxonline._input.shared import SharedValue, dictionaries, storage
+from cvxonline._model.internals import VALUE, Tree, stored_entries
+from cvxonline._model.layout import Directory, Place, describe, not_in_problem
+from cvxonline._model.leaves import callback
 from cvxonline._model.model import Model
 from cvxonline._step.tick import Tick
 
@@ -25,11 +27,12 @@ _NOTHING = object()
 
 
 class Slot:
-    """One parameter."""
+    """One parameter, with its copies."""
 
-    def __init__(self, parameter: Tree, source: Input, moves_hessian: bool) -> None:
+    def __init__(self, copies: list[Tree], source: Input, moves_hessian: bool) -> None:
+        parameter = copies[0]
         self.parameter, self.source, self.moves_hessian = parameter, source, moves_hessian
-        self.leaf, self.callback = parameter.__dict__, callback(parameter)
+        self.leaf, self.callback = storage(copies), callback(parameter)
         self.reader = Reader(parameter, infinite=source.unbounded)
         self.entries = stored_entries(parameter)
         self.is_plain = self.entries is None and not parameter.attributes["diag"]
@@ -54,7 +57,9 @@ class Intake:
     def __init__(self, model: Model, shaping: frozenset[Input]) -> None:
         """`shaping` are the inputs whose change makes L slow to find."""
         self._feedback = model.feedback
-        self.slots = [Slot(p, s, s in shaping) for p, s in zip(model.parameters, model.inputs)]
+        self.slots = [
+            Slot(p, s, s in shaping) for p, s in zip(model.parameter_copies, model.inputs)
+        ]
         self._set_by_user = [slot for slot in self.slots if slot.callback is None]
         self._called = [(slot, slot.callback) for slot in self.slots if slot.callback is not None]
         measured = [feedback.expression for feedback in model.feedback]
@@ -62,11 +67,14 @@ class Intake:
             Reader(e, name=f"the reading of {describe(e, 60)}", attributes=False) for e in measured
         ]
         self._directory = Directory(model.parameters + measured, "parameter")
+        self._own = {id(leaf) for copies in model.parameter_copies for leaf in copies}
         self._slot_of: dict[Any, Slot] = {}
         places = model.layout.places
-        self._vectors = [(p.variable.__dict__, p.span) for p in places if _is_plain_vector(p)]
-        self._others = [(p.variable.__dict__, p) for p in places if not _is_plain_vector(p)]
-        self.leaves = [leaf.__dict__ for leaf in model.parameters + model.layout.variables]
+        stored = [*map(storage, model.variable_copies)]
+        self._vectors = [(leaf, p.span) for leaf, p in zip(stored, places) if _is_plain_vector(p)]
+        self._others = [(leaf, p) for leaf, p in zip(stored, places) if not _is_plain_vector(p)]
+        stored += [slot.leaf for slot in self.slots]
+        self.leaves = [dictionary for leaf in stored for dictionary in dictionaries(leaf)]
         is_all_of_x = len(places) == 1 and places[0].shape == (model.layout.size,)
         self._only = self._vectors[0][0] if is_all_of_x and self._vectors else None
 
@@ -88,7 +96,7 @@ class Intake:
                     if (index := self._find(key)) >= len(self.slots):
                         readings = {**(readings or {}), index - len(self.slots): value}
                         continue
-                    slot = self._slot_of[key] = self.slots[index]
+                    slot = self._slot(index, key, values, labels)
                 clean = slot.reader.read(value, labels)
                 data.assign(slot.source, clean)
                 if slot.is_plain:
@@ -137,6 +145,9 @@ class Intake:
     def _find(self, key: Any) -> int:
         """Return a key's place among the parameters and, after them, the measured expressions."""
         try:
+            # A copy from outside the problem is refused, since its `.value` would be left behind.
+            if isinstance(key, cp.Parameter) and id(key) not in self._own:
+                raise not_in_problem(key, "parameter")
             index = self._directory.find(key)
         except KeyError as error:
             raise ParameterError(error.args[0] + self._hint(key)) from None
@@ -144,6 +155,17 @@ class Intake:
             name = self.slots[index].parameter.name()
             raise ParameterError(f"parameter {name!r} takes its value from its callback.")
         return index
+
+    def _slot(self, index: int, key: Any, values: Mapping[Any, Any], labels: Any) -> Slot:
+        """Return a key's slot, and remember it unless the key may be one of several copies."""
+        slot = self.slots[index]
+        if isinstance(slot.leaf, SharedValue):
+            first, *others = (value for key, value in values.items() if self._find(key) == index)
+            for other in others:
+                slot.leaf.require_equal(*(slot.reader.read(v, labels) for v in (first, other)))
+        else:
+            self._slot_of[key] = slot
+        return slot
 
     def _hint(self, key: Any) -> str:
         if isinstance(key, cp.Parameter):

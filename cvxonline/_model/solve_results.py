@@ -8,13 +8,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy import settings
-from cvxpy.problems.problem import Cache, SolverStats
-from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS
 
 from cvxonline._arrays import Array
-from cvxonline._model.internals import NODE_CLASSES, VALUE, Tree
+from cvxonline._model.fields import NODE_CLASSES
+from cvxonline._model.internals import VALUE, Tree
+from cvxonline._model.versions import lacking
+
+try:
+    from cvxpy import settings
+    from cvxpy.problems.problem import Cache, SolverStats
+    from cvxpy.reductions.solution import Solution
+    from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS
+except ImportError as error:
+    raise ImportError(lacking(error)) from error
 
 SOLVER_NAME = "CVXONLINE"
 # The names of a plain solve's arguments, in the order in which they may be passed by position.

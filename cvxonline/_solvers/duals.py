@@ -18,7 +18,7 @@ from cvxonline._model import cloning
 from cvxonline._model.solve_results import Refill, original_multipliers, plain_solve
 from cvxonline._solvers.cold import read_program, scs_result, solve_data
 from cvxonline._solvers.kept import KeptSolver
-from cvxonline._solvers.reference import Reference, canonicalise, quietly
+from cvxonline._solvers.reference import Reference, canonicalise
 
 # By the id of each constraint, its entry in CVXPY's `dual_vars`, or None where CVXPY has none.
 Multipliers = dict[int, Any]
@@ -47,14 +47,14 @@ class DualSolver(Reference):
 
     def plain_multipliers(self, values: Sequence[Any], arguments: Mapping[str, Any]) -> Multipliers:
         """Return those of a plain solve with these arguments, unchecked."""
-        with quietly():
+        with self._quietly():
             problem = self._copy_at(False, values)[0]
         plain_solve(problem, arguments)
         found = problem.solution.dual_vars
         return self._by_id([found.get(constraint.id) for constraint in problem.constraints])
 
     def _multipliers_with(self, cached: bool, values: Sequence[Any]) -> Multipliers:
-        with quietly():
+        with self._quietly():
             problem, variables = self._copy_at(cached, values)
             if not variables:
                 return dict.fromkeys(self._constraints)

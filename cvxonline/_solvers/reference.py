@@ -3,24 +3,20 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import (
-    Error,
-    InfeasibleError,
-    StepError,
-    UnboundedError,
-    is_interruption,
-    silenced,
-)
+from cvxonline._errors import Error, InfeasibleError, StepError, UnboundedError, silenced
+from cvxonline._external import reraise_external
 from cvxonline._graph.linear import dense
 from cvxonline._graph.rounding import response
 from cvxonline._model import cloning, internals
+from cvxonline._model.depth import depth_of, recursion_room
+from cvxonline._model.versions import reading_private_names
 from cvxonline._solvers.cold import INFEASIBLE, solve_data
 
 T = TypeVar("T")
@@ -66,7 +62,7 @@ class Reference:
 
     def __getstate__(self) -> tuple[list[Any], _Model]:
         # The user's problem may hold solver objects and callbacks, which do not pickle.
-        with quietly():
+        with self._quietly():
             kept = {id(parameter): parameter for parameter in self._prepare()}
             model = _Model(*cloning.clone(list(self._model), kept))
         # Pickling children first keeps a deep tree from exhausting the stack.
@@ -82,7 +78,7 @@ class Reference:
     def _cached_or_not(self, solve: Callable[[bool, Sequence[Any]], T], values: Sequence[Any]) -> T:
         if len(values) != len(self._model.parameters):
             raise ValueError(f"Expected {len(self._model.parameters)} values, got {len(values)}.")
-        with quietly():
+        with self._quietly():
             self._prepare()
         for cached in (True, False)[self._cached is None :]:
             try:
@@ -90,10 +86,20 @@ class Reference:
             except (InfeasibleError, UnboundedError):
                 raise
             except Exception as error:  # CVXPY refuses some values of parameters, but not constants
-                if is_interruption(error):
-                    raise
+                reraise_external(error)
                 failure = str(error) if isinstance(error, Error) else repr(error)
         raise StepError(f"The reference solve failed. {failure}")
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """For calls to CVXPY. Its lock guards the cached copy, which holds one tick's values."""
+        room = recursion_room(self._depth)
+        with silenced(), np.errstate(all="ignore"), room, reading_private_names():
+            yield
+
+    @cached_property
+    def _depth(self) -> int:
+        return depth_of(self._model.problem)
 
     def _prepare(self) -> list[cp.Parameter]:
         """On first use, choose whether to use CVXPY's cache. Return the unlisted parameters."""
@@ -116,7 +122,7 @@ class Reference:
         return not cloning.bakes_parameters(self._model.problem)
 
     def _solve_with(self, cached: bool, values: Sequence[Any]) -> Solved:
-        with quietly():
+        with self._quietly():
             problem, variables = self._copy_at(cached, values)
             start = time.perf_counter()
             if not variables:
@@ -128,14 +134,14 @@ class Reference:
         rounding = partial(response, partial(self._offsets, cached), values, data["b"])
         with np.errstate(all="ignore"):
             result, solver_seconds = solve_data(data, rounding)
-        with quietly():
+        with self._quietly():
             start = time.perf_counter()
             objective, found = internals.original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
 
     def _offsets(self, cached: bool, values: Sequence[Any]) -> Array:
-        with quietly():
+        with self._quietly():
             return canonicalise(self._copy_at(cached, values)[0])[0]["b"]
 
     def _copy_at(self, cached: bool, values: Sequence[Any]) -> tuple[cp.Problem, list[cp.Variable]]:
@@ -148,13 +154,6 @@ class Reference:
         pairs = [*zip(parameters, values), *((p, _own_value(p)) for p in self._prepare())]
         constants = {id(parameter): _constant(parameter, value) for parameter, value in pairs}
         return cloning.clone((problem, variables), constants)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    # Its lock also guards the cached copy, which holds one set of values at a time.
-    with silenced(), np.errstate(all="ignore"):
-        yield
 
 
 def _dropped_structure(variable: cp.Variable) -> list[cp.Constraint]:
@@ -170,7 +169,8 @@ def canonicalise(problem: cp.Problem) -> tuple[dict[str, Any], Any, Any]:
     """Return CVXPY's data for SCS, whose conventions a `Program` follows."""
     try:
         return problem.get_problem_data(cp.SCS, solver_opts={})
-    except AttributeError:
+    except AttributeError as error:
+        reraise_external(error)
         # CVXPY trips over partial_optimize in a quadratic objective, but not in a constraint.
         cost, level = problem.objective.expr, cp.Variable()
         epigraph = cost <= level if isinstance(problem.objective, cp.Minimize) else cost >= level

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, largest, make, norm
-from cvxonline._errors import InfeasibleError, StepError, UnboundedError, is_interruption
+from cvxonline._declarations import Nonnegative, Positive
+from cvxonline._errors import InfeasibleError, StepError, UnboundedError
+from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Checker, Verdict
 from cvxonline._solvers.choice import Adapter, Trial
@@ -46,9 +48,9 @@ class Start(NamedTuple):
     answer: Answer | None = None  # in the user's units
     solver: str = ""  # that gave it
     scaling: Scaling | None = None
-    objective: float = 0.0  # the size against which its gap was judged
-    data_size: float = 0.0  # of a plain prox, as `size_from_data` found it, in the units of x
-    alpha: float = 1.0  # of its goal
+    objective: Nonnegative = 0.0  # the size against which its gap was judged
+    data_size: Nonnegative = 0.0  # of a plain prox, as `size_from_data` found it, in the units of x
+    alpha: Positive = 1.0  # of its goal
 
 
 class Result(NamedTuple):
@@ -150,8 +152,7 @@ class Workspace:
         try:
             return adapter.solve(program, start, request)
         except (StepError, ValueError) as error:
-            if is_interruption(error):
-                raise
+            reraise_external(error)
             raise Unsolved(str(error)) from error
 
     def suits(self, program: Program, scaling: Scaling) -> bool:

@@ -16,7 +16,17 @@ from cvxonline._graph.graph import Form
 from cvxonline._graph.linear import Affine, dense, flatten, is_flat_cheaply
 from cvxonline._model.affine import AFFINE_RULES
 from cvxonline._model.checks import INEQUALITIES
-from cvxonline._model.internals import Tree, bottom_up, kind, like, rebuilt, sum_of
+from cvxonline._model.internals import (
+    Tree,
+    bottom_up,
+    is_even_power,
+    kind,
+    like,
+    operands,
+    parameters_in,
+    rebuilt,
+    sum_of,
+)
 from cvxonline._model.lowering import Lowering
 from cvxonline._prox.recognition.pieces import OBJECTIVE, Units
 
@@ -73,7 +83,7 @@ class Statement:
             self.constraints.append(side >= 0 if kind(tree) == "NonNeg" else side <= 0)
             self.limits[self.constraints[-1].id] = np.full(side.size, origin), True
         else:
-            self.constraints.append(rebuilt(tree, [self._restate(arg) for arg in tree.args]))
+            self.constraints.append(rebuilt(tree, [self._restate(arg) for arg in operands(tree)]))
         self.origins |= {constraint.id: origin for constraint in self.constraints[first:]}
         self._origin = OBJECTIVE
 
@@ -148,14 +158,17 @@ class Statement:
         args = [self._once(arg) for arg in atom.args]
         if name == "huber":
             return cp.huber(args[0], self._once(atom.M))
+        if name == "Power" and 1 < atom.p_used < 2 and not is_even_power(atom):
+            # Clarabel stalls on the chain of second-order cones that CVXPY would write.
+            return cp.power(args[0], float(atom.p_used), approx=False)
         is_product = name == "dotsort" or (name in AFFINE_RULES and not _only_moves_entries(atom))
-        if is_product and any(arg.is_constant() and arg.parameters() for arg in args):
+        if is_product and any(arg.is_constant() and parameters_in(arg) for arg in args):
             args = [arg if arg.is_constant() else self._without_parameters(arg) for arg in args]
-        return rebuilt(atom, args)
+        return rebuilt(atom, [*args, *map(self._restate, operands(atom)[len(args) :])])
 
     def _without_parameters(self, tree: Tree) -> Tree:
         """Replace a factor by its epigraph, since DPP allows parameters in only one factor."""
-        if not tree.parameters():
+        if not parameters_in(tree):
             return tree
         bound = cp.Variable(tree.shape)
         if tree.is_affine():

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import Array, largest
+from cvxonline._external import reraise_external
 from cvxonline._solvers.program import (
     Answer,
     Claim,
@@ -45,7 +46,8 @@ class Polish:
             held, is_unknown = active, np.append(np.ones(width, bool), active)
             try:
                 factor = splu(_ridged(pattern, values, is_unknown, width), "MMD_AT_PLUS_A", 1e-3)
-            except RuntimeError:
+            except RuntimeError as error:
+                reraise_external(error)
                 return no_answer(self._structure)
             point, target, before = point * is_unknown, np.append(-program.q, sides), np.inf
             for _ in range(_REFINEMENTS):
