@@ -145,10 +145,10 @@ class Checker:
         values, found = image[width:], largest(u / scaler.of_u)
         size, dual = max(found, _least_size(scaler, found)), (image[:width] + q) * scaler.of_q
         rows = _rows(program, answer, scaler, values, size)
-        # The duality gap also has u' (P u + q + A' y).
-        excess = (
-            rows.gap + rows.cone_gap + rows.cone_excess + abs(dot(u, image[:width]) + dot(q, u))
-        )
+        # The duality gap also has u' (P u + q + A' y), whose terms may cancel, but not entirely.
+        products = u * (image[:width] + q)
+        excess = max(abs(float(products.sum())), OBJECTIVE_FLOOR * largest(products))
+        excess += rows.gap + rows.cone_gap + rows.cone_excess
         # One huge entry must not raise the floors for the rest, so they stay near the units.
         typical, dual_size = min(size, _LARGEST_TYPICAL), largest(scaler.last.q)
         curved = dot(u, image[:width]) - dot(y, values)  # u' P u

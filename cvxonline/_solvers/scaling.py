@@ -111,7 +111,8 @@ def variable_sizes(structure: Structure, sizes: Array, size: float) -> Array:
     """Give each entry the largest size in its variable, or `size` if that variable is zero."""
     variables = structure.variables
     found = largest_by(variables, sizes, int(variables.max()) + 1)[variables]
-    return np.where(found > ZERO_VARIABLE * size, found, size)
+    # One that fills its unit is not zero, however large the others are.
+    return np.where(found > min(ZERO_VARIABLE * size, 1.0), found, size)
 
 
 def size_from_data(program: Program, scaling: Scaling) -> float:

@@ -168,7 +168,8 @@ class ErrorBound:
             return
         stiffness = move.M.diagonal / alpha
         if move.prox.moved_terms:
-            stiffness = stiffness + (L if modulus.diagonal is None else modulus.diagonal)
+            lowest = modulus.mu if modulus.diagonal is None else modulus.diagonal
+            stiffness = stiffness + (L if modulus.diagonal is None and L < inf else lowest)
         for z, shift, v, error, gap in self._residuals(tick, move):
             if move.prox.moved_terms:
                 gap *= 2  # the program is the whole problem, and its gap bounds only d' H d / 2

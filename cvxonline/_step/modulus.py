@@ -63,7 +63,8 @@ class Modulus(NamedTuple):
             v = np.column_stack((found.dual, found.dual_error[:, None] * probes(len(found.x))))
             squares = np.abs((v * self.solve(v)).sum(axis=0))
             length = min(length, sqrt(squares[0]) + ROUNDING_SPREAD * sqrt(squares[1:].mean()))
-        length += sqrt(found.gap) + norm(found.shift * np.abs(stiffness) ** 0.5)
+        moved = found.shift > 0  # the stiffness may be infinite
+        length += sqrt(found.gap) + norm(found.shift[moved] * np.abs(stiffness[moved]) ** 0.5)
         distance = length / sqrt(self.mu) + norm(found.shift)
         return distance if distance < inf else inf
 

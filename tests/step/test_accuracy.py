@@ -151,11 +151,13 @@ def test_an_unbounded_problem_says_so(name, tol, scale):
         assert (step.k, step.status) == (k, "ok")
 
 
-def test_a_logarithm_that_falls_for_ever_is_not_ok():
+@pytest.mark.parametrize("weight", [0, 1])
+@pytest.mark.parametrize("tol", ["auto", 1e-6])
+def test_a_logarithm_that_falls_for_ever_is_not_ok(weight, tol):
     x = cp.Variable(2)
-    tracker = co.compile(cp.Problem(cp.Minimize(cp.square(x[1]) - cp.log(x[0]))), tol="auto")
+    problem = cp.Problem(cp.Minimize(weight * cp.square(x[1]) - cp.log(x[0])))
     with pytest.raises(co.StepError):
-        tracker.step()
+        co.compile(problem, tol=tol).step()
 
 
 @pytest.mark.parametrize("tol", [1e-6, "auto"])
