@@ -1,0 +1,37 @@
+"""Draw each field model's speed-up: for the same answers, and for one step with its error."""
+
+from statistics import geometric_mean
+
+from matplotlib.figure import Figure
+
+# Each series: its key among a model's figures, its caption, its colour and its marker.
+SERIES = (
+    ("warm", 'solve(method="warm")', "#1f6fb2", "o"),
+    ("auto", 'tracker, tol="auto"', "#2a8c6a", "s"),
+    ("step", "tracker, one step", "#e08a1e", "D"),
+)
+
+
+def draw(models, path):
+    """``models`` maps each name to its speed-ups by those keys, and to one step's "error"."""
+    names = sorted(models, key=lambda name: models[name]["warm"])
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    speed, error = figure.subplots(1, 2, sharey=True, width_ratios=[7, 2])
+    for key, caption, color, marker in SERIES:
+        values = [models[name][key] for name in names]
+        label = f"{caption}: {geometric_mean(values):.1f}x"
+        speed.semilogx(values, names, marker, color=color, markersize=6, label=label)
+    speed.axvline(1, color="#444444", linewidth=1)
+    speed.set_xticks(ticks := [1, 2, 5, 10, 20, 50], [f"{tick}x" for tick in ticks])
+    speed.set_title("Speed-up over CVXPY's fastest warm re-solve", loc="left", weight="bold")
+    speed.legend(loc="lower right", title="Geometric mean", edgecolor="none", framealpha=1)
+    speed.grid(axis="y", color="#e8e8e8")
+    bars = error.barh(names, [100 * models[name]["error"] for name in names], color=SERIES[2][2])
+    error.bar_label(bars, fmt="{:.0f}%", padding=3)
+    error.set(xticks=[], xmargin=0.25)
+    error.set_title("One step's error", loc="left", weight="bold")
+    error.spines["bottom"].set_visible(False)
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(axis="y", length=0)
+    figure.savefig(path, dpi=110)
