@@ -135,7 +135,9 @@ class Goal(NamedTuple):
         if self.accuracy is None and self.is_euclidean:
             residual, gap = DEFAULT_RESIDUAL, min(gap, DEFAULT_RESIDUAL / 10)
         elif self.accuracy is not None:
-            gap = min(gap, max((self.accuracy / by.gap / 2) ** 2, INTERIOR_FLOOR))
+            # With no proof in hand, leave room for the one that may be sought later.
+            root = self.accuracy / by.gap / (2 if by.is_proved else 8)
+            gap = min(gap, max(root**2, INTERIOR_FLOOR))
             if by.is_proved:
                 wanted = self.accuracy / by.per_residual(10.0) / 10
                 residual = min(residual, max(wanted, INTERIOR_FLOOR))

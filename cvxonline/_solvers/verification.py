@@ -87,28 +87,36 @@ class Verifier:
         if scaler is None or not scaler.applies(scaling):
             scaler = self._scaler = Scaler(structure, scaling, scaler)
         scaled, answer = scaler.program(program), scaler.scaled(answer)
-        if found := self._measured(scaled, answer, scaler):
-            yield found
-        if structure.is_polyhedral:
-            with np.errstate(all="ignore"):
-                answer = Polish(structure).solve(scaled, answer, Request(0.0, 0.0, 1))
-            if answer.claim == Claim.SOLVED and (found := self._measured(scaled, answer, scaler)):
-                yield found
+        if not norm(answer.u) + norm(answer.y) < inf:
+            return
+        if self._P is None or self._P.values is not scaled.P:
+            self._P = _Matrix(structure.P, scaled.P)
+        if self._A is None or self._A.values is not scaled.A:
+            self._A = _Matrix(structure.A, scaled.A)
+        P, A = self._P, self._A
+        for settled in self._settled(scaled, A, answer):
+            if settled is not None:
+                yield self._measured(scaled, P, A, settled, scaler)
+
+    def _settled(self, program: Program, A: _Matrix, answer: Answer) -> Iterator[_Settled | None]:
+        if not self._structure.is_polyhedral:
+            yield self._linearised(program, A, answer)
+            return
+        # An interior point is first taken as it is, with its gap.
+        is_interior = np.count_nonzero(answer.y) > self._structure.width
+        if is_interior:
+            yield self._corrected(program, A, answer, finds_active=False)
+        yield self._corrected(program, A, answer, finds_active=True)
+        with np.errstate(all="ignore"):
+            answer = Polish(self._structure).solve(program, answer, Request(0.0, 0.0, 1))
+        if answer.claim == Claim.SOLVED and norm(answer.u) + norm(answer.y) < inf:
+            yield self._corrected(program, A, answer, finds_active=True)
 
     @np.errstate(all="ignore")
-    def _measured(self, program: Program, answer: Answer, scaler: Scaler) -> Residuals | None:
-        structure, size = self._structure, self._structure.size
-        if self._P is None or self._P.values is not program.P:
-            self._P = _Matrix(structure.P, program.P)
-        if self._A is None or self._A.values is not program.A:
-            self._A = _Matrix(structure.A, program.A)
-        P, A = self._P, self._A
-        if not norm(answer.u) + norm(answer.y) < inf:
-            return None
-        settle = self._corrected if structure.is_polyhedral else self._linearised
-        if (settled := settle(program, A, answer)) is None:
-            return None
-        u, y, shift, gap = settled
+    def _measured(
+        self, program: Program, P: _Matrix, A: _Matrix, settled: _Settled, scaler: Scaler
+    ) -> Residuals:
+        size, (u, y, shift, gap) = self._structure.size, settled
         dual = P.signed @ u + program.q + A.transposed @ y
         terms = P.sizes @ np.abs(u) + np.abs(program.q) + A.transposed_sizes @ np.abs(y)
         error = STEP_ROUNDING * terms
@@ -123,12 +131,17 @@ class Verifier:
             gap / scaler.of_objective,
         )
 
-    def _corrected(self, program: Program, A: _Matrix, answer: Answer) -> _Settled | None:
-        """Move u onto its active and violated rows, and drop the others' multipliers."""
+    @np.errstate(all="ignore")
+    def _corrected(
+        self, program: Program, A: _Matrix, answer: Answer, finds_active: bool
+    ) -> _Settled | None:
+        """Move u onto its violated rows, and if asked its active ones, which alone keep y."""
         (_, _, _, _, lower, upper, _), u, values = program, answer.u, A.signed @ answer.u
         sides = np.where(answer.y > 0, upper, lower)
-        held = (np.abs(answer.y) > np.abs(values - sides)) | (lower == upper)
-        y = answer.y * held
+        held, y = lower == upper, answer.y * np.isfinite(sides)
+        if finds_active:
+            held |= np.abs(y) > np.abs(values - sides)
+            y = y * held
         for left in range(_CORRECTIONS, -1, -1):
             rounding = STEP_ROUNDING * (A.sizes @ np.abs(u)) + VANISHING_ROW * largest(u)
             above, below = values >= upper - rounding, values <= lower + rounding
@@ -155,6 +168,7 @@ class Verifier:
         gap = dot(np.abs(y[loose]), np.abs(own_sides - values)[loose])
         return _Settled(u, y, np.abs(move) + ROUNDING_SPREAD * rows.spread(conflict + allowed), gap)
 
+    @np.errstate(all="ignore")
     def _linearised(self, program: Program, A: _Matrix, answer: Answer) -> _Settled | None:
         """Find how far u would have to move, with each active cone as its tangent plane."""
         structure, linear, (_, u, y, _, slacks, _) = self._structure, self._structure.linear, answer

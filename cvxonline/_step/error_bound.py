@@ -35,8 +35,8 @@ _FEW_STEPS, _MANY_STEPS, _NEWTON_STEPS = 12, 400, 40
 # Past this L / mu, a few gradient steps prove too little to be worth taking.
 _ILL_CONDITIONED = 300.0
 _LARGEST_SOLVED = 20_000
-# A solve on the side first aims for this share of the tick's own goal.
-_SIDE_ACCURACY = 0.03
+# Solves on the side aim for these shares of the tick's own goal, and then for their best.
+_SIDE_ACCURACIES = (0.2, 0.03)
 
 # A point z, and a bound on its distance from the minimiser.
 Proof = tuple[Array, float]
@@ -142,7 +142,8 @@ class ErrorBound:
     ) -> Iterator[Proof]:
         x, before = state.x, inf
         if stage.is_direct:
-            for accuracy in (self._goal(x) * _SIDE_ACCURACY or inf, 0.0):
+            goal = self._goal(x)
+            for accuracy in (*(goal * s for s in _SIDE_ACCURACIES), 0.0) if goal else (inf, 0.0):
                 state, move = stage.method.step(tick, state, accuracy)
                 yield from self._proofs(tick, move, modulus, L)
             return
