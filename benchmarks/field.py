@@ -60,6 +60,18 @@ def measure(name, args):
     return row
 
 
+def plot(rows, path):
+    from benchmarks import field_plot
+
+    labels = {"step": OURS[0], "auto": '`tol="auto"`', "warm": WARM}
+    models = {
+        name: {key: row[row.baseline].time / row[label].time for key, label in labels.items()}
+        | {"error": row[OURS[0]].error}
+        for name, row in rows.items()
+    }
+    field_plot.draw(models, path)
+
+
 def parse_arguments():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.field", description=__doc__)
     add = parser.add_argument
@@ -67,6 +79,7 @@ def parse_arguments():
     add("--seed", type=int, default=0, help="of the field models")
     add("--ticks", type=int, help="use only this many of each model's ticks")
     add("--qp-data", type=Path, metavar="FOLDER", help="race the QP sequences in these .npz files")
+    add("--plot", type=Path, metavar="FILE", help="draw the speed-ups")
     add_limit_options(parser, seconds=20)
     args = parser.parse_args()
     names = list(SEQUENCES if args.qp_data else MODELS)
@@ -91,6 +104,8 @@ def main():
         print(f"measuring {name}", file=sys.stderr)
         rows[name] = measure(name, args)
     field_tables.print_all(rows)
+    if args.plot:
+        plot(rows, args.plot)
     if any(row.failure or any(row[label].failure for label in OURS) for row in rows.values()):
         sys.exit("The tracker did not finish every model.")
 

@@ -149,16 +149,22 @@ def _answers(problem, prepare, ticks):
         start = perf_counter()
         point = tick(values)
         seconds = perf_counter() - start
-        arrays, status = {name: point[name] for name in names}, getattr(point, "status", None)
+        arrays = {name: point[name] for name in names}
         if any(array is None for array in arrays.values()):
             raise RuntimeError(f"no answer at tick {k + 1}")
-        yield seconds, {name: np.array(arrays[name]) for name in names}, status
+        yield seconds, {name: np.array(arrays[name]) for name in names}, point
+
+
+def _with_statuses(turn):
+    """Reading one may prove a bound, which between two ticks would empty the processor's caches."""
+    return [(*answer, getattr(point, "status", None)) for *answer, point in turn]
 
 
 def _turns(course, prepare, ticks):
     _quieten()
     answers = _answers(course.problem(), prepare, ticks)
-    yield [next(answers)]  # the other processes may still be starting, so this turn is not timed
+    # The other processes may still be starting, so this turn is not timed.
+    yield _with_statuses([next(answers)])
     gc.collect()  # nor is the set-up's garbage a later tick's cost
     while True:
         turn, deadline = [], perf_counter() + TURN_SECONDS
@@ -168,7 +174,7 @@ def _turns(course, prepare, ticks):
                 break
         if not turn:
             return
-        yield turn
+        yield _with_statuses(turn)
 
 
 def _setups(course, prepare, values):
