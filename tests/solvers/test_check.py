@@ -232,3 +232,20 @@ def test_multipliers_that_cancel_do_not_hide_the_cost(monkeypatch):
     problem = cp.Problem(cp.Minimize(cost), [x[0] + x[1] == 0, x[0] + x[1] <= 0])
     step = co.compile(problem, tol="auto", prox_solver="CLARABEL").step()
     assert_allclose(step[x], [1, -1], atol=1e-6)
+
+
+@pytest.mark.parametrize("ridge", [1, 1e-2, 1e-7])
+@pytest.mark.parametrize("kink", [cp.abs, cp.pos, lambda r: cp.maximum(2 * r, -r - 1)])
+def test_daqp_alone_follows_kinks_whose_weights_may_vanish(kink, ridge, monkeypatch):
+    rng, x = np.random.default_rng(0), cp.Variable(6)
+    goal, weights = cp.Parameter(4), cp.Parameter(5, nonneg=True)
+    cost = cp.sum_squares(rng.standard_normal((4, 6)) @ x - goal) + ridge * cp.sum_squares(x)
+    cost += weights @ kink(rng.standard_normal((5, 6)) @ x - 0.3)
+    problem = cp.Problem(cp.Minimize(cost), [budget := cp.sum(x) == 1, x >= -1])
+    tracker, calls = co.compile(problem, tol="auto"), watch_solvers(monkeypatch)
+    for _ in range(10):
+        step = tracker.step({goal: rng.standard_normal(4), weights: rng.integers(0, 3, 5)})
+        exact(problem)
+        assert step.objective == pytest.approx(problem.value, rel=1e-8, abs=1e-10)
+        assert step.dual(budget) == pytest.approx(budget.dual_value, abs=1e-6)
+    assert set(calls) == {"DAQP"}

@@ -1,5 +1,6 @@
 """DAQP, a dual active-set method for small dense programs. It starts from the last active set."""
 
+from collections.abc import Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from scipy.linalg import lapack
 
 from cvxonline._arrays import Array, largest, make
 from cvxonline._solvers.adapters.elimination import Elimination, NullSpace
+from cvxonline._solvers.adapters.epigraphs import SlackProducts, paired_rows
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, no_answer
 from cvxonline._tolerances import ACTIVE_SET_REGULARISATION, ACTIVE_SET_RESIDUAL, UNREACHABLE
 
@@ -20,6 +22,8 @@ _LARGEST_LIMIT = 2**31 - 2
 _MANY_EQUALITIES = 30
 # The weight of the proximal term that keeps a program bounded when it has only some of its rows.
 _PROXIMAL_WEIGHT = 1e-3
+# The weights of the slack products, of which the first that leaves x some curvature is used.
+_PRODUCT_WEIGHTS = (2e-2, 5e-4)
 _SETTINGS = {
     "primal_tol": ACTIVE_SET_RESIDUAL,
     "eta_prox": ACTIVE_SET_RESIDUAL,
@@ -43,6 +47,7 @@ class _Dense(NamedTuple):
     elimination: Elimination | None = None
     # The equalities E u = b, if |E u - b|^2 / 2 was added to the objective to make H definite.
     E: Array | None = None
+    products: SlackProducts | None = None  # that were added for the same reason
 
 
 class Daqp:
@@ -54,10 +59,12 @@ class Daqp:
 
     def __init__(self, structure: Structure) -> None:
         self._structure, self._equalities = structure, np.flatnonzero(structure.equality)
-        # An auxiliary that no equality ties to x makes every Hessian singular.
+        # An auxiliary that no equality ties to x has no curvature at all.
         A, is_curved = structure.A, structure.P.counts > 0
         is_curved[A.cols[structure.equality[A.rows]]] = True
         self._has_flat_column = not is_curved.all()
+        self._paired_rows = paired_rows(structure, ~is_curved) if self._has_flat_column else None
+        self._products: tuple[Array | None, list[SlackProducts]] = None, []
         self._dense = _Dense(None, None, np.zeros(0), np.zeros(0))
         # The workspace, its last answer, its matrices and its iteration limit.
         self._kept: tuple[Any, Answer, _Dense, int] | None = None
@@ -67,11 +74,13 @@ class Daqp:
         dense, (_, P, q, A, lower, upper, _), limit = self._dense, program, request.limit
         if P is not dense.P or A is not dense.A:
             dense = self._dense = self._densified(program)
-        _, _, H, rows, is_singular, elimination, E = dense
+        _, _, H, rows, is_singular, elimination, E, products = dense
         if elimination is not None:
             q, lower, upper, origin = elimination.reduced(program)
         elif E is not None:
             q = q - lower[self._equalities].dot(E)
+        if products is not None:
+            q = products.cost(q, lower)
         model, w, multipliers, claim, iterations = None, q, q[:0], _SOLVED, 0
         if len(q):
             if kept and kept[1] is start and kept[3] == limit and not request.is_careful:
@@ -95,6 +104,8 @@ class Daqp:
                 claim = Claim.INFEASIBLE if flag == _INFEASIBLE else Claim.FAILED
                 return no_answer(self._structure, claim)
             multipliers = info["lam"]
+            if products is not None:
+                products.remove_from(multipliers, w, lower)
         if elimination is not None:
             w, multipliers = elimination.expanded(w, multipliers, origin, len(program.lower))
         answer = make(Answer, (claim, w, multipliers, iterations, None, None))
@@ -111,15 +122,24 @@ class Daqp:
             H = elimination.hessian
             return _Dense(P, A, H, space.rows, _is_singular(H), elimination)
         rows = old.rows if A is old.A else structure.A.dense(A)
-        if P is old.P and not (old.is_singular or old.E is not None):
+        if P is old.P and not (self._has_flat_column or old.is_singular or old.E is not None):
             return _Dense(P, A, old.H, rows)
         H = structure.P.dense(P)
-        if self._has_flat_column or not _is_singular(H):
-            return make(_Dense, (P, A, H, rows, self._has_flat_column, None, None))
-        E = rows[self._equalities]
-        if len(E) and not _is_singular(augmented := H + E.T.dot(E)):
-            return _Dense(P, A, augmented, rows, E=E)
-        return _Dense(P, A, H, rows, is_singular=True)
+        choices = self._slack_products(rows) if self._has_flat_column else [None]
+        for products in choices:
+            curved = H if products is None else H + products.hessian
+            if not _is_singular(curved):
+                return make(_Dense, (P, A, curved, rows, False, None, None, products))
+            E = rows[self._equalities]
+            if len(E) and not _is_singular(augmented := curved + E.T.dot(E)):
+                return _Dense(P, A, augmented, rows, E=E, products=products)
+        return make(_Dense, (P, A, H, rows, True, None, None, None))
+
+    def _slack_products(self, rows: Array) -> Sequence[SlackProducts | None]:
+        if self._paired_rows is not None and self._products[0] is not rows:
+            found = [SlackProducts.of(self._paired_rows, rows, w) for w in _PRODUCT_WEIGHTS]
+            self._products = rows, found
+        return self._products[1]
 
     def _start(self, start: Answer | None, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Return the point that a singular Hessian is regularised about, and the active set."""
