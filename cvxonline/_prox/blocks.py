@@ -15,9 +15,9 @@ from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.choice import SOLVERS
+from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.proximal import SolverProx
-from cvxonline._solvers.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.verification import Residuals
 from cvxonline._solvers.workspace import Conflict
 

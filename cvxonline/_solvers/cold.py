@@ -15,6 +15,8 @@ from cvxonline._metric import Metric
 from cvxonline._model.internals import block_sizes
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.conflicts.reconciling import Reconciler
+from cvxonline._solvers.conflicts.shifting import allowances
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import (
@@ -25,8 +27,6 @@ from cvxonline._solvers.program import (
     Request,
     Structure,
 )
-from cvxonline._solvers.reconciling import Reconciler
-from cvxonline._solvers.shifting import allowances
 from cvxonline._solvers.workspace import Unconverged, Workspace
 
 INFEASIBLE = "No point meets the constraints at these parameter values."

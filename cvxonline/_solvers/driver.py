@@ -16,12 +16,12 @@ from cvxonline._solvers import choice
 from cvxonline._solvers.attempts import next_scaling, rank, take_turn
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
-from cvxonline._solvers.conflicts import Conflicts, without_crossed_sides
+from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure
 from cvxonline._solvers.recession import steepest_ray, without_cost
-from cvxonline._solvers.workspace import Result, Start, Unconverged, Unsolved, Workspace
-from cvxonline._tolerances import NEARLY_CONVERGED, RAY_SLOPE, STALLED_RESIDUAL
+from cvxonline._solvers.workspace import Conflict, Result, Start, Unconverged, Unsolved, Workspace
+from cvxonline._tolerances import BOUND_CROSSING, NEARLY_CONVERGED, RAY_SLOPE, STALLED_RESIDUAL
 
 
 class SolverState(NamedTuple):
@@ -93,7 +93,7 @@ class Driver:
         return fallback(self, program, goal, state, partial(self._search, program, goal, afresh))
 
     def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
-        program = without_crossed_sides(program)
+        program = _without_crossed_sides(program)
         try:
             if self._balances and goal.cap is None:
                 return self._with_cones(program, goal, state)
@@ -304,3 +304,19 @@ def _available(trials: list[Trial], setbacks: Setbacks, is_warm: bool) -> list[T
     """Leave out those that are waiting after a failure. The last is always tried."""
     ready = [trial for trial in trials[:-1] if not is_waiting(setbacks, trial.name)]
     return [trial for trial in ready if is_warm or not trial.needs_start] + trials[-1:]
+
+
+def _without_crossed_sides(program: Program) -> Program:
+    """Raise if no number lies between a row's sides. Mend those that cross only by rounding."""
+    lower, upper = program.lower, program.upper
+    with np.errstate(invalid="ignore"):
+        crossed = np.flatnonzero(~(lower - upper <= 0))  # inf - inf is among them
+        if not len(crossed):
+            return program
+        low, high = lower[crossed], upper[crossed]
+        real = crossed[~(low - high <= BOUND_CROSSING * np.minimum(abs(low), abs(high)))]
+        real = np.union1d(real, crossed[np.isinf(low - high)])
+    if len(real):
+        reason = f"a lower bound, {lower[real[0]]:g}, is not below its upper, {upper[real[0]]:g}"
+        raise Conflict(program.structure, real[:1], reason)
+    return program._replace(lower=np.minimum(lower, upper))

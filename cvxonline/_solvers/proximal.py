@@ -16,7 +16,6 @@ from cvxonline._outcome import Outcome
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
-from cvxonline._solvers.reconciling import where_uncrossed
 from cvxonline._solvers.verification import Residuals
 
 # Up to this order a dense metric keeps its zeros, so that its pattern never moves.
@@ -104,8 +103,9 @@ class SolverProx:
         x = end.start.answer.u  # type: ignore[union-attr]
         if self._has_auxiliaries:
             x = x[:size]
-        if end.shifted_sides is not None:
-            box = where_uncrossed(*box)
+        if end.shifted_sides is not None and box[0] is not None and box[1] is not None:
+            # Where bounds cross, the solution lies between them.
+            box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = x.copy() if box[0] is None else np.maximum(x, box[0])
         return (

@@ -16,9 +16,9 @@ from cvxonline._graph.rounding import response
 from cvxonline._metric import Metric
 from cvxonline._model.residuals import residual
 from cvxonline._prox.blocks import Prox, SolverBlock
+from cvxonline._solvers.conflicts.reconciling import Reconciler
 from cvxonline._solvers.driver import SolverState
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.reconciling import Reconciler
 from cvxonline._step import domain
 from cvxonline._step.state import Record
 from cvxonline._step.step import Move

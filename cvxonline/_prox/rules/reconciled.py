@@ -17,7 +17,7 @@ from cvxonline._prox.kernels.norms import CutBall, row_lengths
 from cvxonline._prox.kernels.separable import Separable
 from cvxonline._prox.recognition.partition import Partition
 from cvxonline._prox.recognition.polyhedron import Limits
-from cvxonline._solvers.equations import Equations
+from cvxonline._solvers.conflicts.shifting import Equations
 
 
 class _Uncrossed(Limits):

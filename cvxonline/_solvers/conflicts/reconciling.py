@@ -12,11 +12,11 @@ from cvxonline._errors import StepError
 from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.rounding import parameter_rounding
 from cvxonline._solvers.choice import suits_interior_point
-from cvxonline._solvers.conflicts import Conflicts
+from cvxonline._solvers.conflicts.memory import Conflicts
+from cvxonline._solvers.conflicts.shifting import Shifted, Shifter, allowances, likely_units
 from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.shifting import Shifted, Shifter, allowances, likely_units
 from cvxonline._solvers.workspace import Conflict, Start, Unconverged
 from cvxonline._tolerances import CONFLICT_MULTIPLIER, INTERIOR_RESIDUAL
 
@@ -93,13 +93,6 @@ def allowances_of(program: Formula, data: Data) -> Formula:
         for side in (now.lower, now.upper)
     ]
     return defer(allowances, program, *moved)
-
-
-def where_uncrossed(lower: Array | None, upper: Array | None) -> tuple[Array | None, Array | None]:
-    """Return a box with its crossed bounds exchanged, since the solution lies between them."""
-    if lower is None or upper is None:
-        return lower, upper
-    return np.minimum(lower, upper), np.maximum(lower, upper)
 
 
 def _is_worth_a_search(driver: Driver, program: Program, end: SolverState) -> bool:

@@ -1,4 +1,4 @@
-"""Rows that conflict: sides that cross, and what a run remembers of conflicts by rounding.
+"""What a run remembers of conflicts by rounding.
 
 A solver is slow to find a conflict, and a loop that rides a limit meets one at tick after tick. So
 the next solves look at the same rows first, which are few.
@@ -10,8 +10,6 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._solvers.program import Program, Structure
-from cvxonline._solvers.workspace import Conflict
-from cvxonline._tolerances import BOUND_CROSSING
 
 # After a conflict, this many solves look for another. Each one that comes unwatched doubles that.
 _FIRST_WATCH, _LONGEST_WATCH = 8, 512
@@ -48,22 +46,6 @@ class Conflicts(NamedTuple):
             and units.shape == (structure.width,)
             and (np.isfinite(units) & (units > 0)).all()
         )
-
-
-def without_crossed_sides(program: Program) -> Program:
-    """Raise if no number lies between a row's sides. Mend those that cross only by rounding."""
-    lower, upper = program.lower, program.upper
-    with np.errstate(invalid="ignore"):
-        crossed = np.flatnonzero(~(lower - upper <= 0))  # inf - inf is among them
-        if not len(crossed):
-            return program
-        low, high = lower[crossed], upper[crossed]
-        real = crossed[~(low - high <= BOUND_CROSSING * np.minimum(abs(low), abs(high)))]
-        real = np.union1d(real, crossed[np.isinf(low - high)])
-    if len(real):
-        reason = f"a lower bound, {lower[real[0]]:g}, is not below its upper, {upper[real[0]]:g}"
-        raise Conflict(program.structure, real[:1], reason)
-    return program._replace(lower=np.minimum(lower, upper))
 
 
 def _with_whole_cones(structure: Structure, marked: Array) -> Array:

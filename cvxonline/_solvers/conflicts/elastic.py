@@ -15,7 +15,7 @@ from cvxonline._tolerances import CONFLICT_MULTIPLIER
 _MOST_ITERATIONS = 60
 
 
-class Rows:
+class RowSubset:
     """Some rows of a structure, which hold whole cones, on the columns that they read."""
 
     def __init__(self, whole: Structure, numbers: Array) -> None:
@@ -41,7 +41,7 @@ class Rows:
         )
 
 
-class Stretched(NamedTuple):
+class ElasticAnswer(NamedTuple):
     """An answer to the elastic program. Nothing in it has been checked."""
 
     is_solved: bool
@@ -54,7 +54,7 @@ class Stretched(NamedTuple):
 class Elastic:
     """The slacks are marked in two rows: those added to a row of A, and those taken from it."""
 
-    def __init__(self, rows: Rows, has_slack: Array) -> None:
+    def __init__(self, rows: RowSubset, has_slack: Array) -> None:
         self.has_slack, self._rows, A = has_slack, rows, rows.A
         kinds, self._owners = has_slack.nonzero()
         count, self._signs = len(kinds), 1.0 - 2.0 * kinds
@@ -80,7 +80,7 @@ class Elastic:
 
     def solve(
         self, values: Array, sides: Array, limits: Array, tolerance: float, is_careful: bool
-    ) -> Stretched:
+    ) -> ElasticAnswer:
         """`sides` and the `limits` on the slacks each have two rows."""
         rows, A, count = self._rows, self._rows.A, len(self._signs)
         program = Program(
@@ -107,4 +107,4 @@ class Elastic:
             distances = np.where(y > 0, *answer.slacks[::-1, count:])[: rows.linear]
             y[: rows.linear] *= rows.equality[: rows.linear] | (abs(y[: rows.linear]) > distances)
         in_cones = y[:0] if answer.slacks is None else answer.slacks[0, count + rows.linear :]
-        return Stretched(is_solved, answer.u[: A.width], y, slacks, in_cones)
+        return ElasticAnswer(is_solved, answer.u[: A.width], y, slacks, in_cones)

@@ -5,15 +5,15 @@ solved and checked like any other. So a poor answer here cannot make a wrong one
 must be the least: a controller would spend any more, and drift out of its allowance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
 from cvxonline._graph.rounding import own_rounding, uncrossed
-from cvxonline._solvers.dependence import cancelling, dependencies, least_change
-from cvxonline._solvers.elastic import Elastic, Rows, Stretched
-from cvxonline._solvers.program import Program, Structure
+from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
+from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
+from cvxonline._solvers.program import Cones, Pattern, Program, Structure
 from cvxonline._solvers.recession import without_cost
 from cvxonline._solvers.units import column_units
 from cvxonline._solvers.workspace import Conflict
@@ -81,7 +81,7 @@ class Shifter:
     """Shifts the sides of some rows of a structure. It keeps only what saves time."""
 
     def __init__(self, structure: Structure, numbers: Array, is_careful: bool) -> None:
-        self.rows, self._is_careful = Rows(structure, numbers), is_careful
+        self.rows, self._is_careful = RowSubset(structure, numbers), is_careful
         self._is_conic = self.rows.linear < len(numbers)
         self._elastics: dict[bool, Elastic] = {}  # for the first pass, and for the others
         self._dependencies: tuple[Array, Array | None] | None = None
@@ -147,7 +147,7 @@ class Shifter:
             if not scale:
                 break
             left = np.fmax((outer - sides) * _OUTWARD, 0.0) if marked.any() else rooms
-            found = self._stretched(values, (sides - image) / scale, left / scale, not count)
+            found = self._solve_elastic(values, (sides - image) / scale, left / scale, not count)
             u = u + scale * found.u if found.is_solved else u
             # A proof needs more digits than a shift.
             y = cancelling(A, values, found.y) if self._is_careful else found.y
@@ -159,7 +159,7 @@ class Shifter:
             image = np.bincount(A.rows, products, A.height)
             if count and (is_used := np.abs(found.slacks) > SHIFT_RESOLUTION).any():
                 marked |= is_used | (y != 0)
-                sides = self._reaching(image, sides, outer, marked)
+                sides = self._moved_to(image, sides, outer, marked)
             missed = np.fmax(sides[0] - image, image - sides[1])
             noise = _NOISE * np.bincount(A.rows, np.abs(products), A.height)
             scale = largest(missed[missed > noise + floor])
@@ -169,7 +169,7 @@ class Shifter:
         """A cone cannot be magnified, so a second pass only adds the limits on the slacks."""
         values, start, rooms, size = scaled
         for is_first in (True, False) if size else ():
-            found = self._stretched(values, start / size, rooms / size, is_first)
+            found = self._solve_elastic(values, start / size, rooms / size, is_first)
             gap, is_proved = self._farkas(scaled, found.y, size * found.u * found.is_solved, size)
             if not found.is_solved:
                 break
@@ -178,10 +178,16 @@ class Shifter:
                 not is_first
                 or (np.abs(slacks) <= np.where(slacks > 0, rooms[0], rooms[1]) + gap / 8).all()
             ):
-                return self._opened(scaled, found) if gap > 0 else start, found.y != 0, is_proved
+                return (
+                    self._conic_sides(scaled, found) if gap > 0 else start,
+                    found.y != 0,
+                    is_proved,
+                )
         return start, np.zeros(self.rows.A.height, bool), False
 
-    def _stretched(self, values: Array, sides: Array, limits: Array, is_first: bool) -> Stretched:
+    def _solve_elastic(
+        self, values: Array, sides: Array, limits: Array, is_first: bool
+    ) -> ElasticAnswer:
         has_slack, elastic = limits > 0, self._elastics.get(is_first)
         if elastic is None or not np.array_equal(elastic.has_slack, has_slack):
             elastic = self._elastics[is_first] = Elastic(self.rows, has_slack)
@@ -193,20 +199,20 @@ class Shifter:
         tolerance = BEST_RESIDUAL if is_careful else DEFAULT_RESIDUAL
         return elastic.solve(values, sides, limits, tolerance, is_careful)
 
-    def _reaching(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
+    def _moved_to(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
         """Move the marked linear rows' sides to a point, which then meets them exactly."""
         reached = np.minimum(np.maximum(image, outer[0]), outer[1])
         moved = np.array([np.minimum(sides[0], reached), np.maximum(sides[1], reached)])
         return np.where(marked, np.where(self.rows.equality, reached, moved), sides)
 
-    def _opened(self, scaled: _Scaled, found: Stretched) -> Array:
+    def _conic_sides(self, scaled: _Scaled, found: ElasticAnswer) -> Array:
         """Return a conic program's sides, with room for the error of the elastic solve."""
         A, linear, y, (values, start, rooms, scale) = self.rows.A, self.rows.linear, found.y, scaled
         image, outer = (
             np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height),
             scaled.outer(),
         )
-        sides = self._reaching(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
+        sides = self._moved_to(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
         sides[0, linear:] -= np.clip(scale * found.slacks, -rooms[1], rooms[0])[linear:]
         nearest = np.clip(image, *sides)
         nearest[linear:] = sides[0, linear:] + scale * found.in_cones
@@ -235,3 +241,21 @@ class Shifter:
         if gap > slopes @ far + allowed:
             raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
         return gap, gap > _REACH * float(slopes @ (np.abs(u) + size))
+
+
+class Equations:
+    """Shifts the right sides of equations with one matrix. It keeps only what saves time."""
+
+    def __init__(self, matrix: Any) -> None:
+        A, self._values = Pattern.of(matrix)
+        none, every = Pattern(A.width, A.width, A.rows[:0], A.rows[:0]), np.ones(A.height, bool)
+        variables = np.zeros(A.width, int)
+        self._structure = Structure(A.width, none, A, every, every, every, Cones(), none, variables)
+        self._shifter = Shifter(self._structure, np.arange(A.height), is_careful=True)
+
+    def consistent(self, target: Array, room: Array) -> Array:
+        """Return the nearest right side that has a solution, if each entry is within its room."""
+        zeros = np.zeros(self._structure.width)
+        program = Program(self._structure, zeros[:0], zeros, self._values, target, target)
+        shifted = self._shifter.shifted(program, np.array([room, room]), zeros + 1)
+        return target if shifted is None else shifted.sides[0]

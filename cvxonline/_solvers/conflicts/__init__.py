@@ -1,0 +1,1 @@
+"""Constraints that conflict by rounding: find the rows, shift their sides, and solve again."""
