@@ -15,7 +15,7 @@ from cvxonline._model.layout import not_in_problem
 from cvxonline._model.solve_results import dual_parts
 from cvxonline._prox.blocks import SolverBlock
 from cvxonline._prox.subproblem.multipliers import MultiplierMap, multiplier_map
-from cvxonline._solvers.duals import DualSolver, Multipliers
+from cvxonline._solvers.whole.duals import DualSolver, Multipliers
 from cvxonline._step.state import Record
 from cvxonline._tolerances import AUTO_DISTANCE
 

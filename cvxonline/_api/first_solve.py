@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxonline._external import reraise_external
 from cvxonline._model.solve_results import is_dpp, record_statistics
-from cvxonline._solvers.cold import read_program, scs_result
-from cvxonline._solvers.kept import KeptSolver
+from cvxonline._solvers.whole.scs_data import read_program, scs_result
+from cvxonline._solvers.whole.solve import KeptSolver
 
 # Up to this many variables and numbers, an exact solve costs little next to canonicalising.
 _MOST_ENTRIES = 5_000

@@ -12,7 +12,7 @@ from cvxonline._arrays import Array
 from cvxonline._errors import Error
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
-from cvxonline._solvers.duals import Multipliers
+from cvxonline._solvers.whole.duals import Multipliers
 from cvxonline._step.audit import Auditor
 from cvxonline._step.state import Record
 

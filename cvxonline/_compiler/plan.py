@@ -28,7 +28,7 @@ from cvxonline._prox.nonsmooth import NonsmoothPart
 from cvxonline._smooth.atoms import SMOOTH_RULES
 from cvxonline._smooth.domains import membership, restricted, sign_conditions
 from cvxonline._smooth.function import SmoothPart
-from cvxonline._solvers.reference import Reference
+from cvxonline._solvers.whole.reference import Reference
 
 logger = logging.getLogger("cvxonline")
 

@@ -11,7 +11,6 @@ import numpy as np
 from cvxonline._arrays import Array, largest, make, scattered
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
-from cvxonline._metric import Metric
 from cvxonline._solvers import choice
 from cvxonline._solvers.attempts import next_scaling, rank, take_turn
 from cvxonline._solvers.balancing import solve_balanced
@@ -114,18 +113,12 @@ class Driver:
     def _has_ray(self, program: Program, goal: Goal) -> bool:
         if goal.metric.definiteness or not choice.suits_interior_point(self.structure):
             return False
-        ray, zero = steepest_ray(program), Metric(goal.metric.size, np.zeros(goal.metric.size))
+        ray, goal = steepest_ray(program), Goal.without_metric(goal.metric.size, inf)
         with suppress(StepError):
-            search = _Search(
-                Driver(ray.structure, "CLARABEL", False),
-                ray,
-                Goal(zero, inf, None, False),
-                SolverState(),
-            )
-            state, _, _, is_capped = search.solved()
-            return not is_capped and bool(
-                ray.q @ cast(Answer, state.start.answer).u < -RAY_SLOPE * largest(ray.q)
-            )
+            driver = Driver(ray.structure, "CLARABEL", is_euclidean=False)
+            state, _, _, is_capped = _Search(driver, ray, goal, SolverState()).solved()
+            slope = ray.q @ cast(Answer, state.start.answer).u
+            return not is_capped and bool(slope < -RAY_SLOPE * largest(ray.q))
         return False
 
     def _with_cones(self, program: Program, goal: Goal, state: SolverState) -> Solved:

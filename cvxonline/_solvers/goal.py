@@ -8,6 +8,8 @@ the rows are, which shows in large multipliers. So that part is an allowance, an
 from math import inf, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
 from cvxonline._arrays import EPSILON
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Verdict
@@ -95,6 +97,11 @@ class Goal(NamedTuple):
     cap: int | None
     is_euclidean: bool
     alpha: float = 1.0
+
+    @staticmethod
+    def without_metric(size: int, accuracy: float) -> "Goal":
+        """Return the goal for a program that is no prox, on this many entries of x."""
+        return Goal(Metric(size, np.zeros(size)), accuracy, None, False)
 
     def is_met(
         self, verdict: Verdict, distances: tuple[float, float], by: Sensitivity, data_size: float

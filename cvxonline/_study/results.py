@@ -10,7 +10,7 @@ import numpy as np
 from cvxonline._api.results import Step
 from cvxonline._arrays import Array
 from cvxonline._errors import Error, warn
-from cvxonline._solvers.reference import Solved
+from cvxonline._solvers.whole.reference import Solved
 from cvxonline._study.bounds import Bounds
 from cvxonline._study.optional import require
 from cvxonline._study.plots import plot_runs

@@ -11,7 +11,7 @@ from typing import Any
 from cvxonline._api.results import Step
 from cvxonline._api.tracker import Tracker
 from cvxonline._errors import CompileError, Error, ParameterError, warn
-from cvxonline._solvers.reference import Reference, Solved
+from cvxonline._solvers.whole.reference import Reference, Solved
 from cvxonline._study.optional import Progress
 from cvxonline._study.probe import Probe, are_equal
 from cvxonline._study.results import Comparison, Record, Run

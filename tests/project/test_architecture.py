@@ -65,8 +65,8 @@ def test_two_modules_import_the_inner_parts_of_cvxpy():
 
 def test_kernels_and_solvers_know_nothing_of_cvxpy():
     numeric = {m: n for m, n in imports().items() if ".kernels." in m or "._solvers." in m}
-    for oracle in ("reference", "cold", "duals"):  # these keep CVXPY's own canonicalisation
-        del numeric[f"cvxonline._solvers.{oracle}"]
+    for oracle in ("reference", "scs_data", "duals"):  # these keep CVXPY's own canonicalisation
+        del numeric[f"cvxonline._solvers.whole.{oracle}"]
     assert len(numeric) > 10
     assert [
         m for m, names in numeric.items() if any("cvxpy" in n or "_model" in n for n in names)

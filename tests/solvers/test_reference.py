@@ -17,7 +17,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._input.reader import Reader
 from cvxonline._model import cloning, internals
-from cvxonline._solvers.reference import Reference
+from cvxonline._solvers.whole.reference import Reference
 from cvxonline._solvers.workspace import Workspace
 from tests.problems.user_cases import CASES
 
@@ -306,7 +306,7 @@ def test_ids_from_another_process_do_not_collide():
 import pickle, sys
 import cvxpy as cp, numpy as np
 from cvxonline._model.internals import everything, reserve_ids
-from cvxonline._solvers.reference import Reference
+from cvxonline._solvers.whole.reference import Reference
 problem = pickle.load(sys.stdin.buffer)
 x, = problem.variables()
 cp.lin_ops.lin_utils.ID_COUNTER.count = x.id

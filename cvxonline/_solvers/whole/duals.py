@@ -16,9 +16,9 @@ from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._graph.rounding import response
 from cvxonline._model import cloning
 from cvxonline._model.solve_results import Refill, original_multipliers, plain_solve
-from cvxonline._solvers.cold import read_program, scs_result, solve_data
-from cvxonline._solvers.kept import KeptSolver
-from cvxonline._solvers.reference import Reference, canonicalise
+from cvxonline._solvers.whole.reference import Reference, canonicalise
+from cvxonline._solvers.whole.scs_data import read_program, scs_result
+from cvxonline._solvers.whole.solve import KeptSolver, solve_data
 
 # By the id of each constraint, its entry in CVXPY's `dual_vars`, or None where CVXPY has none.
 Multipliers = dict[int, Any]

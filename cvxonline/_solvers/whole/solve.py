@@ -1,18 +1,16 @@
-"""Solve CVXPY's own solver data from cold, as accurately as the solvers can."""
+"""Solve a whole program: from cold and as accurately as possible, or from the last answer."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from math import inf
 from time import perf_counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._errors import InfeasibleError, StepError
-from cvxonline._metric import Metric
-from cvxonline._model.internals import block_sizes
+from cvxonline._errors import InfeasibleError
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.conflicts.reconciling import Reconciler
@@ -21,16 +19,16 @@ from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import (
     Answer,
-    Cones,
     Pattern,
     Program,
     Request,
     Structure,
 )
+from cvxonline._solvers.whole.scs_data import INFEASIBLE, read_program, scs_result
 from cvxonline._solvers.workspace import Unconverged, Workspace
 
-INFEASIBLE = "No point meets the constraints at these parameter values."
-_NO_BOUND = 1e20
+# CVXPY's programs have many auxiliaries with no curvature, which make DAQP slow past this width.
+_WIDEST_DENSE = 64
 
 
 class _TimedWorkspace(Workspace):
@@ -72,24 +70,13 @@ def solve_data(data: dict[str, Any], rounding: Callable[[], Array]) -> tuple[dic
     return scs_result(data, plain, (balanced or solve(plain))[0]), runs[0]
 
 
-def scs_result(data: dict[str, Any], program: Program, answer: Answer) -> dict[str, Any]:
-    """Return an answer to the program of these data as CVXPY's interface to SCS reads it."""
-    structure, u = program.structure, answer.u
-    cost = float(program.P @ (u[structure.P.rows] * u[structure.P.cols]) / 2 + program.q @ u)
-    info = {"status_val": 1, "pobj": cost, "solve_time": 0, "setup_time": 0}
-    is_absent = _absent_cones(data["b"], structure.linear, structure.cones)
-    y = np.where(is_absent, 0.0, 0.0 - answer.y)
-    return {"x": u.copy(), "y": y, "info": {**info, "iter": int(answer.iterations)}}
-
-
 def _solve(program: Program, fallback: Fallback | None) -> tuple[Answer, bool, float]:
     """Also say whether the answer has the best accuracy."""
     structure = program.structure
     driver = Driver(structure, "CLARABEL", is_euclidean=False, balances=False)
     workspace = driver.workspace = _TimedWorkspace(structure)
-    zero = Metric(structure.size, np.zeros(structure.size))
+    goal = Goal.without_metric(structure.size, 0.0)
     try:
-        goal = Goal(zero, 0.0, None, False)
         state, _, _, is_capped = driver.solve(program, goal, SolverState(), fallback)
     except InfeasibleError:
         raise InfeasibleError(INFEASIBLE) from None
@@ -99,38 +86,40 @@ def _solve(program: Program, fallback: Fallback | None) -> tuple[Answer, bool, f
     return state.start.answer, "long polish" not in state.setbacks, workspace.seconds
 
 
-def read_program(data: dict[str, Any]) -> Program:
-    """Read solver data, in which b - A u is in the cones."""
-    q, b, dims = data["c"], np.array(data["b"], dtype=float), data["dims"]
-    cones = Cones(tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d))
-    linear, A = dims.zero + dims.nonneg, sp.coo_array(data["A"])
-    absent = _absent_cones(b, linear, cones)
-    b[absent] = 0.0
-    is_stored = (A.data != 0) & ~absent[A.row]
-    rows, cols = (at[is_stored].astype(np.intp) for at in A.coords)
-    pattern = Pattern(len(b), q.size, rows, cols)
-    P, P_values = Pattern.of(data.get("P", sp.coo_array((q.size, q.size))))
-    numbers = (P_values, q, A.data[is_stored], b[linear:])
-    if np.isnan(b).any() or not all(np.isfinite(part).all() for part in numbers):
-        raise StepError("Its data hold NaN, or an infinite number that is not a bound.")
-    equality = np.arange(linear) < dims.zero
-    lower, upper = np.where(b >= _NO_BOUND, -np.inf, -b), np.full(len(b), np.inf)
-    upper[: dims.zero] = lower[: dims.zero]
-    constraints, variables = (np.repeat(np.arange(len(s)), s) for s in block_sizes(data))
-    origins = Pattern(len(b), len(b), np.arange(len(b)), constraints)
-    has_lower = np.ones(linear, bool)
-    structure = Structure(
-        q.size, P, pattern, equality, has_lower, equality, cones, origins, variables
-    )
-    return Program(structure, P_values, q, -A.data[is_stored], lower, upper)
+class KeptSolver:
+    """Solves programs in turn, each from where the last ended if it has the same structure."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Program, Driver, Goal, SolverState] | None = None
+
+    def solve(self, program: Program) -> Answer:
+        """Return an answer that passed the check, or raise as `Driver.solve` does."""
+        structure = program.structure
+        if self._last is not None and _is_same(structure, self._last[0].structure):
+            last, driver, goal, state = self._last
+            # A solver knows what to update by which arrays are new objects.
+            unchanged = {
+                name: getattr(last, name)
+                for name in ("P", "q", "A", "lower", "upper")
+                if np.array_equal(getattr(program, name), getattr(last, name))
+            }
+            program = program._replace(structure=last.structure, **unchanged)
+        else:
+            first = "PIQP" if structure.width > _WIDEST_DENSE else None
+            driver, state = Driver(structure, first, is_euclidean=False), SolverState()
+            goal = Goal.without_metric(structure.size, inf)
+        state, _, _, is_capped = driver.solve(program, goal, state)
+        self._last = program, driver, goal, state
+        if is_capped:
+            raise Unconverged("Its best answer is short of convergence.")
+        return cast(Answer, state.start.answer)
 
 
-def _absent_cones(b: Array, linear: int, cones: Cones) -> Array:
-    """Mark the rows of the second-order cones whose limit is infinite."""
-    sizes = np.array(cones.second_order, int)
-    limits = b[linear + sizes.cumsum() - sizes]
-    if -np.inf in limits:
-        raise InfeasibleError(INFEASIBLE)
-    absent = np.zeros(len(b), bool)
-    absent[linear : linear + sizes.sum()] = np.repeat(limits >= _NO_BOUND, sizes)
-    return absent
+def _is_same(new: Structure, old: Structure) -> bool:
+    is_alike = new.cones == old.cones and np.array_equal(new.equality, old.equality)
+    return is_alike and _has_same_cells(new.A, old.A) and _has_same_cells(new.P, old.P)
+
+
+def _has_same_cells(new: Pattern, old: Pattern) -> bool:
+    is_alike = (new.height, new.width) == (old.height, old.width)
+    return is_alike and np.array_equal(new.rows, old.rows) and np.array_equal(new.cols, old.cols)

@@ -17,7 +17,8 @@ from cvxonline._graph.rounding import response
 from cvxonline._model import cloning, internals
 from cvxonline._model.depth import depth_of, recursion_room
 from cvxonline._model.versions import reading_private_names
-from cvxonline._solvers.cold import INFEASIBLE, solve_data
+from cvxonline._solvers.whole.scs_data import INFEASIBLE
+from cvxonline._solvers.whole.solve import solve_data
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""Solve the whole problem, in CVXPY's own canonicalisation."""
