@@ -1,15 +1,19 @@
 """Solve a program whose cones have rows of very different sizes, by restating those cones."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._solvers.program import Answer, Program
-from cvxonline._solvers.units import with_balanced_cones
+from cvxonline._solvers.program import Answer, Pattern, Program
+from cvxonline._solvers.units import fit_units, row_blocks
 from cvxonline._solvers.workspace import Unconverged
 
 _ROUNDS = 3
+_ROOT_HALF = 0.5**0.5
 
 
 def solve_balanced(
@@ -23,7 +27,7 @@ def solve_balanced(
     solution: Array | None = None
     best = None
     for _ in range(_ROUNDS):
-        if (restated := with_balanced_cones(program, solution)) is None:
+        if (restated := _with_balanced_cones(program, solution)) is None:
             return None
         try:
             answer, is_good = solve(restated[0])
@@ -36,11 +40,66 @@ def solve_balanced(
             values = program.structure.A.sparse(program.A) @ answer.u
             for row, side in zip(slacks, (values - program.lower, program.upper - values)):
                 row[np.isfinite(side)] = side[np.isfinite(side)]
-            best = (
-                Answer(answer.claim, answer.u, restated[1].T @ answer.y, answer.iterations, slacks),
-                is_good,
-            )
+            y = restated[1].T @ answer.y
+            best = Answer(answer.claim, answer.u, y, answer.iterations, slacks), is_good
         if is_good:
             break
         solution = answer.u
     return best
+
+
+def _with_balanced_cones(program: Program, solution: Array | None) -> tuple[Program, Any] | None:
+    """Map each cone onto itself so that its rows are of one size. Return the program and the map.
+
+    CVXPY builds powers from u v >= |w|^2, and logarithms from v exp(u / v) <= w. There u, v and w
+    may differ by many orders, which no factor on a whole cone can mend. But the first holds just
+    when (f^2 u) (g^2 v) >= |f g w|^2, and the second just when v exp((u + v log k) / v) <= k w.
+    """
+    structure, cones = program.structure, program.structure.cones
+    sizes, linear, height = np.array(cones.sizes, int), structure.linear, structure.A.height
+    heads = linear + sizes.cumsum() - sizes
+    first = len(cones.second_order) + len(cones.semidefinite)
+    exponential = heads[first : first + cones.exponential]
+    A = structure.A.sparse(program.A).tocsr()
+    products = _products(A, heads, sizes[: len(cones.second_order)])
+    if not (len(products) or len(exponential)):
+        return None
+
+    rotation = _rotation(heads[products], height)
+    rotated = _with_rows(program, rotation @ A, rotation)
+    labels = 2 * structure.groups
+    labels[exponential + 2] += 1
+    blocks, second_blocks = row_blocks(structure, labels[linear:]), np.full(height, -1)
+    for block, cone in enumerate(products, blocks.max() + 1):
+        head = heads[cone]
+        second_blocks[head : head + sizes[cone]] = block
+        second_blocks[head], blocks[head + 1] = blocks[head], block
+    factors = fit_units(rotated, blocks, second_blocks, solution)[1]
+    factors[:linear] = 1.0
+    shear = np.zeros(height - 1)
+    shear[exponential] = np.log(factors[exponential + 2] / factors[exponential])
+    mixing = sp.diags_array([np.ones(height), shear], offsets=[0, 1]) @ rotation
+    mixing = (mixing @ sp.diags_array(factors)).tocsr()
+    return _with_rows(rotated, mixing @ (rotation @ A), mixing), mixing @ rotation
+
+
+def _with_rows(program: Program, A: Any, mixing: Any) -> Program:
+    pattern, values = Pattern.of(A)
+    linear, lower = program.structure.linear, program.lower.copy()
+    lower[linear:] = mixing[linear:, linear:] @ lower[linear:]
+    return program._replace(structure=replace(program.structure, A=pattern), A=values, lower=lower)
+
+
+def _products(A: Any, heads: Array, sizes: Array) -> Array:
+    """Return the second-order cones that CVXPY wrote as (u + v, u - v, 2 w)."""
+    found = np.flatnonzero(sizes > 2)
+    first, second = abs(A[heads[found]]), abs(A[heads[found] + 1])
+    differences, totals = (np.ravel(rows.sum(axis=1)) for rows in (abs(first - second), first))
+    return found[(differences == 0) & (totals > 0)]
+
+
+def _rotation(heads: Array, height: int) -> Any:
+    """Return the map that separates u from v in those cones. It is its own inverse."""
+    diagonal, beside = np.ones(height), np.zeros(height - 1)
+    diagonal[heads], diagonal[heads + 1], beside[heads] = _ROOT_HALF, -_ROOT_HALF, _ROOT_HALF
+    return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1]).tocsr()

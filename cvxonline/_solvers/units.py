@@ -6,7 +6,6 @@ the user chose drop out. It minimises absolute errors, so that the majority outv
 a coefficient that is nearly zero.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from cvxonline._arrays import Array, largest, largest_by
-from cvxonline._solvers.program import Pattern, Program, Structure
+from cvxonline._solvers.program import Program, Structure
 from cvxonline._tolerances import ROUNDED_SIDE
 
 # Data whose blocks are all within this many powers of two from 1 are left alone.
@@ -23,7 +22,6 @@ _WELL_SCALED = 7
 # cost are often tiny on purpose.
 _TRUST_SOLUTION, _TRUST_STRUCTURE, _TRUST_BOUND, _TRUST_COST = 1e3, 1.0, 0.2, 0.03
 _REWEIGHTINGS, _LARGEST_DENSE = 12, 100
-_ROOT_HALF = 0.5**0.5
 
 
 class _Equations(NamedTuple):
@@ -37,68 +35,11 @@ class _Equations(NamedTuple):
 def column_units(program: Program) -> Array:
     """Return the likely size of each entry of u."""
     structure = program.structure
-    blocks = _row_blocks(structure, structure.groups[structure.linear :])
-    return _fit(program, blocks, np.full(len(blocks), -1), None)[0]
+    blocks = row_blocks(structure, structure.groups[structure.linear :])
+    return fit_units(program, blocks, np.full(len(blocks), -1), None)[0]
 
 
-def with_balanced_cones(program: Program, solution: Array | None) -> tuple[Program, Any] | None:
-    """Map each cone onto itself so that its rows are of one size. Return the program and the map.
-
-    CVXPY builds powers from u v >= |w|^2, and logarithms from v exp(u / v) <= w. There u, v and w
-    may differ by many orders, which no factor on a whole cone can mend. But the first holds just
-    when (f^2 u) (g^2 v) >= |f g w|^2, and the second just when v exp((u + v log k) / v) <= k w.
-    """
-    structure, cones = program.structure, program.structure.cones
-    sizes, linear, height = np.array(cones.sizes, int), structure.linear, structure.A.height
-    heads = linear + sizes.cumsum() - sizes
-    first = len(cones.second_order) + len(cones.semidefinite)
-    exponential = heads[first : first + cones.exponential]
-    A = structure.A.sparse(program.A).tocsr()
-    products = _products(A, heads, sizes[: len(cones.second_order)])
-    if not (len(products) or len(exponential)):
-        return None
-
-    rotation = _rotation(heads[products], height)
-    rotated = _with_rows(program, rotation @ A, rotation)
-    labels = 2 * structure.groups
-    labels[exponential + 2] += 1
-    blocks, twins = _row_blocks(structure, labels[linear:]), np.full(height, -1)
-    for twin, cone in enumerate(products, blocks.max() + 1):
-        head = heads[cone]
-        twins[head : head + sizes[cone]] = twin
-        twins[head], blocks[head + 1] = blocks[head], twin
-    factors = _fit(rotated, blocks, twins, solution)[1]
-    factors[:linear] = 1.0
-    shear = np.zeros(height - 1)
-    shear[exponential] = np.log(factors[exponential + 2] / factors[exponential])
-    mixing = sp.diags_array([np.ones(height), shear], offsets=[0, 1]) @ rotation
-    mixing = (mixing @ sp.diags_array(factors)).tocsr()
-    return _with_rows(rotated, mixing @ (rotation @ A), mixing), mixing @ rotation
-
-
-def _with_rows(program: Program, A: Any, mixing: Any) -> Program:
-    pattern, values = Pattern.of(A)
-    linear, lower = program.structure.linear, program.lower.copy()
-    lower[linear:] = mixing[linear:, linear:] @ lower[linear:]
-    return program._replace(structure=replace(program.structure, A=pattern), A=values, lower=lower)
-
-
-def _products(A: Any, heads: Array, sizes: Array) -> Array:
-    """Return the second-order cones that CVXPY wrote as (u + v, u - v, 2 w)."""
-    found = np.flatnonzero(sizes > 2)
-    first, second = abs(A[heads[found]]), abs(A[heads[found] + 1])
-    differences, totals = (np.ravel(rows.sum(axis=1)) for rows in (abs(first - second), first))
-    return found[(differences == 0) & (totals > 0)]
-
-
-def _rotation(heads: Array, height: int) -> Any:
-    """Return the map that separates u from v in those cones. It is its own inverse."""
-    diagonal, beside = np.ones(height), np.zeros(height - 1)
-    diagonal[heads], diagonal[heads + 1], beside[heads] = _ROOT_HALF, -_ROOT_HALF, _ROOT_HALF
-    return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1]).tocsr()
-
-
-def _row_blocks(structure: Structure, cone_labels: Array) -> Array:
+def row_blocks(structure: Structure, cone_labels: Array) -> Array:
     """Number the linear rows by their constraint and variables, and the others by their labels."""
     A, origins, linear = structure.A, structure.origins, structure.linear
     keys = np.zeros((3, A.height), np.intp)
@@ -110,10 +51,10 @@ def _row_blocks(structure: Structure, cone_labels: Array) -> Array:
     return np.unique(flat, return_inverse=True)[1]
 
 
-def _fit(
-    program: Program, blocks: Array, twins: Array, solution: Array | None
+def fit_units(
+    program: Program, blocks: Array, second_blocks: Array, solution: Array | None
 ) -> tuple[Array, Array]:
-    """Return each column's unit and each row's factor: its block's, times its twin's if it has one.
+    """Return each column's unit and each row's factor: its block's, times any second block's.
 
     The unknowns are the logarithms of the variables' units, of the unit of the sides, which is held
     at zero, of the factor on the cost, and of the factors on the blocks of rows.
@@ -121,8 +62,9 @@ def _fit(
     structure, A, P = program.structure, program.structure.A, program.structure.P
     columns = structure.variables
     one = int(columns.max()) + 1
-    cost, blocks, twins = one + 1, blocks + one + 2, np.where(twins < 0, one, twins + one + 2)
-    count = max(cost, blocks.max(initial=0), twins.max(initial=0)) + 1
+    cost, blocks = one + 1, blocks + one + 2
+    second_blocks = np.where(second_blocks < 0, one, second_blocks + one + 2)
+    count = max(cost, blocks.max(initial=0), second_blocks.max(initial=0)) + 1
 
     def equations(entries: Array, trust: float, *factors: Any) -> _Equations:
         shape, kept = (count,) * 3, (entries != 0) & np.isfinite(entries)
@@ -134,9 +76,11 @@ def _fit(
     is_bound[: structure.linear] = ~structure.equality
     sides = _side_sizes(program)
     evidence = [
-        equations(program.A, _TRUST_STRUCTURE, blocks[A.rows], twins[A.rows], columns[A.cols]),
-        equations(sides * ~is_bound, _TRUST_STRUCTURE, blocks, twins, one),
-        equations(sides * is_bound, _TRUST_BOUND, blocks, twins, one),
+        equations(
+            program.A, _TRUST_STRUCTURE, blocks[A.rows], second_blocks[A.rows], columns[A.cols]
+        ),
+        equations(sides * ~is_bound, _TRUST_STRUCTURE, blocks, second_blocks, one),
+        equations(sides * is_bound, _TRUST_BOUND, blocks, second_blocks, one),
         equations(program.q, _TRUST_COST, cost, one, columns),
         equations(program.P, _TRUST_COST, cost, columns[P.rows], columns[P.cols]),
     ]
@@ -146,7 +90,7 @@ def _fit(
     if all(np.abs(part.logs).max(initial=0.0) <= _WELL_SCALED for part in evidence):
         return np.ones(A.width), np.ones(A.height)
     factors = 2.0 ** np.round(_least_absolute_errors(evidence, count, one))
-    return factors[columns], factors[blocks] * factors[twins]
+    return factors[columns], factors[blocks] * factors[second_blocks]
 
 
 def _side_sizes(program: Program) -> Array:

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from cvxonline._arrays import Array, dot, largest, norm
 from cvxonline._solvers.adapters.polish import Polish
+from cvxonline._solvers.cones import into_cones
 from cvxonline._solvers.least_norm import LeastNorm
-from cvxonline._solvers.membership import into_cones
 from cvxonline._solvers.program import Answer, Claim, Pattern, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data
 from cvxonline._tolerances import (
