@@ -84,7 +84,7 @@ class Entrance:
         self.arguments = evaluator(graph, form)
         self._matrix = flatten(graph, form).matrix.sparse(graph.x.size)
 
-    def nearer(self, x: Array, data: Data, wanted: Array | None = None) -> Array:
+    def nearer(self, x: Array, data: Data, wanted: Array | None) -> Array:
         """`wanted` are arguments that were inside, such as those of the last tick."""
         if not self._nodes:
             return x

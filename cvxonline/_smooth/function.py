@@ -18,8 +18,7 @@ from cvxonline._smooth.curvature import Curvature, Part
 from cvxonline._smooth.domains import Entrance, membership, restricted
 from cvxonline._smooth.gradient import Extension, Gradient, Outline, write_gradient
 from cvxonline._smooth.jacobian import has_jacobian, is_matrix_matrix_product, jacobian
-from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm
-from cvxonline._smooth.scalars import HALF_SQUARE
+from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm, is_half_square
 from cvxonline._smooth.spectrum import Gram, spectrum
 from cvxonline._smooth.terms import Terms
 from cvxonline._tolerances import HESSIAN_DIFFERENCE
@@ -139,11 +138,11 @@ class SmoothPart:
         least, most = apply(itemgetter(0), bounds), apply(itemgetter(1), bounds)
         if operation.local:
             self._steep |= not (is_fixed(most) and np.isfinite(most).all())
-            limits = [None if _is_all(q, abs, np.inf) else q for q in (low, high)]
-            if _is_all(low, abs, 0) and operation.domain in ("steep", "barrier"):
+            limits = [None if _has_magnitude(q, np.inf) else q for q in (low, high)]
+            if _has_magnitude(low, 0) and operation.domain in ("steep", "barrier"):
                 limits[0] = None
             if any(limit is not None for limit in limits):
-                bends = None if _is_all(least, abs, 0) else least
+                bends = None if _has_magnitude(least, 0) else least
                 self._extensions[node] = Extension(limits[0], limits[1], bends)
         lower = _weighted(graph, weight, least)
         same = is_fixed(bounds) and np.array_equal(least, most)
@@ -189,7 +188,7 @@ class SmoothPart:
         return Outline(total(squares), total(linears), rest)
 
     def _folds(self, node: Source, part: Part) -> bool:
-        if getattr(node.operation, "scalar", None) is not HALF_SQUARE or not is_fixed(*part):
+        if not is_half_square(node.operation) or not is_fixed(*part):
             return False
         if any(
             is_matrix_matrix_product(inner) or inner.operation.fill
@@ -210,8 +209,8 @@ def _is_thin(graph: Graph, form: Form, J: Quantity) -> bool:
     return bool(counts @ counts <= min(0.2 * graph.x.size, 1000) * graph.x.size)
 
 
-def _is_all(quantity: Quantity, function: Callable[[Array], Array], value: float) -> bool:
-    return is_fixed(quantity) and bool((function(quantity) == value).all())
+def _has_magnitude(quantity: Quantity, value: float) -> bool:
+    return is_fixed(quantity) and bool((abs(quantity) == value).all())
 
 
 def _weighted(graph: Graph, weight: Form, curvature: Quantity) -> Quantity:

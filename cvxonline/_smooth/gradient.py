@@ -13,7 +13,7 @@ from cvxonline._graph.formula import Data, Quantity, is_fixed
 from cvxonline._graph.forward import Forward
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import Scale
-from cvxonline._smooth.scalars import HALF_SQUARE
+from cvxonline._smooth.operations import is_half_square
 
 Gradient = Callable[[Array, Data], Array]
 
@@ -84,7 +84,7 @@ def write_gradient(
 
 def _slope(code: Code, node: Source, arguments: list[str], extension: Extension | None) -> str:
     operation, (r, *extras) = node.operation, arguments
-    if getattr(operation, "scalar", None) is HALF_SQUARE:
+    if is_half_square(operation):
         return r
     if extension is None:
         return code.call(operation.slope, r, *extras, hint=f"d_{operation.name}")

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from cvxonline._arrays import Array
 from cvxonline._graph.formula import Quantity, is_fixed
 from cvxonline._graph.graph import Operation
-from cvxonline._smooth.scalars import Scalar
+from cvxonline._smooth.scalars import HALF_SQUARE, Scalar
 
 
 class Smooth(Operation):
@@ -44,6 +44,10 @@ class Entrywise(Smooth):
         with np.errstate(all="ignore"):
             second = self.scalar.second(points, *extras)
         return second.min(axis=0), second.max(axis=0)
+
+
+def is_half_square(operation: Any) -> bool:
+    return isinstance(operation, Entrywise) and operation.scalar is HALF_SQUARE
 
 
 class Radial(Smooth):

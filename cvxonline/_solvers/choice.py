@@ -111,11 +111,9 @@ def trials(
 
 def finishing(structure: Structure) -> list[Trial]:
     """Return the ways to improve an answer that is close: a quick one, and then a long one."""
-    if structure.is_polyhedral:
-        quick, admm = Trial("polish", POLISH, 1), SOLVERS["OSQP"]
-    else:
-        quick, admm = Trial("polish", SOLVERS["SCS"], _admm_budget(structure)), SOLVERS["SCS"]
-    return [quick, Trial("long polish", admm, min(10 * _admm_budget(structure), AMPLE_ITERATIONS))]
+    admm, budget = SOLVERS["OSQP" if structure.is_polyhedral else "SCS"], _admm_budget(structure)
+    quick = Trial("polish", POLISH, 1) if structure.is_polyhedral else Trial("polish", admm, budget)
+    return [quick, Trial("long polish", admm, min(10 * budget, AMPLE_ITERATIONS))]
 
 
 def is_slow_to_factor(structure: Structure) -> bool:

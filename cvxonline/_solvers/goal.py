@@ -126,8 +126,10 @@ class Goal(NamedTuple):
 
     def for_admm(self, by: Sensitivity, structure: Structure, multipliers: float) -> float:
         """Return the residual at which to stop, given the size of the last multipliers."""
+        if self.accuracy == 0:
+            return BEST_RESIDUAL
         if not (self.accuracy and self.accuracy < inf):
-            return self._residual()
+            return max(DEFAULT_RESIDUAL * (self.metric.definiteness or 1.0), BEST_RESIDUAL)
         factor = 2 * by.per_residual(multipliers) * sqrt(structure.kkt.height)
         loosest = LOOSEST_RESIDUAL if by.is_proved else DEFAULT_RESIDUAL
         return min(max(self.accuracy / factor, BEST_RESIDUAL), loosest)
@@ -147,8 +149,3 @@ class Goal(NamedTuple):
                 wanted = self.accuracy / by.per_residual(10.0) / 10
                 residual = min(residual, max(wanted, INTERIOR_FLOOR))
         return residual, max(gap, BEST_RESIDUAL)
-
-    def _residual(self) -> float:
-        if self.accuracy == 0:
-            return BEST_RESIDUAL
-        return max(DEFAULT_RESIDUAL * (self.metric.definiteness or 1.0), BEST_RESIDUAL)

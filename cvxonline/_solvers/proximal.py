@@ -44,7 +44,7 @@ class SolverProx:
 
     def solver(self, metric: Metric, state: SolverState | None, is_capped: bool) -> str:
         """Return the name of the solver that the next prox starts with."""
-        return self.driver(metric).solver(state or _COLD, is_capped)
+        return self._sum_for(*_entries(metric)[:2]).driver.solver(state or _COLD, is_capped)
 
     def require_fitting(self, state: SolverState | None) -> None:
         """Raise `ValueError` unless a saved state has the shapes of this program."""
@@ -62,9 +62,6 @@ class SolverProx:
             raise ValueError("the warm start does not fit the program")
         if not state.conflicts.fits(self._structure):
             raise ValueError("the conflicts do not fit the program")
-
-    def driver(self, metric: Metric) -> Driver:
-        return self._sum_for(*_entries(metric)[:2]).driver
 
     def prox(
         self,

@@ -102,13 +102,12 @@ class Auditor:
         if not plan.h_terms:
             return norm(gradient)
         # A very short prox step from x shows a subgradient of h there, unless it crosses a kink.
-        length, prox = SUBGRADIENT_PROBE * move.alpha, self._true_prox(plan.prox)
+        length, prox = SUBGRADIENT_PROBE * move.alpha, plan.exact.prox
         try:
-            nearby, _, _, error, _ = prox.apply(
-                x, length, plan.identity, tick.data, None, None, 0.0
-            )
+            outcome = prox.apply(x, length, plan.identity, tick.data, None, None, 0.0)
         except Error:
             return inf
+        nearby, _, _, error, _ = outcome
         subgradient, value = (x - nearby) / length, plan.h_value(x, tick.data)
         slack = value - plan.h_value(nearby, tick.data) - subgradient @ (x - nearby)
         if not slack <= SUBGRADIENT_SLACK * (abs(value) + float(abs(subgradient) @ abs(x)) / 1000):
@@ -118,15 +117,12 @@ class Auditor:
     def _true_prox(self, prox: Prox) -> Prox:
         """Return a prox like this one, but with no margin, and by the most accurate means."""
         plan, options = self.plan, self.plan.options
+        if prox.is_plain:
+            return plan.exact.prox
         if prox not in self._true_proxes:
-            if not (
-                options.margin or options.prox_solver or (prox.is_plain and not options.closed_form)
-            ):
-                found = prox.twin()
-            elif prox.is_plain:
-                found = plan.true_h.prox(True, None)
+            if options.margin or options.prox_solver:
+                h = plan.true_h.extended([term.real for term in prox.moved_terms])
+                self._true_proxes[prox] = h.coupled_prox(None)
             else:
-                terms = [term.real for term in prox.moved_terms]
-                found = plan.true_h.extended(terms).coupled_prox(None)
-            self._true_proxes[prox] = found
+                self._true_proxes[prox] = prox.twin()
         return self._true_proxes[prox]

@@ -15,8 +15,7 @@ from cvxonline._graph.linear import Scale
 from cvxonline._model.model import Term
 from cvxonline._smooth.curvature import Part
 from cvxonline._smooth.jacobian import has_jacobian
-from cvxonline._smooth.operations import HalfQuadraticForm
-from cvxonline._smooth.scalars import HALF_SQUARE
+from cvxonline._smooth.operations import HalfQuadraticForm, is_half_square
 from cvxonline._solvers.choice import proxes_per_sparse_solve
 from cvxonline._step.newton import Direct, Newton
 from cvxonline._step.stepper import Method, Stepper
@@ -148,8 +147,7 @@ def _terms_for_h(plan: Plan, wide: int) -> list[Term]:
     graph = plan.model.graph
 
     def is_quadratic(node: Source) -> bool:
-        is_square = getattr(node.operation, "scalar", None) is HALF_SQUARE
-        is_form = is_square or isinstance(node.operation, HalfQuadraticForm)
+        is_form = is_half_square(node.operation) or isinstance(node.operation, HalfQuadraticForm)
         return is_form and has_jacobian(graph, node.args[0])
 
     def is_narrow(node: Source) -> bool:

@@ -1,13 +1,14 @@
 """The prox of a sum of l2 norms of overlapping groups, with a bound from the duality gap."""
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cvxonline._arrays import Array, dot_for
 from cvxonline._outcome import Outcome, WarmStart
+from cvxonline._prox.kernels.separable import Separable
 from cvxonline._tolerances import (
     KERNEL_DEFAULT_ACCURACY,
     OVERLAP_BEST_ACCURACY,
@@ -34,13 +35,6 @@ _ABOVE_ONE = np.array(1.0 + OVERLAP_NEWTON_SHIFT)
 _LEAST_RATIO = np.array(0.1)
 # The warm start's (iterations done, scale, error) once the iteration has converged.
 _CONVERGED = np.zeros(3)
-
-
-class Entrywise(Protocol):
-    """A sum of functions of single entries."""
-
-    def apply(self, y: Array, step: float | Array) -> Array:
-        """Return the exact prox, with one step for all entries or one for each."""
 
 
 class Groups:
@@ -79,7 +73,7 @@ class OverlappingNorms:
 
     __slots__ = ("_groups", "_separable", "_weights")
 
-    def __init__(self, groups: Groups, weights: Array, separable: Entrywise | None = None) -> None:
+    def __init__(self, groups: Groups, weights: Array, separable: Separable | None = None) -> None:
         self._groups, self._weights, self._separable = groups, weights, separable
 
     def prox(

@@ -8,7 +8,7 @@ from cvxonline._graph.formula import Data, Input, apply
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import Scale
 from cvxonline._model.kinks import Kink, members
-from cvxonline._smooth.scalars import HALF_SQUARE
+from cvxonline._smooth.operations import is_half_square
 
 
 def operation_of(graph: Graph, form: Form) -> tuple[str | None, int]:
@@ -23,7 +23,7 @@ def _kind(source: Source) -> tuple[str | None, int]:
         return operation.name, operation.width
     if isinstance(operation, Scale):
         return "scale", 1
-    return "square" if getattr(operation, "scalar", None) is HALF_SQUARE else None, 1
+    return "square" if is_half_square(operation) else None, 1
 
 
 def arguments(graph: Graph, form: Form, width: int = 1, which: int = 0) -> Form:
