@@ -126,11 +126,15 @@ FINGERPRINT_PROBE_ROUNDING = 1e-8
 THEOREM_STEP_ROUNDING = 1e-7
 # Errors below this share of the minimiser are those of the re-solve, and count as equal.
 TUNING_RESOLUTION = 1e-8
+# A violation below this share of the point's largest entry is a solver's tolerance.
+STUDY_FEASIBILITY = 1e-7
 
 # --- The check of a solver's answer ---
 
 # A converged answer misses each row and each dual equation by at most this share of its terms.
 CONVERGED_RESIDUAL = 1e-6
+# Its objective is within this share of the least.
+CONVERGED_GAP = 1e-7
 # Terms count as at least this share of the largest, once scaled, since all of them may vanish.
 TERM_FLOOR = 2e-2
 # The terms of a dual equation count as at most this many times the objective's gradient.
@@ -139,14 +143,12 @@ MULTIPLIER_TERMS = 1e2
 ZERO_SOLUTION = 1e-3
 # The dual terms count as at least this share of the curvature times the solution's size.
 CURVATURE_FLOOR = 1e-2
-# Its objective is within this share of the least.
-CONVERGED_GAP = 1e-7
 # The least objective may be zero. So it counts as at least this share of its largest term, and the
 # square of this share of the largest that a term could be.
 OBJECTIVE_FLOOR = 1e-2
 # An answer whose residuals are this share of its size is exact: no solver would do better.
 EXACT_RESIDUAL = 2e-12
-# Where convergence is the only goal, ADMM must reach this share of those limits.
+# Where convergence is the only goal, ADMM must reach this share of a converged answer's limits.
 ADMM_SHORTFALL = 2e-2
 # An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
 NEARLY_CONVERGED = 1e3
@@ -189,7 +191,7 @@ CONE_SENSITIVITY = 30.0
 
 # ADMM's residual by default, at best, and at worst.
 DEFAULT_RESIDUAL, BEST_RESIDUAL, LOOSEST_RESIDUAL = 1e-10, 1e-13, 1e-5
-# The same for an interior-point method by default. Its last step usually gains two more digits.
+# An interior-point method's residual by default. Its last step usually gains two more digits.
 INTERIOR_RESIDUAL = 2e-9
 # The least that `tol` asks of it. Below this it stalls, and a polish is the quicker way on.
 INTERIOR_FLOOR = 1e-11
@@ -272,5 +274,3 @@ NEGLIGIBLE_PROX_ERROR = 1e-9
 SUBGRADIENT_PROBE = 1e-5
 # It crossed no kink if it predicts h to this share.
 SUBGRADIENT_SLACK = 1e-9
-# In a study, a violation below this share of the point's largest entry is a solver's tolerance.
-STUDY_FEASIBILITY = 1e-7

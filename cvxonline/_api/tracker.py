@@ -268,7 +268,7 @@ class Tracker:
 
     @cached_property
     def _side_prox(self) -> Prox:
-        return self._plan.prox.twin()
+        return self._plan.prox.with_own_solvers()
 
     @cached_property
     def _plain_gradient(self) -> Any:

@@ -90,7 +90,7 @@ class Plan:
         plan, options = copy(self), self.options
         plan.options, plan.h, plan._constraints = Options(), self.true_h, self._true_constraints
         is_same = options.closed_form and not (options.margin or options.prox_solver)
-        plan.prox = self.prox.twin() if is_same else self.true_h.prox(True, None)
+        plan.prox = self.prox.with_own_solvers() if is_same else self.true_h.prox(True, None)
         return plan
 
     @cached_property

@@ -1,1 +1,1 @@
-"""The nonsmooth part h: closed forms, the CVXPY subproblem and its solvers."""
+"""The nonsmooth part h: its closed forms, and a program for the rest."""

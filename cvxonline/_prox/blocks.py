@@ -78,7 +78,7 @@ class KernelBlock:
     def describe(self, metric: Metric, warm: Any, cap: int | None) -> str:
         return self.method
 
-    def twin(self) -> "KernelBlock":
+    def with_own_solvers(self) -> "KernelBlock":
         return self
 
 
@@ -160,7 +160,7 @@ class SolverBlock:
         start = "which cannot warm start" if is_cold else "warm-started"
         return f"CVXPY subproblem on {name}, {start}"
 
-    def twin(self) -> "SolverBlock":
+    def with_own_solvers(self) -> "SolverBlock":
         return replace(self)
 
 
@@ -197,9 +197,10 @@ class Prox:
     def is_one_block(self) -> bool:
         return self.apply != self._by_blocks
 
-    def twin(self) -> "Prox":
+    def with_own_solvers(self) -> "Prox":
         """Return the same prox on solvers of its own, for work that must not slow a run."""
-        return Prox([block.twin() for block in self.blocks], self.size, self.conditions, self.blame)
+        blocks = [block.with_own_solvers() for block in self.blocks]
+        return Prox(blocks, self.size, self.conditions, self.blame)
 
     def methods(self, metric: Metric, warm: Any, cap: int | None) -> list[str]:
         """Say how each block would be solved next."""

@@ -75,7 +75,7 @@ def _has_value(operation: Smooth | Opaque) -> Callable[..., bool]:
     return test
 
 
-class Entrance:
+class Restoration:
     """Moves a point toward the domain by least squares. The result may still be outside."""
 
     def __init__(self, graph: Graph, nodes: Sequence[Source]) -> None:

@@ -15,8 +15,8 @@ from cvxonline._graph.forward import evaluator
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import Scale, at_origin, flatten, is_flat_cheaply, weights
 from cvxonline._smooth.curvature import Curvature, Part
-from cvxonline._smooth.domains import Entrance, membership, restricted
-from cvxonline._smooth.gradient import Extension, Gradient, Outline, write_gradient
+from cvxonline._smooth.domains import Restoration, membership, restricted
+from cvxonline._smooth.gradient import Expansion, Extension, Gradient, write_gradient
 from cvxonline._smooth.jacobian import has_jacobian, is_matrix_matrix_product, jacobian
 from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm, is_half_square
 from cvxonline._smooth.spectrum import Gram, spectrum
@@ -60,8 +60,8 @@ class SmoothPart:
         self.is_local = any(node.operation.local for node in nonlinear)
         # If so, even a step that is too long cannot overflow.
         self.has_bounded_curvature = complete and not self._steep
-        self._outline = self._folded(linear)
-        self.gradient, self.source = write_gradient(graph, self._outline, self._extensions)
+        self._expansion = self._folded(linear)
+        self.gradient, self.source = write_gradient(graph, self._expansion, self._extensions)
 
         self._restricted = restricted(graph, self._form)
         # Only an outermost operation is extended, to serve points that break the constraints.
@@ -82,7 +82,7 @@ class SmoothPart:
         """Return the gradient of g as the user wrote it, extended only outside its domain."""
         if not self._extensions:
             return self.gradient
-        plain, contains = write_gradient(self._graph, self._outline, {})[0], self.contains
+        plain, contains = write_gradient(self._graph, self._expansion, {})[0], self.contains
         if contains is None:
             return plain
         return lambda x, data: (plain if contains(x, data) else self.gradient)(x, data)
@@ -100,8 +100,8 @@ class SmoothPart:
         return self._differenced(x, data) if self.terms is None else self.terms.hessian(x, data)
 
     @cached_property
-    def entrance(self) -> Entrance:
-        return Entrance(self._graph, self._unproved or self._restricted)
+    def restoration(self) -> Restoration:
+        return Restoration(self._graph, self._unproved or self._restricted)
 
     @cached_property
     def _value(self) -> Callable[[Array, Data], Array]:
@@ -173,7 +173,7 @@ class SmoothPart:
         # An empty interval means an infeasible tick, which is for the prox to report.
         return low, apply(lambda a, b: np.where((b >= a) & (b > floor), b, np.inf), low, high)
 
-    def _folded(self, linear: Form) -> Outline:
+    def _folded(self, linear: Form) -> Expansion:
         """Multiply out the constant sums of squares where that makes the gradient cheaper."""
         graph, squares, linears, rest = self._graph, [Entries.empty(self.size)], [linear], {}
         for node, weight in self._weights.items():
@@ -185,7 +185,7 @@ class SmoothPart:
             squares.append(Entries.of(gram.matrix()))
             offset = at_origin(graph, node.args[0], readings=True)
             linears.append(Entries.of(gram.weighted(part.J).T) @ offset)
-        return Outline(total(squares), total(linears), rest)
+        return Expansion(total(squares), total(linears), rest)
 
     def _folds(self, node: Source, part: Part) -> bool:
         if not is_half_square(node.operation) or not is_fixed(*part):

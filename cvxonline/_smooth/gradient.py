@@ -29,7 +29,7 @@ class Extension(NamedTuple):
     curvature: Quantity
 
 
-class Outline(NamedTuple):
+class Expansion(NamedTuple):
     """g(x) = x' H x / 2 + linear' x + the sum of weights' operation(...), up to a constant."""
 
     H: Entries
@@ -38,15 +38,15 @@ class Outline(NamedTuple):
 
 
 def write_gradient(
-    graph: Graph, outline: Outline, extensions: Mapping[Source, Extension]
+    graph: Graph, expansion: Expansion, extensions: Mapping[Source, Extension]
 ) -> tuple[Gradient, str]:
     """Return the function and its source."""
     code = Code()
     forward = Forward(graph, code)
     adjoints: dict[Source, list[Product]] = defaultdict(list)
-    if len(outline.H.rows):
-        adjoints[graph.x].append(Product(outline.H, graph.x.size, "x"))
-    outputs = [node.form() for node in outline.weights]
+    if len(expansion.H.rows):
+        adjoints[graph.x].append(Product(expansion.H, graph.x.size, "x"))
+    outputs = [node.form() for node in expansion.weights]
     for node in reversed(graph.nodes(*outputs) if outputs else []):
         operation, arg = node.operation, node.args[0]
         if operation.linear:
@@ -60,7 +60,7 @@ def write_gradient(
         else:
             below = _slope(code, node, forward.arguments(node), extensions.get(node))
             spread = np.arange(node.size).repeat(operation.width)
-            weight = outline.weights.get(node, Entries.empty(node.size))
+            weight = expansion.weights.get(node, Entries.empty(node.size))
             if node not in adjoints and graph.is_number(weight).all():
                 arg = arg.times(graph.numbers(weight)[spread])  # the weights join the matrix
             elif node not in adjoints:
@@ -75,7 +75,7 @@ def write_gradient(
         for source, block in graph.blocks(arg):
             if source.varying:
                 adjoints[source].append(Product(block.transposed(source.size), arg.height, below))
-    terms, linear = code.products(adjoints[graph.x]), graph.evaluate(outline.linear)
+    terms, linear = code.products(adjoints[graph.x]), graph.evaluate(expansion.linear)
     if not is_fixed(linear) or linear.any():
         terms.append(code.read(linear, "q"))
     call = ("gradient", "x, data", code.sum(terms, graph.x.size))

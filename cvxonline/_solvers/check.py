@@ -241,7 +241,7 @@ def _rows(program: Program, answer: Answer, scaler: Scaler, values: Array, size:
 
 
 def _least_dual_size(scaler: Scaler, size: float) -> float:
-    """At the bottom of a bowl every term vanishes, and the curvature sets the scale.
+    """At an unconstrained minimum every term vanishes, and the curvature sets the scale.
 
     It acts over the solution's size only if the data has a length that accounts for that size.
     """

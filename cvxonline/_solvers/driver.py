@@ -95,7 +95,7 @@ class Driver:
         program = _without_crossed_sides(program)
         try:
             if self._balances and goal.cap is None:
-                return self._with_cones(program, goal, state)
+                return self._plain_or_balanced(program, goal, state)
             return _Search(self, program, goal, state).solved()
         except (UnboundedError, Unconverged) as error:
             if isinstance(error, Unconverged) and not self._has_ray(program, goal):
@@ -121,7 +121,7 @@ class Driver:
             return not is_capped and bool(slope < -RAY_SLOPE * largest(ray.q))
         return False
 
-    def _with_cones(self, program: Program, goal: Goal, state: SolverState) -> Solved:
+    def _plain_or_balanced(self, program: Program, goal: Goal, state: SolverState) -> Solved:
         """Solve the program as it is, or else with its cones balanced, which takes longer."""
         solved, failure, setbacks = None, None, after_turn(state.setbacks)
         if not is_waiting(state.setbacks, "unbalanced"):

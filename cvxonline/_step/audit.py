@@ -124,5 +124,5 @@ class Auditor:
                 h = plan.true_h.extended([term.real for term in prox.moved_terms])
                 self._true_proxes[prox] = h.coupled_prox(None)
             else:
-                self._true_proxes[prox] = prox.twin()
+                self._true_proxes[prox] = prox.with_own_solvers()
         return self._true_proxes[prox]

@@ -22,7 +22,7 @@ def entered(plan: Plan, tick: Tick, state: State) -> State:
     for wanted in (state.domain_arguments, None, None):
         if is_inside(plan, tick, state.x):
             return state
-        state = state.updated(x=plan.g.entrance.nearer(state.x, tick.measured, wanted))
+        state = state.updated(x=plan.g.restoration.nearer(state.x, tick.measured, wanted))
     return state if is_inside(plan, tick, state.x) else restarted(plan, tick, state)
 
 

@@ -10,7 +10,7 @@ from cvxonline._step import domain
 from cvxonline._step.advice import Adviser
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.diagonal import DiagonalMetric
-from cvxonline._step.lag import LagWatch, may_lag_unawares
+from cvxonline._step.lag import LagMonitor, needs_lag_monitor
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient, predicted
 from cvxonline._step.newton import Direct, Newton
 from cvxonline._step.projection import Projection
@@ -41,8 +41,8 @@ class Engine:
         if plan.prox.solver_block is None:
             self.solves_outright = self.solves_outright and not options.steps
         self._adviser = Adviser(options, self._curvature)
-        may_lag = may_lag_unawares(options) and not g.is_linear
-        self._lag = LagWatch(plan, self._curvature) if may_lag else None
+        may_lag = needs_lag_monitor(options) and not g.is_linear
+        self._lag = LagMonitor(plan, self._curvature) if may_lag else None
         self.rule = self._rule(cautious=options.accelerate)
         plain = ProximalGradient(self.stepper, self.rule)
         self._method = self._asked_for(plain)
@@ -141,7 +141,7 @@ class Engine:
         g, state = self._plan.g, record.state
         if g.admits is None:
             return record
-        arguments = g.entrance.arguments(state.x, record.tick.measured)
+        arguments = g.restoration.arguments(state.x, record.tick.measured)
         return record._replace(state=state.updated(domain_arguments=arguments))
 
     def _rule(self, cautious: bool) -> Rule:

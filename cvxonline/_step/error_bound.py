@@ -45,7 +45,7 @@ Proof = tuple[Array, float]
 class ErrorBound:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._twins: dict[Prox, Prox] = {}
+        self._copies: dict[Prox, Prox] = {}
 
     def of(self, record: Record) -> float:
         plan, x, options = self._plan, record.state.x, self._plan.options
@@ -186,10 +186,10 @@ class ErrorBound:
         return STEP_ROUNDING * terms.gradient_sizes(x, tick.data) if terms else np.zeros(len(x))
 
     def _residuals(self, tick: Tick, move: Move) -> Iterator[Residuals]:
-        """Verify a move's solver block on a twin, since a tick may be running in another thread."""
-        if move.prox not in self._twins:
-            self._twins[move.prox] = move.prox.twin()
-        block = self._twins[move.prox].solver_block
+        """Verify a move's solver block on a copy, since a tick may be running in another thread."""
+        if move.prox not in self._copies:
+            self._copies[move.prox] = move.prox.with_own_solvers()
+        block = self._copies[move.prox].solver_block
         assert block is not None  # it comes last
         return block.residuals(move.My[block.columns], move.alpha, move.M, tick.data, move.warm[-1])
 

@@ -35,14 +35,14 @@ _ILL_CONDITIONED = 1e4
 _SIZE_MEMORY, _FEW_VARIABLES = 0.25, 100
 
 
-def may_lag_unawares(options: Options) -> bool:
+def needs_lag_monitor(options: Options) -> bool:
     """Say whether a tick is one exact gradient step of a length that the user did not choose."""
     is_chosen = options.steps or options.step_size or options.converges
     is_estimated = options.gradient is not None or options.measured
     return not (is_chosen or is_estimated or options.metric == "hessian")
 
 
-class LagWatch:
+class LagMonitor:
     """`after` is to be called when a tick's number is `due` or more."""
 
     def __init__(self, plan: Plan, curvature: Curvature) -> None:

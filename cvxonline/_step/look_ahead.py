@@ -35,7 +35,8 @@ _SMALL = 300
 class LookAhead:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self.stepper = stepper = Stepper(plan, plan.prox.twin(), plan.g.gradient, None, None)
+        prox = plan.prox.with_own_solvers()
+        self.stepper = stepper = Stepper(plan, prox, plan.g.gradient, None, None)
         self._plain = ProximalGradient(stepper, Derived(stepper, plan.g.curvature, 1.0, False))
         self._long_steps: Method = BarzilaiBorwein(stepper, self._plain, is_long=True)
         self._backtracking = ProximalGradient(stepper, Backtracking(stepper))

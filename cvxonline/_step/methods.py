@@ -49,7 +49,7 @@ class BarzilaiBorwein:
     """alpha = d'u / u'u, for the last move d and the change u in the gradient along it.
 
     These steps adapt to the part of the spectrum that matters, but the objective may rise, so they
-    need a driver that keeps the best. The long form, d'd / d'u, is less steady. But it sees only
+    need a caller that keeps the best. The long form, d'd / d'u, is less steady. But it sees only
     the curvature along the move, and not that across the constraints, so it covers more ground.
     """
 

@@ -51,7 +51,7 @@ class Given:
         self, tick: Tick, state: State, x: Array, gradient: Array, accuracy: float | None
     ) -> tuple[State, Move]:
         stepper = self._stepper
-        move = stepper.propose_exactly(tick, state, x, gradient, self._alpha, accuracy)
+        move = stepper.propose_as_given(tick, state, x, gradient, self._alpha, accuracy)
         state = stepper.watch_growth(tick, state, move)
         self._adviser.on_given_step(stepper, tick, move, growing=state.growth.rises >= 2)
         return stepper.accept(tick, state, move)
@@ -115,7 +115,7 @@ class Derived:
         size = size or 1.0
         slope = objective_slope(stepper.plan, tick, x, gradient, size)
         alpha = state.proximal_point.step_size(size, slope)
-        move = stepper.propose_exactly(tick, state, x, gradient, alpha, accuracy)
+        move = stepper.propose_as_given(tick, state, x, gradient, alpha, accuracy)
         state = state.updated(
             length_limit=limit, proximal_point=state.proximal_point.after(move, size)
         )

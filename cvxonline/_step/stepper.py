@@ -85,7 +85,7 @@ class Stepper:
             ), state
         return self._limited(tick, state, x, gradient, alpha, accuracy)
 
-    def propose_exactly(
+    def propose_as_given(
         self,
         tick: Tick,
         state: State,
@@ -143,7 +143,7 @@ class Stepper:
             raise diverged("The gradient is not finite")
         for _ in range(_MOST_RESIZINGS):
             length = alpha if alpha * slope <= LONGEST_MOVE * size else SAFE_MOVE * size / slope
-            move = self.propose_exactly(tick, state, x, gradient, length, accuracy)
+            move = self.propose_as_given(tick, state, x, gradient, length, accuracy)
             if length == alpha:
                 longest = alpha / tick.metric.least_entry
                 moved = min(_MOVE_HEADROOM * max(norm(move.y), longest * norm(gradient)), HUGE**0.5)

@@ -1,4 +1,4 @@
-"""Keep stepping until a tolerance or a deadline: the one driver that owns stopping."""
+"""Keep stepping until a tolerance is met or a deadline is reached."""
 
 from collections.abc import Sequence
 from math import inf
