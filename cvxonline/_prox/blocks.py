@@ -90,9 +90,8 @@ class SolverBlock:
     build: Callable[[], Subproblem]  # it returns the same at every call
     requested: str | None
     is_euclidean: bool  # whether its metrics are those of plain steps, and not Hessians
-    constant: Callable[[Data], float] | None = (
-        None  # what the metric's quadratic leaves out of the objective
-    )
+    # What the metric's quadratic leaves out of the objective.
+    constant: Callable[[Data], float] | None = None
     steps_by, reconciled = "entry", None  # its driver reconciles
     is_exact = False
 
@@ -256,17 +255,8 @@ class Prox:
                 centre, alpha, metric, data, warm and warm[0], cap, accuracy
             )
         except InfeasibleError as failure:
-            x, warm, iterations, error, capped = self._reconciled(
-                self.blocks[0],
-                failure,
-                centre,
-                alpha,
-                metric,
-                data,
-                warm and warm[0],
-                cap,
-                accuracy,
-            )
+            given = centre, alpha, metric, data, warm and warm[0], cap, accuracy
+            x, warm, iterations, error, capped = self._reconciled(self.blocks[0], failure, *given)
         return x, (warm,), iterations, error, capped
 
     def _reshaped(self, centre: Array, /, *rest: Any) -> Outcome:

@@ -104,11 +104,9 @@ def next_scaling(workspace: Workspace, program: Program, result: Result, goal: G
     if 1 / _SUITABLE < size < _SUITABLE:
         return scaling
     size = size if size > 1 else max(size, min(verdict.multipliers, 1.0))
-    return (
-        scaling
-        if not size or 1 / _SUITABLE < size < 1.1
-        else scalings.resized(scaling, scaling.size * size / 2)
-    )
+    if not size or 1 / _SUITABLE < size < 1.1:
+        return scaling
+    return scalings.resized(scaling, scaling.size * size / 2)
 
 
 def _is_at_limit(trial: Trial, goal: Goal, result: Result) -> bool:

@@ -161,10 +161,8 @@ class Checker:
             return value + OBJECTIVE_FLOOR * (min(addends, term) + OBJECTIVE_FLOOR * term)
 
         # The floors alone often suffice, which saves adding up the terms.
-        missed, objective = (
-            largest(rows.violations) / typical / TERM_FLOOR,
-            objective_size(dual_size),
-        )
+        missed = largest(rows.violations) / typical / TERM_FLOOR
+        objective = objective_size(dual_size)
         unmet = largest(dual) / dual_size / TERM_FLOOR if dual_size else inf
         if not (max(missed, unmet) <= CONVERGED_RESIDUAL and excess <= CONVERGED_GAP * objective):
             least = _least_dual_size(scaler, typical)
@@ -233,10 +231,8 @@ def _rows(program: Program, answer: Answer, scaler: Scaler, values: Array, size:
         nearest[linear:] = projected[linear:] = lower[linear:] + answer.slacks[0, linear:]
         cone_gap = abs(dot(answer.slacks[0, linear:], y[linear:]))
         cone_excess = abs(dot(y[linear:], values[linear:] - nearest[linear:]))
-    violations, misses = (
-        (values - nearest) * scaler.of_sides,
-        (values - projected) * scaler.of_sides,
-    )
+    violations = (values - nearest) * scaler.of_sides
+    misses = (values - projected) * scaler.of_sides
     return _Rows(nearest, violations, misses, gap, cone_gap, cone_excess)
 
 

@@ -101,13 +101,9 @@ class Driver:
             if isinstance(error, Unconverged) and not self._has_ray(program, goal):
                 raise
             # A ray makes the program unbounded only if there is a feasible point to start it at.
+            goal = goal._replace(accuracy=inf, cap=None)
             with suppress(StepError):
-                _Search(
-                    self,
-                    without_cost(program),
-                    goal._replace(accuracy=inf, cap=None),
-                    SolverState(),
-                ).solved()
+                _Search(self, without_cost(program), goal, SolverState()).solved()
             raise UnboundedError("The problem is unbounded at these parameter values.") from None
 
     def _has_ray(self, program: Program, goal: Goal) -> bool:
@@ -259,11 +255,7 @@ class _Search:
             except Unsolved as failure:
                 self._failures.append(f"{trial.name}: {failure}")
             else:
-                best = (
-                    result
-                    if best is None
-                    else min(best, result._replace(solver=best.solver), key=rank)
-                )
+                best = min(best, result._replace(solver=best.solver), key=rank) if best else result
             self._setbacks = after_try(self._setbacks, trial.name, bool(best and best.is_accurate))
             if best and best.is_accurate:
                 break

@@ -107,11 +107,9 @@ class Goal(NamedTuple):
         self, verdict: Verdict, distances: tuple[float, float], by: Sensitivity, data_size: float
     ) -> bool:
         """`data_size` is that of a plain prox's data, in the units of x."""
-        accuracy, is_converged, (allowance, likely) = (
-            self.accuracy,
-            verdict.shortfall <= 1,
-            distances,
-        )
+        accuracy = self.accuracy
+        is_converged = verdict.shortfall <= 1
+        allowance, likely = distances
         if accuracy is None and not by.is_proved:
             return is_converged
         if accuracy and by.is_proved:

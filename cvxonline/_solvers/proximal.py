@@ -105,13 +105,9 @@ class SolverProx:
             box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = x.copy() if box[0] is None else np.maximum(x, box[0])
-        return (
-            (x if box[1] is None else np.minimum(x, box[1], out=x)),
-            end,
-            iterations,
-            error,
-            capped,
-        )
+        if box[1] is not None:
+            np.minimum(x, box[1], out=x)
+        return x, end, iterations, error, capped
 
     def residuals(
         self, h: Program, centre: Array, alpha: float, metric: Metric, state: SolverState

@@ -18,10 +18,8 @@ def steepest_ray(program: Program) -> Program:
     scaled = Scaler(structure, from_data(program), None).program(program)
     P, A, width = structure.P, structure.A, structure.width
     each, added = np.arange(width), 2 * width
-    rows, cols = (
-        np.concatenate((P.rows, width + each, added + A.rows)),
-        np.concatenate((P.cols, each, A.cols)),
-    )
+    rows = np.concatenate((P.rows, width + each, added + A.rows))
+    cols = np.concatenate((P.cols, each, A.cols))
     marks = np.repeat([True, False], width), np.ones(added, bool), np.ones(added, bool)
     old = structure.equality, structure.has_lower, structure.has_upper
     equality, has_lower, has_upper = map(np.append, marks, old)

@@ -187,15 +187,11 @@ class Scaler:
         )
         scaled = self.last = make(Program, fields)
         if P is not old.P or A is not old.A:
-            P_drifted, A_drifted = self._drifted
+            (P_drifted, A_drifted), (of_P, of_A) = self._drifted, self._of_lengths
             if P is not old.P:
-                P_drifted = _is_far_from_one(
-                    _lengths_of_P(structure, scaled.P) * self._of_lengths[0]
-                )
+                P_drifted = _is_far_from_one(_lengths_of_P(structure, scaled.P) * of_P)
             if A is not old.A:
-                A_drifted = _is_far_from_one(
-                    _lengths_of_A(structure, scaled.A) * self._of_lengths[1]
-                )
+                A_drifted = _is_far_from_one(_lengths_of_A(structure, scaled.A) * of_A)
             self._drifted, self.is_stale = [P_drifted, A_drifted], P_drifted or A_drifted
         self._given = program
         return scaled

@@ -135,10 +135,8 @@ class Workspace:
             return None
         by = self._sensitivity_of(goal, scaler)
         distances = by.distances(verdict, method == "interior point", self.structure.is_polyhedral)
-        is_met, error = (
-            goal.is_met(verdict, distances, by, data_size),
-            distances[0] if by.is_proved else inf,
-        )
+        is_met = goal.is_met(verdict, distances, by, data_size)
+        error = distances[0] if by.is_proved else inf
         # ADMM stops just inside any test, where an interior point's last step goes far beyond it.
         if method == "ADMM" and goal.accuracy == inf and "polish" not in trial.name:
             is_met = is_met and verdict.shortfall <= ADMM_SHORTFALL
@@ -165,11 +163,8 @@ class Workspace:
         """Return the scaling in which a metric's diagonal is one."""
         known = self._natural
         if known is None or known[0] is not program.P or known[1] is not program.A:
-            known = self._natural = (
-                program.P,
-                program.A,
-                from_metric(program, metric.diagonal**-0.5),
-            )
+            scaling = from_metric(program, metric.diagonal**-0.5)
+            known = self._natural = program.P, program.A, scaling
         return known[2]
 
     def _disproved(

@@ -26,10 +26,8 @@ def certify(stepper: Stepper, tick: Tick, move: Move, mu: float, L: float) -> fl
         return inf
     v = axpy(alpha, stepper.exact_gradient(tick, z), My - (z if M.entries is None else M.times(z)))
     # With terms of g moved into h, the step is the whole problem, and its exact end has v = 0.
-    residual, steepest = (
-        0.0 if prox.moved_terms else sqrt(dot(v, v)) / alpha,
-        M.largest_entry / alpha,
-    )
+    residual = 0.0 if prox.moved_terms else sqrt(dot(v, v)) / alpha
+    steepest = M.largest_entry / alpha
     # The exact prox is within `slack` of z. Its v differs by (M / alpha - Hessian) times that.
     if prox.is_plain:
         slack += STEP_ROUNDING * sqrt(dot(My, My) if M.entries is None else move.squared_size())

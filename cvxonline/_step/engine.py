@@ -92,11 +92,8 @@ class Engine:
         """Return the next tick's first prox, its metric, and its field of the state."""
         method = self.stopping.available(state)[0].method if self.stopping else self._method
         if isinstance(method, Direct):
-            return (
-                method.prox,
-                tick.data[method.metric],
-                "whole" if method.prox.moved_terms else "newton",
-            )
+            field = "whole" if method.prox.moved_terms else "newton"
+            return method.prox, tick.data[method.metric], field
         if isinstance(method, Newton) and domain.is_inside(self._plan, tick, state.x):
             return method.prox, method.metric(tick, state.x), "newton"
         return self._plan.prox, self._plan.identity, "prox"

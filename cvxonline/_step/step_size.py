@@ -68,10 +68,8 @@ class Derived:
     ) -> None:
         """`share` shortens the step for a gradient estimate. `cautious` keeps it within 1 / L."""
         self._stepper, self._share = stepper, share
-        self._backtracking, self._is_slow_to_find = (
-            Backtracking(stepper, share),
-            curvature.is_slow_to_find,
-        )
+        self._backtracking = Backtracking(stepper, share)
+        self._is_slow_to_find = curvature.is_slow_to_find
         local, guarded = stepper.plan.g.is_local, stepper.plan.g.admits is not None
 
         def choose(bounds: Spectrum) -> tuple[float, bool]:

@@ -79,10 +79,8 @@ class Stepper:
         metric, limit = tick.metric, state.length_limit
         longest = alpha / metric.least_entry
         if longest < limit.alpha and longest * self.dot(gradient, gradient) ** 0.5 <= limit.move:
-            data, cap = tick.data, self.cap
-            return step(
-                x, gradient, alpha, metric, self.prox, data, state.prox, cap, accuracy
-            ), state
+            data, warm, cap = tick.data, state.prox, self.cap
+            return step(x, gradient, alpha, metric, self.prox, data, warm, cap, accuracy), state
         return self._limited(tick, state, x, gradient, alpha, accuracy)
 
     def propose_as_given(

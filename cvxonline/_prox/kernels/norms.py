@@ -34,22 +34,12 @@ class L2Norm:
     ) -> Outcome:
         if len(y) == 1 and isinstance(step, float):
             length, threshold = math.sqrt(dot_for(y.size)(y, y)), step * self._weight.item()
-            return (
-                y * (0.0 if length <= threshold else 1.0 - threshold / length),
-                warm,
-                0,
-                0.0,
-                False,
-            )
+            x = y * (0.0 if length <= threshold else 1.0 - threshold / length)
+            return x, warm, 0, 0.0, False
         lengths = row_lengths(y)
         thresholds = (step[:, 0] if isinstance(step, np.ndarray) else step) * self._weight
-        return (
-            y * shrinkage(lengths, np.maximum(lengths - thresholds, ZERO))[:, None],
-            warm,
-            0,
-            0.0,
-            False,
-        )
+        x = y * shrinkage(lengths, np.maximum(lengths - thresholds, ZERO))[:, None]
+        return x, warm, 0, 0.0, False
 
 
 class LinfNorm:

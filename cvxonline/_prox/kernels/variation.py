@@ -56,9 +56,8 @@ class TotalVariation:
                 return x, segments, count, 0.0, False
 
             # Ties would cycle on rounding alone. The dual is known at the ends, which measures it.
-            rounding = 2 * largest(dual[ends] - end_duals) + VARIATION_DUAL_ROUNDING * largest(
-                levels
-            )
+            rounding = 2 * largest(dual[ends] - end_duals)
+            rounding += VARIATION_DUAL_ROUNDING * largest(levels)
             if worst <= rounding and not len(reversed_jumps):
                 return x, segments, count, 0.0, False
             jumps = np.zeros(len(y))

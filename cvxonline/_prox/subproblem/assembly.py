@@ -110,13 +110,10 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
     ends = np.cumsum([0, *(rows.matrix.height for rows in linear)])
     of_pinned, of_fixed, of_moving, *_, of_bounded = map(np.arange, ends, ends[1:])
     fixed = np.concatenate([pinned, table_targets[0], bounded])
+    fixed_rows = np.concatenate([of_pinned, of_fixed, of_bounded])
     sources = RowSources(
         [
-            (
-                polyhedron.tables[0].written,
-                fixed,
-                np.concatenate([of_pinned, of_fixed, of_bounded]),
-            ),
+            (polyhedron.tables[0].written, fixed, fixed_rows),
             (polyhedron.tables[1].written, table_targets[1], of_moving),
         ],
         statement.limits,

@@ -71,11 +71,9 @@ class Scs(Admm):
         return Answer(claim, u, y, info["iter"], s), imbalance
 
     def _set_up(self, program: Program, sides: Sides, b: Array, penalty: float) -> Any:
-        cones, G, inequalities = (
-            self._structure.cones,
-            sides.G.matrix(program.A),
-            sides.inequalities,
-        )
+        cones = self._structure.cones
+        G = sides.G.matrix(program.A)
+        inequalities = sides.inequalities
         if not G.shape[0]:
             G, inequalities = sparse.csc_matrix((1, len(program.q))), 1
         set_up = partial(

@@ -96,10 +96,8 @@ class Elastic:
             answer = self._solver.solve(program, None, request)
         except StepError:
             answer = no_answer(self._structure)
-        y, is_solved = (
-            answer.y[count:],
-            answer.claim == Claim.SOLVED and bool(np.isfinite(answer.u).all()),
-        )
+        y = answer.y[count:]
+        is_solved = answer.claim == Claim.SOLVED and bool(np.isfinite(answer.u).all())
         least = CONFLICT_MULTIPLIER * (1.0 if is_solved else largest(y))
         y = np.where(largest_by(rows.groups, np.abs(y), A.height)[rows.groups] > least, y, 0.0)
         slacks = np.bincount(self._owners, self._signs * answer.u[A.width :], A.height)

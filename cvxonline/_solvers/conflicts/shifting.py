@@ -208,10 +208,8 @@ class Shifter:
     def _conic_sides(self, scaled: _Scaled, found: ElasticAnswer) -> Array:
         """Return a conic program's sides, with room for the error of the elastic solve."""
         A, linear, y, (values, start, rooms, scale) = self.rows.A, self.rows.linear, found.y, scaled
-        image, outer = (
-            np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height),
-            scaled.outer(),
-        )
+        image = np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height)
+        outer = scaled.outer()
         sides = self._moved_to(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
         sides[0, linear:] -= np.clip(scale * found.slacks, -rooms[1], rooms[0])[linear:]
         nearest = np.clip(image, *sides)

@@ -23,9 +23,8 @@ class Growth(NamedTuple):
     def after(self, move: Move) -> "Growth":
         change = move.z - move.x
         length, (last, first, rises) = dot(change, change), self
-        if length > (1 + NOTICEABLE_GROWTH) * last and last > NOTICEABLE_MOVE**2 * dot(
-            move.x, move.x
-        ):
+        has_grown = length > (1 + NOTICEABLE_GROWTH) * last
+        if has_grown and last > NOTICEABLE_MOVE**2 * dot(move.x, move.x):
             return Growth(length, min(first, last), rises + 1)
         return Growth(length)
 
