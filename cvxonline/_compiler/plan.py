@@ -28,7 +28,7 @@ from cvxonline._prox.nonsmooth import NonsmoothPart
 from cvxonline._smooth.atoms import SMOOTH_RULES
 from cvxonline._smooth.domains import membership, restricted, sign_conditions
 from cvxonline._smooth.function import SmoothPart
-from cvxonline._solvers.reference import Reference
+from cvxonline._solvers.whole.reference import Reference
 
 logger = logging.getLogger("cvxonline")
 
@@ -90,7 +90,7 @@ class Plan:
         plan, options = copy(self), self.options
         plan.options, plan.h, plan._constraints = Options(), self.true_h, self._true_constraints
         is_same = options.closed_form and not (options.margin or options.prox_solver)
-        plan.prox = self.prox.twin() if is_same else self.true_h.prox(True, None)
+        plan.prox = self.prox.with_own_solvers() if is_same else self.true_h.prox(True, None)
         return plan
 
     @cached_property

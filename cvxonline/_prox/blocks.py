@@ -15,9 +15,9 @@ from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.choice import SOLVERS
+from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.proximal import SolverProx
-from cvxonline._solvers.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.verification import Residuals
 from cvxonline._solvers.workspace import Conflict
 
@@ -78,7 +78,7 @@ class KernelBlock:
     def describe(self, metric: Metric, warm: Any, cap: int | None) -> str:
         return self.method
 
-    def twin(self) -> "KernelBlock":
+    def with_own_solvers(self) -> "KernelBlock":
         return self
 
 
@@ -90,9 +90,8 @@ class SolverBlock:
     build: Callable[[], Subproblem]  # it returns the same at every call
     requested: str | None
     is_euclidean: bool  # whether its metrics are those of plain steps, and not Hessians
-    constant: Callable[[Data], float] | None = (
-        None  # what the metric's quadratic leaves out of the objective
-    )
+    # What the metric's quadratic leaves out of the objective.
+    constant: Callable[[Data], float] | None = None
     steps_by, reconciled = "entry", None  # its driver reconciles
     is_exact = False
 
@@ -160,7 +159,7 @@ class SolverBlock:
         start = "which cannot warm start" if is_cold else "warm-started"
         return f"CVXPY subproblem on {name}, {start}"
 
-    def twin(self) -> "SolverBlock":
+    def with_own_solvers(self) -> "SolverBlock":
         return replace(self)
 
 
@@ -197,9 +196,10 @@ class Prox:
     def is_one_block(self) -> bool:
         return self.apply != self._by_blocks
 
-    def twin(self) -> "Prox":
+    def with_own_solvers(self) -> "Prox":
         """Return the same prox on solvers of its own, for work that must not slow a run."""
-        return Prox([block.twin() for block in self.blocks], self.size, self.conditions, self.blame)
+        blocks = [block.with_own_solvers() for block in self.blocks]
+        return Prox(blocks, self.size, self.conditions, self.blame)
 
     def methods(self, metric: Metric, warm: Any, cap: int | None) -> list[str]:
         """Say how each block would be solved next."""
@@ -255,17 +255,8 @@ class Prox:
                 centre, alpha, metric, data, warm and warm[0], cap, accuracy
             )
         except InfeasibleError as failure:
-            x, warm, iterations, error, capped = self._reconciled(
-                self.blocks[0],
-                failure,
-                centre,
-                alpha,
-                metric,
-                data,
-                warm and warm[0],
-                cap,
-                accuracy,
-            )
+            given = centre, alpha, metric, data, warm and warm[0], cap, accuracy
+            x, warm, iterations, error, capped = self._reconciled(self.blocks[0], failure, *given)
         return x, (warm,), iterations, error, capped
 
     def _reshaped(self, centre: Array, /, *rest: Any) -> Outcome:

@@ -75,7 +75,7 @@ def _has_value(operation: Smooth | Opaque) -> Callable[..., bool]:
     return test
 
 
-class Entrance:
+class Restoration:
     """Moves a point toward the domain by least squares. The result may still be outside."""
 
     def __init__(self, graph: Graph, nodes: Sequence[Source]) -> None:
@@ -84,7 +84,7 @@ class Entrance:
         self.arguments = evaluator(graph, form)
         self._matrix = flatten(graph, form).matrix.sparse(graph.x.size)
 
-    def nearer(self, x: Array, data: Data, wanted: Array | None = None) -> Array:
+    def nearer(self, x: Array, data: Data, wanted: Array | None) -> Array:
         """`wanted` are arguments that were inside, such as those of the last tick."""
         if not self._nodes:
             return x

@@ -11,17 +11,16 @@ import numpy as np
 from cvxonline._arrays import Array, largest, make, scattered
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
-from cvxonline._metric import Metric
 from cvxonline._solvers import choice
 from cvxonline._solvers.attempts import next_scaling, rank, take_turn
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
-from cvxonline._solvers.conflicts import Conflicts, without_crossed_sides
+from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure
 from cvxonline._solvers.recession import steepest_ray, without_cost
-from cvxonline._solvers.workspace import Result, Start, Unconverged, Unsolved, Workspace
-from cvxonline._tolerances import NEARLY_CONVERGED, RAY_SLOPE, STALLED_RESIDUAL
+from cvxonline._solvers.workspace import Conflict, Result, Start, Unconverged, Unsolved, Workspace
+from cvxonline._tolerances import BOUND_CROSSING, NEARLY_CONVERGED, RAY_SLOPE, STALLED_RESIDUAL
 
 
 class SolverState(NamedTuple):
@@ -93,42 +92,32 @@ class Driver:
         return fallback(self, program, goal, state, partial(self._search, program, goal, afresh))
 
     def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
-        program = without_crossed_sides(program)
+        program = _without_crossed_sides(program)
         try:
             if self._balances and goal.cap is None:
-                return self._with_cones(program, goal, state)
+                return self._plain_or_balanced(program, goal, state)
             return _Search(self, program, goal, state).solved()
         except (UnboundedError, Unconverged) as error:
             if isinstance(error, Unconverged) and not self._has_ray(program, goal):
                 raise
             # A ray makes the program unbounded only if there is a feasible point to start it at.
+            goal = goal._replace(accuracy=inf, cap=None)
             with suppress(StepError):
-                _Search(
-                    self,
-                    without_cost(program),
-                    goal._replace(accuracy=inf, cap=None),
-                    SolverState(),
-                ).solved()
+                _Search(self, without_cost(program), goal, SolverState()).solved()
             raise UnboundedError("The problem is unbounded at these parameter values.") from None
 
     def _has_ray(self, program: Program, goal: Goal) -> bool:
         if goal.metric.definiteness or not choice.suits_interior_point(self.structure):
             return False
-        ray, zero = steepest_ray(program), Metric(goal.metric.size, np.zeros(goal.metric.size))
+        ray, goal = steepest_ray(program), Goal.without_metric(goal.metric.size, inf)
         with suppress(StepError):
-            search = _Search(
-                Driver(ray.structure, "CLARABEL", False),
-                ray,
-                Goal(zero, inf, None, False),
-                SolverState(),
-            )
-            state, _, _, is_capped = search.solved()
-            return not is_capped and bool(
-                ray.q @ cast(Answer, state.start.answer).u < -RAY_SLOPE * largest(ray.q)
-            )
+            driver = Driver(ray.structure, "CLARABEL", is_euclidean=False)
+            state, _, _, is_capped = _Search(driver, ray, goal, SolverState()).solved()
+            slope = ray.q @ cast(Answer, state.start.answer).u
+            return not is_capped and bool(slope < -RAY_SLOPE * largest(ray.q))
         return False
 
-    def _with_cones(self, program: Program, goal: Goal, state: SolverState) -> Solved:
+    def _plain_or_balanced(self, program: Program, goal: Goal, state: SolverState) -> Solved:
         """Solve the program as it is, or else with its cones balanced, which takes longer."""
         solved, failure, setbacks = None, None, after_turn(state.setbacks)
         if not is_waiting(state.setbacks, "unbalanced"):
@@ -266,11 +255,7 @@ class _Search:
             except Unsolved as failure:
                 self._failures.append(f"{trial.name}: {failure}")
             else:
-                best = (
-                    result
-                    if best is None
-                    else min(best, result._replace(solver=best.solver), key=rank)
-                )
+                best = min(best, result._replace(solver=best.solver), key=rank) if best else result
             self._setbacks = after_try(self._setbacks, trial.name, bool(best and best.is_accurate))
             if best and best.is_accurate:
                 break
@@ -304,3 +289,19 @@ def _available(trials: list[Trial], setbacks: Setbacks, is_warm: bool) -> list[T
     """Leave out those that are waiting after a failure. The last is always tried."""
     ready = [trial for trial in trials[:-1] if not is_waiting(setbacks, trial.name)]
     return [trial for trial in ready if is_warm or not trial.needs_start] + trials[-1:]
+
+
+def _without_crossed_sides(program: Program) -> Program:
+    """Raise if no number lies between a row's sides. Mend those that cross only by rounding."""
+    lower, upper = program.lower, program.upper
+    with np.errstate(invalid="ignore"):
+        crossed = np.flatnonzero(~(lower - upper <= 0))  # inf - inf is among them
+        if not len(crossed):
+            return program
+        low, high = lower[crossed], upper[crossed]
+        real = crossed[~(low - high <= BOUND_CROSSING * np.minimum(abs(low), abs(high)))]
+        real = np.union1d(real, crossed[np.isinf(low - high)])
+    if len(real):
+        reason = f"a lower bound, {lower[real[0]]:g}, is not below its upper, {upper[real[0]]:g}"
+        raise Conflict(program.structure, real[:1], reason)
+    return program._replace(lower=np.minimum(lower, upper))

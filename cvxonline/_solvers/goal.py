@@ -8,6 +8,8 @@ the rows are, which shows in large multipliers. So that part is an allowance, an
 from math import inf, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
 from cvxonline._arrays import EPSILON
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Verdict
@@ -96,15 +98,18 @@ class Goal(NamedTuple):
     is_euclidean: bool
     alpha: float = 1.0
 
+    @staticmethod
+    def without_metric(size: int, accuracy: float) -> "Goal":
+        """Return the goal for a program that is no prox, on this many entries of x."""
+        return Goal(Metric(size, np.zeros(size)), accuracy, None, False)
+
     def is_met(
         self, verdict: Verdict, distances: tuple[float, float], by: Sensitivity, data_size: float
     ) -> bool:
         """`data_size` is that of a plain prox's data, in the units of x."""
-        accuracy, is_converged, (allowance, likely) = (
-            self.accuracy,
-            verdict.shortfall <= 1,
-            distances,
-        )
+        accuracy = self.accuracy
+        is_converged = verdict.shortfall <= 1
+        allowance, likely = distances
         if accuracy is None and not by.is_proved:
             return is_converged
         if accuracy and by.is_proved:
@@ -119,8 +124,10 @@ class Goal(NamedTuple):
 
     def for_admm(self, by: Sensitivity, structure: Structure, multipliers: float) -> float:
         """Return the residual at which to stop, given the size of the last multipliers."""
+        if self.accuracy == 0:
+            return BEST_RESIDUAL
         if not (self.accuracy and self.accuracy < inf):
-            return self._residual()
+            return max(DEFAULT_RESIDUAL * (self.metric.definiteness or 1.0), BEST_RESIDUAL)
         factor = 2 * by.per_residual(multipliers) * sqrt(structure.kkt.height)
         loosest = LOOSEST_RESIDUAL if by.is_proved else DEFAULT_RESIDUAL
         return min(max(self.accuracy / factor, BEST_RESIDUAL), loosest)
@@ -142,8 +149,3 @@ class Goal(NamedTuple):
                 wanted = self.accuracy / by.per_residual(10.0) / 10
                 residual = min(residual, max(wanted, INTERIOR_FLOOR))
         return residual, max(gap, BEST_RESIDUAL)
-
-    def _residual(self) -> float:
-        if self.accuracy == 0:
-            return BEST_RESIDUAL
-        return max(DEFAULT_RESIDUAL * (self.metric.definiteness or 1.0), BEST_RESIDUAL)

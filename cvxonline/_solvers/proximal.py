@@ -16,7 +16,6 @@ from cvxonline._outcome import Outcome
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
-from cvxonline._solvers.reconciling import where_uncrossed
 from cvxonline._solvers.verification import Residuals
 
 # Up to this order a dense metric keeps its zeros, so that its pattern never moves.
@@ -45,7 +44,7 @@ class SolverProx:
 
     def solver(self, metric: Metric, state: SolverState | None, is_capped: bool) -> str:
         """Return the name of the solver that the next prox starts with."""
-        return self.driver(metric).solver(state or _COLD, is_capped)
+        return self._sum_for(*_entries(metric)[:2]).driver.solver(state or _COLD, is_capped)
 
     def require_fitting(self, state: SolverState | None) -> None:
         """Raise `ValueError` unless a saved state has the shapes of this program."""
@@ -63,9 +62,6 @@ class SolverProx:
             raise ValueError("the warm start does not fit the program")
         if not state.conflicts.fits(self._structure):
             raise ValueError("the conflicts do not fit the program")
-
-    def driver(self, metric: Metric) -> Driver:
-        return self._sum_for(*_entries(metric)[:2]).driver
 
     def prox(
         self,
@@ -104,17 +100,14 @@ class SolverProx:
         x = end.start.answer.u  # type: ignore[union-attr]
         if self._has_auxiliaries:
             x = x[:size]
-        if end.shifted_sides is not None:
-            box = where_uncrossed(*box)
+        if end.shifted_sides is not None and box[0] is not None and box[1] is not None:
+            # Where bounds cross, the solution lies between them.
+            box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = x.copy() if box[0] is None else np.maximum(x, box[0])
-        return (
-            (x if box[1] is None else np.minimum(x, box[1], out=x)),
-            end,
-            iterations,
-            error,
-            capped,
-        )
+        if box[1] is not None:
+            np.minimum(x, box[1], out=x)
+        return x, end, iterations, error, capped
 
     def residuals(
         self, h: Program, centre: Array, alpha: float, metric: Metric, state: SolverState

@@ -79,13 +79,11 @@ class Stepper:
         metric, limit = tick.metric, state.length_limit
         longest = alpha / metric.least_entry
         if longest < limit.alpha and longest * self.dot(gradient, gradient) ** 0.5 <= limit.move:
-            data, cap = tick.data, self.cap
-            return step(
-                x, gradient, alpha, metric, self.prox, data, state.prox, cap, accuracy
-            ), state
+            data, warm, cap = tick.data, state.prox, self.cap
+            return step(x, gradient, alpha, metric, self.prox, data, warm, cap, accuracy), state
         return self._limited(tick, state, x, gradient, alpha, accuracy)
 
-    def propose_exactly(
+    def propose_as_given(
         self,
         tick: Tick,
         state: State,
@@ -143,7 +141,7 @@ class Stepper:
             raise diverged("The gradient is not finite")
         for _ in range(_MOST_RESIZINGS):
             length = alpha if alpha * slope <= LONGEST_MOVE * size else SAFE_MOVE * size / slope
-            move = self.propose_exactly(tick, state, x, gradient, length, accuracy)
+            move = self.propose_as_given(tick, state, x, gradient, length, accuracy)
             if length == alpha:
                 longest = alpha / tick.metric.least_entry
                 moved = min(_MOVE_HEADROOM * max(norm(move.y), longest * norm(gradient)), HUGE**0.5)
