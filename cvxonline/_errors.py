@@ -1,10 +1,8 @@
 """The exceptions and the warning that the package raises."""
 
 import difflib
-import os
 import re
 import sys
-import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,12 +11,10 @@ from types import FrameType
 
 import cvxpy as cp
 
+from cvxonline._locks import process_lock
+
 # All threads share the warning filters, and two that restore them out of turn leave one behind.
-_FILTERS = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_FILTERS.acquire, after_in_parent=_FILTERS.release, after_in_child=_FILTERS.release
-    )
+_FILTERS = process_lock()
 _CANONICALISING = r"cvxonline\._(graph|model|solvers|prox)\.|cvxpy|scipy|numpy"
 _ADVISING = ContextVar("advising", default=True)
 # For each line of the user's and each message, the warning filters under which it was issued.

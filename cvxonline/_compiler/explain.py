@@ -25,8 +25,7 @@ def statement(plan: Plan) -> list[str]:
     for smooth, title in ((True, "g, smooth: a gradient step"), (False, "h, nonsmooth: a prox")):
         rows = [(p.term.written, p.reason) for p in plan.placements if p.is_smooth == smooth]
         if not smooth:
-            written = {id(c.written): c.written for c in model.constraints}.values()
-            rows += [(constraint, "constraint") for constraint in written]
+            rows += [(constraint, "constraint") for constraint in model.written_constraints()]
         lines += ["", title, *(_table(rows, notation) if rows else ["  0"])]
     return lines
 

@@ -18,7 +18,7 @@ def tightened(model: Model, margin: Any) -> list[Tree]:
     """Return the model's real constraints, with one margin for all or one for each of some."""
     if not isinstance(margin, dict):
         return [_tighten(constraint.real, margin) for constraint in model.constraints]
-    known = {id(constraint.written) for constraint in model.constraints}
+    known = set(map(id, model.written_constraints()))
     for constraint in margin:
         if id(constraint) not in known:
             raise CompileError(

@@ -146,10 +146,8 @@ class Plan:
 
     @cached_property
     def _constraint_variables(self) -> list[tuple[Tree, set[Hashable]]]:
-        written = {id(c.written): c.written for c in self.model.constraints}.values()
-        ordered = sorted(
-            written, key=lambda constraint: not parameters_in(constraint, bounds=False)
-        )
+        written = self.model.written_constraints()
+        ordered = sorted(written, key=lambda c: not parameters_in(c, bounds=False))
         return [(constraint, set(map(identity, everything(constraint)))) for constraint in ordered]
 
     def _require_feedback_in(self, g_form: Form) -> None:

@@ -9,7 +9,7 @@ from cvxonline._errors import CompileError
 from cvxonline._model.affine import AFFINE_RULES
 from cvxonline._model.copies import identity
 from cvxonline._model.depth import checked_depth, recursion_room, too_deep
-from cvxonline._model.internals import bottom_up, everything, operands, parameters_in
+from cvxonline._model.internals import bottom_up, depth_first, everything, operands, parameters_in
 from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
 from cvxonline._model.layout import describe
 from cvxonline._model.versions import reading_private_names
@@ -101,19 +101,17 @@ def _offending_term(objective: Tree, wanted: str) -> str:
 
 def bounding_parameters(problem: Tree, parameters: Sequence[Tree]) -> set[Hashable]:
     """Return the identities of the parameters that only ever set a side of an inequality."""
+    sides = [arg for c in problem.constraints if kind(c) in INEQUALITIES for arg in c.args]
     elsewhere = [problem.objective.expr]
-    for constraint in problem.constraints:
-        if kind(constraint) not in INEQUALITIES:
-            elsewhere.append(constraint)
-            continue
-        waiting = list(constraint.args)
-        while waiting:
-            tree = waiting.pop()
-            if tree.is_constant():
-                continue
-            if kind(tree) in AFFINE_RULES and (kind(tree) == "AddExpression" or len(tree.args) < 2):
-                waiting += tree.args
-            else:
-                elsewhere.append(tree)
+    elsewhere += [c for c in problem.constraints if kind(c) not in INEQUALITIES]
+    for tree in depth_first(sides, lambda tree: tree.args if _is_unweighted(tree) else ()):
+        if not (tree.is_constant() or _is_unweighted(tree)):
+            elsewhere.append(tree)
     others = parameters_in(*elsewhere, bounds=False)
     return set(map(identity, parameters)) - set(map(identity, others))
+
+
+def _is_unweighted(tree: Tree) -> bool:
+    """Say whether a node only adds up or moves the entries of arguments that vary."""
+    is_plain = kind(tree) == "AddExpression" or (kind(tree) in AFFINE_RULES and len(tree.args) < 2)
+    return is_plain and not tree.is_constant()

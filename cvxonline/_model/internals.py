@@ -28,7 +28,8 @@ try:
         symmetric_wrap,
     )
     from cvxpy.expressions.leaf import Leaf
-    from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
+    from cvxpy.lin_ops.lin_utils import ID_COUNTER
+    from cvxpy.lin_ops.lin_utils import get_id as fresh_id
     from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 except ImportError as error:
     raise ImportError(lacking(error)) from error
@@ -155,10 +156,6 @@ def reserve_ids(trees: Sequence[Tree]) -> None:
     duals = [dual for tree in trees for dual in getattr(tree, "dual_variables", ())]
     largest = max(getattr(tree, "id", 0) for tree in [*trees, *duals])
     ID_COUNTER.count = max(ID_COUNTER.count, largest + 1)
-
-
-def fresh_id() -> int:
-    return get_id()
 
 
 def rebuilt(tree: Tree, args: Sequence[Tree]) -> Tree:

@@ -119,6 +119,10 @@ class Model:
         with np.errstate(all="ignore"):
             return float(np.fmax.reduce(self._residuals(x, data), initial=0.0))
 
+    def written_constraints(self) -> list[Tree]:
+        """Return the constraints that the real ones come from, once each."""
+        return list({id(c.written): c.written for c in self.constraints}.values())
+
     def sum_of(self, terms: Sequence[Term]) -> Form:
         return total([Entries.empty(1), *(term.form for term in terms)])
 

@@ -19,9 +19,9 @@ def excess(lowering: Lowering, constraint: Tree) -> Form:
     return -form if kind(constraint) == "NonNeg" else form
 
 
-def cone_rows(constraint: Tree) -> Array:
-    """Return the positions in a second-order constraint's matrix, one row for each cone."""
-    index = indices(constraint.args[1].shape)
+def cone_rows(constraint: Tree, place: int = 1) -> Array:
+    """Return the positions in the matrix argument of a cone constraint, one row for each cone."""
+    index = indices(constraint.args[place].shape)
     return index.reshape(1, -1) if index.ndim < 2 else index if constraint.axis else index.T
 
 
@@ -94,8 +94,7 @@ def _power_3d(constraint: Tree, x: Array, y: Array, z: Array) -> Array:
 
 
 def _power_nd(constraint: Tree, bases: Array, z: Array) -> Array:
-    index = indices(constraint.args[0].shape)
-    index = index[None] if index.ndim < 2 else index if constraint.axis else index.T
+    index = cone_rows(constraint, 0)
     return _power(bases[index], np.ravel(constraint.alpha.value)[index], z)
 
 

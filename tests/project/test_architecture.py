@@ -9,9 +9,9 @@ import cvxonline as co
 PACKAGE = Path(co.__file__).parent
 LAYERS = [
     "_arrays",
+    "_locks",
     "_errors",
     "_external",
-    "_locks",
     "_declarations",
     "_tolerances",
     "_outcome",
