@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxonline._api.tracker import Tracker, compile
 from cvxonline._errors import CompileError, warn_once
-from cvxonline._model.internals import all_parameters, record_solve
-from cvxonline._model.solve_results import record_statistics
+from cvxonline._model.internals import all_parameters
+from cvxonline._model.solve_results import record_solve, record_statistics
 
 # Keywords of an ordinary solve that ask for nothing here: a tick is always warm and silent.
 _IDLE_KEYWORDS = frozenset(

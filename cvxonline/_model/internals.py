@@ -1,20 +1,20 @@
-"""Thin wrappers over CVXPY's non-public parts: atom classes, leaf storage and solver data.
+"""Walks over CVXPY trees, and thin wrappers over its non-public atom classes and leaf storage.
 
 Only `solve_results` also imports CVXPY's inner modules. A few read its private attributes, and need
-the same care when it changes: `kinds`, `fields`, `leaves`, `cloning`, `_prox.subproblem.canonical`.
+the same care when it changes: `kinds`, `fields`, `leaves`, `cloning`, `solver_data` and
+`_prox.subproblem.canonical`.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import CompileError
 from cvxonline._model.fields import fields_of, from_fields, nodes_in, substituted
 from cvxonline._model.kinds import UNKNOWN, Tree, is_approximate, kind, standard_class
-from cvxonline._model.versions import lacking, reading_private_names
+from cvxonline._model.versions import lacking
 from cvxonline._tolerances import PERSPECTIVE_SCALE_FLOOR
 
 try:
@@ -276,29 +276,3 @@ def assign(parameter: Tree, value: Array) -> None:
 def atom_domain(atom: Tree) -> list[Tree]:
     """Return the convex constraints that this atom itself puts on its arguments."""
     return [constraint for constraint in atom._domain() if constraint.is_dcp()]
-
-
-def record_solve(problem: Tree, value: float, status: str) -> None:
-    """Set `problem.value` and `problem.status`, and drop what an earlier full solve left."""
-    if problem._solution is not None:
-        problem._solution = problem._solver_stats = None
-        for constraint in problem.constraints:
-            for dual in constraint.dual_variables:
-                dual.save_value(None)
-    problem._value, problem._status = value, status
-
-
-@reading_private_names()
-def block_sizes(data: Mapping[str, Any]) -> tuple[Sequence[int], Sequence[int]]:
-    """Return the rows of each constraint and the columns of each variable in solver data."""
-    if (program := data.get("param_prob")) is None:
-        raise CompileError(lacking("param_prob"))
-    starts = sorted(program.var_id_to_col.values())
-    columns = np.diff([*starts, data["c"].size]).tolist()
-    return [constraint.size for constraint in program.constraints], columns
-
-
-def original_solution(chain: Any, inverse_data: Any, result: Any) -> tuple[float, dict[int, Any]]:
-    """Return the objective and the values by variable id, without storing them anywhere."""
-    solution = chain.invert(result, inverse_data)
-    return float(np.real(solution.opt_val)), solution.primal_vars

@@ -1,13 +1,12 @@
 """What a solve leaves on a CVXPY problem, and the non-public parts that it takes to leave it."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._model.fields import NODE_CLASSES
@@ -61,6 +60,16 @@ def forget_compilation(copies: Iterable[Any]) -> None:
         elif isinstance(copy, NODE_CLASSES):
             for name in [name for name in vars(copy) if name.endswith("_canonical_form")]:
                 delattr(copy, name)
+
+
+def record_solve(problem: Tree, value: float, status: str) -> None:
+    """Set `problem.value` and `problem.status`, and drop what an earlier full solve left."""
+    if problem._solution is not None:
+        problem._solution = problem._solver_stats = None
+        for constraint in problem.constraints:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+    problem._value, problem._status = value, status
 
 
 def record_statistics(
@@ -195,59 +204,3 @@ def dual_parts(constraint: Tree, multiplier: Any) -> list[Any]:
     if isinstance(constraint, cp.SOC):
         parts[0] = parts[0].real  # the bound of a complex vector is real
     return parts
-
-
-def original_multipliers(
-    chain: Any, inverse_data: Any, result: Any, constraints: Sequence[Tree]
-) -> list[Any]:
-    """Return each constraint's entry in `dual_vars`, or None, without storing it anywhere."""
-    found = chain.invert(result, inverse_data).dual_vars
-    return [found.get(constraint.id) for constraint in constraints]
-
-
-class Refill:
-    """The solver data of a DPP problem at new values, in a fraction of CVXPY's own time."""
-
-    def __init__(self, problem: Tree, data: dict[str, Any], chain: Any) -> None:
-        self._problem, self._data, self._reductions = problem, data, chain.reductions
-        program, width, height = data["param_prob"], data["c"].size, data["b"].size
-        self._starts = [(p, program.param_id_to_col[p.id]) for p in program.parameters]
-        self._entries = program.total_param_size + 1
-        self._c = _Tensor(program.q, 1, 0, width)
-        self._A = _Tensor(-program.A, height, 0, width)
-        self._b = _Tensor(program.A, height, width, width + 1)
-        self._P = None if program.P is None else _Tensor(program.P, width, 0, width)
-
-    def data(self) -> dict[str, Any]:
-        for reduction in self._reductions:
-            reduction.update_parameters(self._problem)
-        theta = np.ones(self._entries)
-        for parameter, start in self._starts:
-            theta[start : start + parameter.size] = np.ravel(parameter.value, "F")
-        data = {**self._data, "c": self._c.vector(theta), "b": self._b.vector(theta)}
-        data["A"] = self._A.matrix(theta)
-        if self._P is not None:
-            data["P"] = self._P.matrix(theta)
-        return data
-
-
-class _Tensor:
-    """Some columns of a matrix whose entries, in Fortran order, are linear in (parameters, 1)."""
-
-    def __init__(self, tensor: Any, height: int, first: int, stop: int) -> None:
-        coo, self._shape = sp.coo_array(tensor), (height, stop - first)
-        cells = coo.row.astype(np.int64) - first * height
-        kept = (cells >= 0) & (cells < height * (stop - first)) & (coo.data != 0)
-        self._cells, places = np.unique(cells[kept], return_inverse=True)
-        self._map = sp.csr_array(
-            (coo.data[kept], (places, coo.col[kept])), (len(self._cells), coo.shape[1])
-        )
-        self._positions = np.divmod(self._cells, max(height, 1))[::-1]
-
-    def vector(self, theta: Array) -> Array:
-        values = np.zeros(self._shape[0] * self._shape[1])
-        values[self._cells] = self._map @ theta
-        return values
-
-    def matrix(self, theta: Array) -> Any:
-        return sp.coo_array((self._map @ theta, self._positions), self._shape)

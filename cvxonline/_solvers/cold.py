@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._metric import Metric
-from cvxonline._model.internals import block_sizes
+from cvxonline._model.solver_data import block_sizes
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.driver import Driver, Fallback, SolverState

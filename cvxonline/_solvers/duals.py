@@ -15,7 +15,8 @@ from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._graph.rounding import response
 from cvxonline._model import cloning
-from cvxonline._model.solve_results import Refill, original_multipliers, plain_solve
+from cvxonline._model.solve_results import plain_solve
+from cvxonline._model.solver_data import ParametricData, original_multipliers
 from cvxonline._solvers.cold import read_program, scs_result, solve_data
 from cvxonline._solvers.kept import KeptSolver
 from cvxonline._solvers.reference import Reference, canonicalise
@@ -40,7 +41,7 @@ class DualSolver(Reference):
         super().__init__(cp.Problem(objective, [_real_cone(c) for c in copies]), parameters)
         self._constraints = {constraint.id: copy for constraint, copy in zip(written, copies)}
         self._solver = KeptSolver()
-        self._compiled: tuple[Refill, Any, Any] | None = None
+        self._compiled: tuple[ParametricData, Any, Any] | None = None
 
     def multipliers(self, values: Sequence[Any]) -> Multipliers:
         return self._cached_or_not(self._multipliers_with, values)
@@ -64,7 +65,7 @@ class DualSolver(Reference):
             else:
                 data, chain, inverse_data = canonicalise(problem)
                 if cached:
-                    self._compiled = Refill(problem, data, chain), chain, inverse_data
+                    self._compiled = ParametricData(problem, data, chain), chain, inverse_data
         with np.errstate(all="ignore"):
             program = read_program(data)
             try:

@@ -16,6 +16,7 @@ from cvxonline._graph.linear import dense
 from cvxonline._graph.rounding import response
 from cvxonline._model import cloning, internals
 from cvxonline._model.depth import depth_of, recursion_room
+from cvxonline._model.solver_data import original_solution
 from cvxonline._model.versions import reading_private_names
 from cvxonline._solvers.cold import INFEASIBLE, solve_data
 
@@ -136,7 +137,7 @@ class Reference:
             result, solver_seconds = solve_data(data, rounding)
         with self._quietly():
             start = time.perf_counter()
-            objective, found = internals.original_solution(chain, inverse_data, result)
+            objective, found = original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
 
