@@ -35,7 +35,7 @@ _NO_PARAMETERS = (
 _ATTRIBUTE = "_cvxonline"
 
 
-class _Kept:
+class _Cached:
     """A problem's tracker, and the keywords that it was last called with."""
 
     def __init__(self, tracker: Tracker, keywords: dict[str, Any]) -> None:
@@ -55,30 +55,30 @@ def solve_online(problem: cp.Problem, *args: Any, **keywords: Any) -> float:
             'solve(method="online") takes its options as keywords, and no solver. Remove it, or '
             'use method="warm" to keep the call as it is.'
         )
-    kept = getattr(problem, _ATTRIBUTE, None)
-    if not kept or ((keywords or kept.keywords) and not _is_same(keywords, kept.keywords)):
-        kept = _renewed(problem, keywords, kept)
-    step = kept.tracker.step()
+    cached = getattr(problem, _ATTRIBUTE, None)
+    if not cached or ((keywords or cached.keywords) and not _is_same(keywords, cached.keywords)):
+        cached = _renewed(problem, keywords, cached)
+    step = cached.tracker.step()
     objective = step.objective
     is_optimal = keywords.get("tol") is not None and step.status == "ok"
     record_solve(problem, objective, cp.OPTIMAL if is_optimal else cp.OPTIMAL_INACCURATE)
     record_statistics(problem, step.time, step.prox_iters or step.steps)
-    setattr(problem, _ATTRIBUTE, kept)  # only now, so that a failed tick loses no tracker
+    setattr(problem, _ATTRIBUTE, cached)  # only now, so that a failed tick loses no tracker
     return objective
 
 
-def _renewed(problem: cp.Problem, keywords: dict[str, Any], kept: _Kept | None) -> _Kept:
+def _renewed(problem: cp.Problem, keywords: dict[str, Any], cached: _Cached | None) -> _Cached:
     options = _options(keywords)
-    if kept:
-        old = _options(kept.keywords)
+    if cached:
+        old = _options(cached.keywords)
         if _is_same(options, old):
-            return _Kept(kept.tracker, keywords)
+            return _Cached(cached.tracker, keywords)
         if _is_same(options.get("x0"), old.get("x0")):
             options.pop("x0", None)  # the run has left it behind
     tracker = compile(problem, **options)
-    if not (kept or options or all_parameters(problem)):
+    if not (cached or options or all_parameters(problem)):
         warn_once(_NO_PARAMETERS)
-    return _Kept(tracker, keywords)
+    return _Cached(tracker, keywords)
 
 
 def _options(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -83,10 +83,8 @@ class Tracker:
         if not isinstance(options, Options):
             raise TypeError("Make a tracker with cvxonline.compile(problem, **options).")
         plan = self._plan = Plan(problem, options)
-        self._layout, self._engine = (
-            plan.model.layout,
-            Engine(plan, estimator(options.gradient, plan.model.layout)),
-        )
+        self._layout = plan.model.layout
+        self._engine = Engine(plan, estimator(options.gradient, self._layout))
         self._intake = Intake(plan.model, plan.g.curvature.shaping)
         self._auditor, self._points = Auditor(plan), PointReader(self._layout)
         self._audit_lock = threading.RLock()
@@ -178,10 +176,8 @@ class Tracker:
         except CompileError as error:
             raise ParameterError(str(error)) from None
         y, data = self._points.read(point), self._now().data
-        return Result(
-            self._layout,
-            self._side_prox.apply(y, alpha, self._plan.identity, data, None, None, 0.0)[0],
-        )
+        x = self._side_prox.apply(y, alpha, self._plan.identity, data, None, None, 0.0)[0]
+        return Result(self._layout, x)
 
     def reset(self, x0: Mapping[Any, Any] | None = None) -> None:
         """Start again at tick 1, from `x0` or else from where the tracker first started.
@@ -211,7 +207,7 @@ class Tracker:
         restored = checkpoint.read(path, self._fingerprint, self._plan, self._engine, intake)
         held = [*map(_value_of, intake.leaves)]
         try:
-            intake.show(restored.tick, restored.state.x)
+            intake.restore(restored.tick, restored.state.x)
             self._last = restored
         except BaseException:
             self._last = last
@@ -233,26 +229,18 @@ class Tracker:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Tracker.__init__(self, cp.Problem(*state["problem"]), state["options"])
-        self._x0, self._last = (
-            state["x0"],
-            checkpoint.load(state["run"], self._plan, self._engine, self._intake),
-        )
+        self._x0 = state["x0"]
+        self._last = checkpoint.load(state["run"], self._plan, self._engine, self._intake)
 
     def __repr__(self) -> str:
         plan = self._plan
-        methods = (
-            "; ".join(
-                dict.fromkeys(
-                    plan.prox.methods(plan.identity, self._last.state.prox, plan.options.prox_iters)
-                )
-            )
-            or "identity"
-        )
+        methods = plan.prox.methods(plan.identity, self._last.state.prox, plan.options.prox_iters)
+        prox = "; ".join(dict.fromkeys(methods)) or "identity"
         return (
             f"Tracker(k={self._last.tick.k}, entries={self._layout.size}, "
             f"parameters={len(plan.model.parameters)}, terms in g={len(plan.g_terms)}, "
             f"terms in h={len(plan.h_terms)}, constraints={len(plan.model.constraints)}, "
-            f"prox={methods!r})"
+            f"prox={prox!r})"
         )
 
     def _repr_html_(self) -> str:

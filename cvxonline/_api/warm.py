@@ -23,7 +23,7 @@ from cvxonline._errors import (
     warn_once,
 )
 from cvxonline._external import reraise_external
-from cvxonline._model.cloning import bakes_parameters
+from cvxonline._model.cloning import freezes_parameters
 from cvxonline._model.internals import everything, hidden_parameters, kind
 from cvxonline._model.solve_results import (
     SOLVE_ARGUMENTS,
@@ -64,7 +64,7 @@ class _Loop:
         self._problem, trees = problem, everything(problem)
         self._has_parameters = any(isinstance(tree, cp.Parameter) for tree in trees)
         # These are likely to be refused. Compiling at once says why in the first call.
-        self._is_doubtful = problem.is_mixed_integer() or any(
+        self._may_be_refused = problem.is_mixed_integer() or any(
             kind(tree) == "FiniteSet" or hidden_parameters(tree) for tree in trees
         )
         self._is_first, self._has_warned = True, False
@@ -88,7 +88,7 @@ class _Loop:
                 return plain(reason)
             if _is_invalid(self._problem, arguments):
                 return plain()
-        if tol is None and time_limit is None and not self._is_doubtful:
+        if tol is None and time_limit is None and not self._may_be_refused:
             if not self._has_parameters:
                 return plain()
             if self._is_first:
@@ -162,7 +162,8 @@ class _Loop:
         is_tracked = self._has_parameters and not (reason or arguments.get("enforce_dpp"))
         if is_tracked and not is_dpp(problem):
             arguments["ignore_dpp"] = True
-        value = plain_solve(problem, arguments, recompile=self._is_doubtful and self._is_baked)
+        recompile = self._may_be_refused and self._freezes_parameters
+        value = plain_solve(problem, arguments, recompile)
         if reason:
             self._warn(reason)
         return value
@@ -173,8 +174,8 @@ class _Loop:
             warn_once(f'method="warm" used the plain solve, which is no faster. {reason}')
 
     @cached_property
-    def _is_baked(self) -> bool:
-        return bakes_parameters(self._problem)
+    def _freezes_parameters(self) -> bool:
+        return freezes_parameters(self._problem)
 
     @cached_property
     def _recorder(self) -> Recorder:

@@ -54,11 +54,11 @@ class Slot:
 class Intake:
     """Begins each tick with the parameters' values, and ends it by setting the variables'."""
 
-    def __init__(self, model: Model, shaping: frozenset[Input]) -> None:
-        """`shaping` are the inputs whose change makes L slow to find."""
+    def __init__(self, model: Model, hessian_inputs: frozenset[Input]) -> None:
+        """`hessian_inputs` are those whose change makes L slow to find."""
         self._feedback = model.feedback
         self.slots = [
-            Slot(p, s, s in shaping) for p, s in zip(model.parameter_copies, model.inputs)
+            Slot(p, s, s in hessian_inputs) for p, s in zip(model.parameter_copies, model.inputs)
         ]
         self._set_by_user = [slot for slot in self.slots if slot.callback is None]
         self._called = [(slot, slot.callback) for slot in self.slots if slot.callback is not None]
@@ -129,7 +129,7 @@ class Intake:
                 copy[place.span].reshape(place.shape) if place.is_plain else place.stored(x)
             )
 
-    def show(self, tick: Tick, x: Array) -> None:
+    def restore(self, tick: Tick, x: Array) -> None:
         """Let the leaves hold what they held after this tick."""
         for slot in self._set_by_user:
             if slot.source in tick.data:
@@ -193,7 +193,7 @@ class Intake:
         """Let readings replace the model's values at the iterate. The gaps last the whole tick."""
         tick.measured = Data(tick.data)
         # An inner expression comes first, so that an outer one is not corrected twice.
-        for index in sorted(readings, key=lambda index: self._feedback[index].depth):
+        for index in sorted(readings, key=lambda index: self._feedback[index].nodes):
             measured = self._feedback[index]
             reading = self.reading_readers[index].read(readings[index], tick.labels).ravel()
             tick.measured.assign(measured.correction, reading - measured.predict(x, tick.measured))

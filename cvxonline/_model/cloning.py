@@ -31,7 +31,7 @@ def nodes(root: Any) -> list[Any]:
     return list(depth_first(nodes_in(root), lambda node: nodes_in(fields_of(node))))
 
 
-def bakes_parameters(problem: cp.Problem) -> bool:
+def freezes_parameters(problem: cp.Problem) -> bool:
     """Would CVXPY's cache keep the first value of some parameter for good?"""
     trees = everything(problem)
     frozen = [part for tree in trees if not _keeps_symbols(tree) for part in held(tree)]

@@ -56,7 +56,7 @@ class Feedback(NamedTuple):
     expression: Tree
     correction: Input
     predict: Callable[[Array, Data], Array]
-    depth: int  # the size of its tree, larger than that of any measured expression inside it
+    nodes: int  # in its tree, and so more than in any measured expression inside it
 
 
 class Model:

@@ -120,7 +120,7 @@ class Reference:
         unknowns = sum(variable.size for variable in self._model.variables)
         if entries > self._MOST_CACHED_ENTRIES or entries * unknowns > self._MOST_CACHED_PRODUCT:
             return False
-        return not cloning.bakes_parameters(self._model.problem)
+        return not cloning.freezes_parameters(self._model.problem)
 
     def _solve_with(self, cached: bool, values: Sequence[Any]) -> Solved:
         with self._quietly():

@@ -23,7 +23,7 @@ import numpy as np
 
 from cvxonline._errors import CheckpointError, CompileError
 from cvxonline._external import reraise_external
-from cvxonline._storage.members import Allowance, Oversized, decode, encode
+from cvxonline._storage.members import Oversized, Unpacker, decode, encode
 
 Path = str | os.PathLike[str]
 
@@ -105,7 +105,7 @@ def _state(
     archive: zipfile.ZipFile, path: Path, fingerprint: str, longest_header: float
 ) -> dict[str, Any]:
     try:
-        version = Allowance(1).array(archive, "version")
+        version = Unpacker(1).array(archive, "version")
     except (KeyError, Oversized) as error:
         reraise_external(error)
         raise _foreign(path) from None
@@ -120,7 +120,7 @@ def _state(
         raise _foreign(path)
     if archive.getinfo("header.npy").file_size > longest_header:
         raise Oversized("the header is too long")
-    header = json.loads(Allowance(longest_header).array(archive, "header").tobytes())
+    header = json.loads(Unpacker(longest_header).array(archive, "header").tobytes())
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise _foreign(path)
     if header["fingerprint"] != fingerprint:

@@ -14,7 +14,7 @@ from cvxonline._step.state import WARM_STARTS, Record, State
 from cvxonline._step.tick import Tick
 from cvxonline._storage import archive, version_1, warm_starts
 from cvxonline._storage.fingerprint import Fingerprint
-from cvxonline._storage.members import Allowance
+from cvxonline._storage.members import Unpacker
 from cvxonline._storage.plain import from_plain, to_plain
 
 # The state may be this many times the model's extent, and once more for each order of `predict`.
@@ -58,12 +58,12 @@ def load(saved: dict[str, Any], plan: Plan, engine: Engine, intake: Intake) -> R
     """Return the tick and the state that `dump` described, with every value checked."""
     version, length = saved.get("version", archive.VERSION), plan.model.layout.size
     tick = _tick(saved, plan, intake)
-    allowance = Allowance((_MOST_VECTORS + plan.options.predict) * plan.model.graph.extent)
-    memory = saved["parts" if "parts" in saved else "memory"]  # format 2 has had both names
+    unpacker = Unpacker((_MOST_VECTORS + plan.options.predict) * plan.model.graph.extent)
+    memory = saved["parts" if "parts" in saved else "memory"]  # files of format 2 use either
     if version == 1:
-        memory = version_1.parts(allowance.unpacked(memory))
-    fields = {**memory, **dict.fromkeys(WARM_STARTS), "x": Allowance(length).unpacked(saved["x"])}
-    state = from_plain(State, fields, length, allowance)
+        memory = version_1.parts(unpacker.unpacked(memory))
+    fields = {**memory, **dict.fromkeys(WARM_STARTS), "x": Unpacker(length).unpacked(saved["x"])}
+    state = from_plain(State, fields, length, unpacker)
     starts = {
         name: warm_starts.load(entry, version, prox, plan, state.x, tick.data)
         for name, entry in saved["warm starts"].items()
@@ -73,10 +73,10 @@ def load(saved: dict[str, Any], plan: Plan, engine: Engine, intake: Intake) -> R
 
 
 def _tick(saved: dict[str, Any], plan: Plan, intake: Intake) -> Tick:
-    k, data = from_plain(int, saved["k"], 0, Allowance(0)), Data()
+    k, data = from_plain(int, saved["k"], 0, Unpacker(0)), Data()
     for slot, value in zip(intake.slots, saved["parameters"], strict=True):
         if value is not None or k:  # no tick ends with a parameter that has no value
-            value = Allowance(slot.reader.entries).unpacked(value)
+            value = Unpacker(slot.reader.entries).unpacked(value)
             data.assign(slot.source, slot.reader.read(value, {}))
     labels = dict(zip([slot.reader for slot in intake.slots], saved["labels"], strict=True))
     if saved["reading shapes"] == _reading_shapes(plan):
@@ -86,7 +86,7 @@ def _tick(saved: dict[str, Any], plan: Plan, intake: Intake) -> Tick:
 
 
 def _labels(saved: Any, reader: Reader) -> list[list[str]]:
-    axes = from_plain(list[list[str]], saved, 0, Allowance(0))
+    axes = from_plain(list[list[str]], saved, 0, Unpacker(0))
     if list(map(len, axes)) != ([n for n in reader.shape if n != 1] or [1]):
         raise ValueError("the labels do not fit the shape")
     return axes

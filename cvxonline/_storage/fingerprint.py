@@ -19,7 +19,7 @@ from cvxonline._external import reraise_external
 from cvxonline._model.copies import identity
 from cvxonline._model.internals import bottom_up, is_leaf, numeric, parameters_in, support_set
 from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
-from cvxonline._storage.members import Allowance, Oversized
+from cvxonline._storage.members import Oversized, Unpacker
 from cvxonline._tolerances import FINGERPRINT_CONSTANT_ROUNDING, FINGERPRINT_PROBE_ROUNDING
 
 # Raise this whenever the digest of the trees changes. `leaves` and the probes must never change.
@@ -36,8 +36,8 @@ def _class_name(tree: Tree) -> str:
     return f"{UNKNOWN} {type(tree).__name__}" if is_own else title(tree)
 
 
-def _earlier_class_name(tree: Tree) -> str:
-    """Return the name in files from before subclasses were told apart."""
+def _legacy_class_name(tree: Tree) -> str:
+    """Return the name in older files, where all of the user's own classes share one."""
     return title(tree) if _is_from_cvxpy(tree) else UNKNOWN
 
 
@@ -68,7 +68,7 @@ class Fingerprint:
         }
 
     def matches(self, record: dict[str, Any]) -> bool:
-        if record["trees"] == self._trees or record["trees"] == self._earlier_trees:
+        if record["trees"] == self._trees or record["trees"] == self._legacy_trees:
             return _agree(
                 record["constants"], np.array(self._constants), FINGERPRINT_CONSTANT_ROUNDING
             )
@@ -83,8 +83,8 @@ class Fingerprint:
         )
 
     @cached_property
-    def _earlier_trees(self) -> str:
-        return Fingerprint(self._problem, self._leaves, _earlier_class_name)._trees
+    def _legacy_trees(self) -> str:
+        return Fingerprint(self._problem, self._leaves, _legacy_class_name)._trees
 
     def _digest(self, item: Any) -> bytes:
         if isinstance(item, _TREES):
@@ -237,7 +237,7 @@ def _sample(leaf: Tree, place: int, signed: bool) -> Any:
 
 def _agree(packed: Any, mine: Array, tolerance: float) -> bool:
     try:
-        saved = Allowance(max(mine.size, 1)).unpacked(packed)
+        saved = Unpacker(max(mine.size, 1)).unpacked(packed)
     except Oversized:
         return False
     if saved.shape != mine.shape:

@@ -43,10 +43,10 @@ class Oversized(ValueError):
 class Packed:
     """An array or a sparse matrix that has not been read yet."""
 
-    unpack: Callable[["Allowance"], Any]
+    unpack: Callable[["Unpacker"], Any]
 
 
-class Allowance:
+class Unpacker:
     """Unpacks arrays up to a total number of entries."""
 
     def __init__(self, entries: float) -> None:
@@ -114,11 +114,9 @@ def decode(node: Any, archive: zipfile.ZipFile) -> Any:
         case {"tuple": items}:
             return tuple(decode(item, archive) for item in items)
         case {"array": name}:
-            return Packed(lambda allowance: allowance.array(archive, name))
+            return Packed(lambda unpacker: unpacker.array(archive, name))
         case {"csr": [shape, *names]}:
-            return Packed(
-                lambda allowance: _csr(shape, [allowance.array(archive, n) for n in names])
-            )
+            return Packed(lambda unpacker: _csr(shape, [unpacker.array(archive, n) for n in names]))
     raise ValueError("unknown node in the header")
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from cvxonline._declarations import Between
-from cvxonline._storage.members import Allowance
+from cvxonline._storage.members import Unpacker
 
 _COUNT = Between(0, 2**53)
 
@@ -21,7 +21,7 @@ def to_plain(value: Any) -> Any:
     return tuple(map(to_plain, value)) if isinstance(value, tuple) else value
 
 
-def from_plain(kind: Any, value: Any, length: int, allowance: Allowance) -> Any:
+def from_plain(kind: Any, value: Any, length: int, unpacker: Unpacker) -> Any:
     """Return a value of the declared kind, or raise `TypeError` or `ValueError`.
 
     `length` is that of x. A field that is missing takes its default, and one that is not known is
@@ -51,7 +51,7 @@ def from_plain(kind: Any, value: Any, length: int, allowance: Allowance) -> Any:
             is_uniform = origin is list or arguments[-1] is Ellipsis
             kinds = arguments[:1] * len(value) if is_uniform else arguments
             return origin(read(*pair) for pair in zip(kinds, value, strict=True))
-        return _single(origin or kind, allowance.unpacked(value))
+        return _single(origin or kind, unpacker.unpacked(value))
 
     return read(kind, value)
 

@@ -18,7 +18,7 @@ from cvxonline._solvers.adapters.admm import Penalty
 from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.driver import SolverState
 from cvxonline._storage import version_1
-from cvxonline._storage.members import Allowance, Oversized
+from cvxonline._storage.members import Oversized, Unpacker
 from cvxonline._storage.plain import from_plain
 
 # A warm start is a few vectors over the rows and the columns of its prox.
@@ -35,7 +35,7 @@ def load(entry: Any, version: int, prox: Prox, plan: Plan, x: Array, data: Data)
     if prox.solver_block is not None:
         size += prox.solver_block.subproblem.structure.kkt.height
     try:
-        entry = Allowance(_MOST_VECTORS * size).unpacked(entry)
+        entry = Unpacker(_MOST_VECTORS * size).unpacked(entry)
     except Oversized:
         return None
     try:
@@ -60,14 +60,14 @@ def _key(prox: Prox, plan: Plan) -> list[Any]:
 
 
 def _solver_start(saved: Any, block: SolverBlock) -> SolverState | None:
-    state = from_plain(SolverState | None, saved, len(block.columns), Allowance(0))
+    state = from_plain(SolverState | None, saved, len(block.columns), Unpacker(0))
     block.solver.require_fitting(state)
     if state is None or (answer := state.start.answer) is None or answer.resume is None:
         return state
     solver, resume = SOLVERS.get(state.start.solver), answer.resume
     if solver is not None and solver.method == "ADMM":
         from_plain(
-            Penalty, dict(zip(Penalty._fields, resume.tolist(), strict=True)), 0, Allowance(0)
+            Penalty, dict(zip(Penalty._fields, resume.tolist(), strict=True)), 0, Unpacker(0)
         )
     elif solver is not None and solver.takes == "linear":
         if resume.ndim != 1 or resume.dtype.kind != "i" or len(np.unique(resume)) < len(resume):

@@ -69,10 +69,8 @@ class Probe:
 
     def footprint(self, step: Step, before: Step | None) -> int:
         """Estimate the bytes that keeping a step costs, on top of keeping the one before."""
-        (tick, state, moves, *_), shared = (
-            step._record,
-            {} if before is None else before._record.tick.data,
-        )
+        tick, state, moves, *_ = step._record
+        shared = {} if before is None else before._record.tick.data
         sources = self._model.inputs
         fresh = [tick.data[s] for s in sources if tick.data[s] is not shared.get(s)]
         return 8 * sum(value.size for value in fresh) + 4 * len(moves) * state.x.nbytes

@@ -126,7 +126,9 @@ class Comparison(Mapping[Any, Run]):
         return self.summary()._repr_html_()
 
 
-class Record:
+class RunBuilder:
+    """Collects one tracker's ticks and their re-solves."""
+
     def __init__(self, probe: Probe) -> None:
         self._probe, self._count = probe, 0
         self._failures: list[Failure] = []

@@ -14,7 +14,7 @@ from cvxonline._errors import CompileError, Error, ParameterError, warn
 from cvxonline._solvers.reference import Reference, Solved
 from cvxonline._study.optional import Progress
 from cvxonline._study.probe import Probe, are_equal
-from cvxonline._study.results import Comparison, Record, Run
+from cvxonline._study.results import Comparison, Run, RunBuilder
 
 Ticks = Iterable[Mapping[Any, Any] | None]
 # One tick: what each tracker's step returned or raised.
@@ -70,7 +70,7 @@ def compare(
         CompileError: The trackers are of different models, or one is listed twice.
     """
     probes = _probes(trackers)
-    records = [Record(probe) for probe in probes]
+    builders = [RunBuilder(probe) for probe in probes]
     resolver, values_differ = Resolver(probes[0].reference, executor), False
     total = len(ticks) if isinstance(ticks, Sized) else None
     with closing(Progress(progress, total, "tick")) as bar:
@@ -84,13 +84,13 @@ def compare(
             solutions = resolver.solve([values for found in problems for values in found])
             for row, found, own in zip(batch, problems, places):
                 solved = [next(solutions) for _ in found]
-                for record, step, place in zip(records, row, own):
+                for builder, step, place in zip(builders, row, own):
                     if isinstance(step, Error):
-                        record.add_failure(step)
+                        builder.add_failure(step)
                     else:
-                        record.add(step, solved[place])
+                        builder.add(step, solved[place])
                 bar.advance()
-    runs = {name: record.finish() for name, record in zip(trackers, records)}
+    runs = {name: builder.finish() for name, builder in zip(trackers, builders)}
     for name, result in runs.items():
         if 0 < len(result.failures) == len(result.error):
             warn(f"Every tick of {name!r} failed. The first: {result.failures[0].error}")

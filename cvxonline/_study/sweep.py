@@ -142,14 +142,16 @@ def run_sweep(sample: Sample | bytes, sweep: Sweep, limit: float) -> list[Trial]
             if trial is not None:
                 trials.append(trial)
             if trial is None or trial.time > limit:
-                return trials + _fill(sample, trials, options, limit)
+                return trials + _try_fewer_steps(sample, trials, options, limit)
             stalled = len(trials) > 2 and trial.error > 0.99 * trials[-3].error
             if trial.error <= resolution(sample) or (stalled and "tol" not in options):
                 break
     return trials
 
 
-def _fill(sample: Sample, trials: list[Trial], over: dict[str, Any], limit: float) -> list[Trial]:
+def _try_fewer_steps(
+    sample: Sample, trials: list[Trial], over: dict[str, Any], limit: float
+) -> list[Trial]:
     """Try the number of steps that should just fit, short of the number that did not."""
     fitting = [trial for trial in trials if trial.time <= limit]
     if not fitting or "steps" not in over:

@@ -11,7 +11,7 @@ from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.driver import SolverState
 from cvxonline._solvers.program import Cones
 from cvxonline._storage import archive
-from cvxonline._storage.members import Allowance
+from cvxonline._storage.members import Unpacker
 from cvxonline._storage.plain import from_plain, to_plain
 from tests.fixtures.checkpoint_files import read
 from tests.solvers.solver_programs import INF, Solver, cvxpy_prox, program, random_case, with_answer
@@ -170,7 +170,7 @@ def test_saved_state_is_the_whole_warm_start(kind, solver, cap, tmp_path):
     archive.write(file, "", to_plain(warm))
     expected, _ = run(prox, ys[12:], warm)
     prox.prox(case.numbers, 5 * ys[0], 2.0, warm, None, 0)
-    saved = from_plain(SolverState, read(file, ""), 0, Allowance(0))
+    saved = from_plain(SolverState, read(file, ""), 0, Unpacker(0))
     for again, start in ((prox, warm), (Solver(case.structure, solver), saved)):
         np.testing.assert_allclose(run(again, ys[12:], start)[0], expected, atol=1e-9)
 

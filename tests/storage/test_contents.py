@@ -17,7 +17,7 @@ import cvxonline as co
 from cvxonline._arrays import Array
 from cvxonline._declarations import Iterate, Positive
 from cvxonline._storage import checkpoint
-from cvxonline._storage.members import Allowance, Packed
+from cvxonline._storage.members import Packed, Unpacker
 from cvxonline._storage.plain import from_plain
 from tests.fixtures.checkpoint_files import members_of, replace_members, rewrite
 from tests.fixtures.runs import flat, path, polytope, start
@@ -118,7 +118,7 @@ class Part(NamedTuple):
 
 def test_a_new_field_is_checked_by_its_declaration():
     def read(**fields):
-        return from_plain(Part, fields, 2, Allowance(10))
+        return from_plain(Part, fields, 2, Unpacker(10))
 
     never_read = Packed(lambda _: pytest.fail("an unknown field was unpacked"))
     assert read(size=2, pair=[-1, True], unknown=never_read) == Part(7, 2.0, None, (-1.0, True))
