@@ -22,8 +22,11 @@ from cvxonline._model.internals import (
     Tree,
     all_parameters,
     atom_domain,
+    below,
     bottom_up,
+    depth_first,
     everything,
+    kind,
     reserve_ids,
 )
 from cvxonline._model.layout import Layout, describe
@@ -98,12 +101,12 @@ class Model:
         for term, path in split(objective):
             real = normaliser.expression(term)
             self.terms.append(Term(term, path, real, self.lowering.form(real)))
-        self.constraints: list[Constraint] = []
+        for tree in _emptied(problem, trees):  # so that their domains are seen
+            self.lowering.form(normaliser.expression(tree))
         written = [*problem.constraints, *(c for v in self.layout.variables for c in v.domain)]
-        written = list({id(c): c for c in written}.values()) + self._vanished_domains()
-        while written or normaliser.hoisted:
-            written, batch, normaliser.hoisted = [], written + normaliser.hoisted, []
-            self.constraints += [Constraint(c, r) for c in batch for r in normaliser.constraints(c)]
+        written = list({id(c): c for c in written}.values())
+        written += self._vanished_domains([self.sum_of(self.terms)], 0)
+        self.constraints = self._real_constraints(written, normaliser)
         self.feedback = [
             Feedback(e, source, evaluator(self.graph, self.lowering.form(e)), len([*bottom_up(e)]))
             for e, source in zip(measured, corrections)
@@ -136,11 +139,25 @@ class Model:
         forms = [residual(self.lowering, [part.real for part in parts]) for _, parts in groups]
         return evaluator(self.graph, pile(forms))
 
-    def _vanished_domains(self) -> list[Tree]:
-        """Return the domains of atoms that a zero weight took out of the objective's form."""
+    def _real_constraints(self, written: list[Tree], normaliser: Normaliser) -> list[Constraint]:
+        """Return these as real constraints, and then all that were inside expressions."""
+        found: list[Constraint] = []
+        while batch := written + normaliser.hoisted:
+            normaliser.hoisted, first = [], len(self.lowering.restricted)
+            added = [Constraint(c, real) for c in batch for real in normaliser.constraints(c)]
+            sides = [arg for c in added for arg in c.real.args if _has_nonlinear_atom(arg)]
+            written = self._vanished_domains([*map(self.lowering.form, sides)], first)
+            found += added
+        return found
+
+    def _vanished_domains(self, forms: Sequence[Form], first: int) -> list[Tree]:
+        """Return the domains of the restricted atoms, from `first` on, that these forms lack.
+
+        A zero weight or an empty shape takes an atom out of a form, but CVXPY keeps its domain.
+        """
         graph, domains = self.graph, []
-        used = set(graph.nodes(self.sum_of(self.terms)))
-        for atom, form in self.lowering.restricted:
+        used = set(graph.nodes(*forms))
+        for atom, form in self.lowering.restricted[first:]:
             if not any(source in used for source in graph.sources(form)):
                 domains += atom_domain(atom)
         return domains
@@ -162,6 +179,28 @@ class Model:
         source = Input(partial(np.zeros, expression.size))
         self.lowering.correct(expression, self.graph.slot(source, expression.size, feedback=True))
         return source
+
+
+def _emptied(problem: Tree, trees: Sequence[Tree]) -> list[Tree]:
+    """Return the convex and concave expressions under empty ones, as log(x) in log(x)[:0].
+
+    CVXPY calls an empty expression constant, but still imposes the domains of the atoms under it.
+    """
+    if not any(map(_is_empty, trees)):
+        return []
+    own = depth_first([problem], lambda t: below(t) if kind(t) == "Problem" else t.args)
+    hidden = [arg for tree in own if _is_empty(tree) for arg in tree.args]
+    found = depth_first(hidden, lambda tree: () if tree.is_dcp() else tree.args)
+    return [tree for tree in found if tree.is_dcp() and not tree.is_affine()]
+
+
+def _has_nonlinear_atom(root: Tree) -> bool:
+    """CVXPY calls 0 * log(x) affine, so look under the root too."""
+    return not all(tree.is_affine() for tree in bottom_up(root, lambda t: not t.is_constant()))
+
+
+def _is_empty(tree: Tree) -> bool:
+    return isinstance(tree, cp.Expression) and not tree.size
 
 
 def _missing(parameter: Tree) -> None:

@@ -48,6 +48,30 @@ def test_implicit_domains_are_kept(term):
     _check_minimiser(term(x) + cp.sum_squares(x - TARGET), x)
 
 
+def test_logarithms_in_an_empty_sum_keep_their_domains():
+    x = cp.Variable()
+    nothing = cp.sum(cp.log(x - 1) + cp.log(2 - x) + np.array([]))
+    assert 1 <= co.compile(cp.Problem(cp.Maximize(nothing))).step()[x] <= 2
+
+
+LEFT_OUT = {
+    "empty term": lambda x: (cp.sum(cp.sqrt(x)[:0]), []),
+    "empty argument": lambda x: (cp.sum(cp.sqrt(x[:0])), []),
+    "empty, not convex": lambda x: (cp.sum((cp.sqrt(x) + cp.square(x))[:0]), []),
+    "empty indicator": lambda x: (cp.sum(cp.transforms.indicator([x >= 1]) + np.array([])), []),
+    "empty constraint": lambda x: (0, [cp.sqrt(x)[:0] >= 0]),
+    "zero weight in a constraint": lambda x: (0, [0 * cp.sqrt(x) + x >= -1]),
+    "zero weight alone": lambda x: (0, [0 * cp.sqrt(x) >= -1]),
+}
+
+
+@pytest.mark.parametrize("name", LEFT_OUT)
+def test_an_atom_that_adds_nothing_keeps_its_domain(name):
+    x = cp.Variable(4)
+    term, constraints = LEFT_OUT[name](x)
+    check_solves(cp.Problem(cp.Minimize(term + cp.sum_squares(x - TARGET)), constraints))
+
+
 def test_matrix_frac_of_a_singular_matrix():
     x = cp.Variable(2)
     cost = cp.matrix_frac(x, cp.Constant(np.diag([1.0, 0.0]))) + cp.sum_squares(x - 2)
