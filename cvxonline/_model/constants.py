@@ -26,7 +26,6 @@ from cvxonline._model.layout import describe
 _KEEP_SPARSE = {
     "MulExpression",
     "NegExpression",
-    "transpose",
     "multiply",
     "Sum",
     "AddExpression",
@@ -34,6 +33,8 @@ _KEEP_SPARSE = {
     "nsd_wrap",
     "symmetric_wrap",
 }
+# Past this many cells, a sparse matrix is not made dense to be transposed, multiplied or summed.
+_MOST_DENSIFIED = 10_000
 
 
 class Constants:
@@ -85,12 +86,21 @@ class Constants:
         return apply(lambda *values: _checked(tree, values), *args)
 
 
+def is_large_and_sparse(tree: Tree) -> bool:
+    """Say whether a large matrix is made from a parameter that is declared sparse or diagonal."""
+    if tree.ndim != 2 or tree.size <= _MOST_DENSIFIED:
+        return False
+    return any(p.attributes["sparsity"] or p.attributes["diag"] for p in tree.parameters())
+
+
 def _needs_args(tree: Tree) -> bool:
     return tree.size > 0 and not (kind(tree) == "Power" and tree.p_used == 0)
 
 
 def _checked(atom: Tree, values: tuple[Any, ...]) -> Any:
     name = kind(atom)
+    if name == "transpose" and sp.issparse(values[0]) and atom.size > _MOST_DENSIFIED:
+        return _clean(values[0].transpose() if _swaps_axes(atom) else values[0], atom)
     if name not in _KEEP_SPARSE or atom.ndim > 2:
         values = tuple(dense(value) for value in values)
     with np.errstate(all="ignore"):
@@ -109,6 +119,10 @@ def _checked(atom: Tree, values: tuple[Any, ...]) -> Any:
                 "domain."
             )
     return result
+
+
+def _swaps_axes(transpose: Tree) -> bool:
+    return transpose.axes is None or transpose.axes[0] % 2 == 1
 
 
 def _clean(value: Any, tree: Tree) -> Any:

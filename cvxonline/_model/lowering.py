@@ -14,7 +14,7 @@ from cvxonline._graph.entries import Entries
 from cvxonline._graph.formula import is_fixed
 from cvxonline._graph.graph import Form, Graph, Operation
 from cvxonline._graph.linear import Copy
-from cvxonline._model.constants import Constants
+from cvxonline._model.constants import Constants, is_large_and_sparse
 from cvxonline._model.copies import identity
 from cvxonline._model.internals import bottom_up, is_affine_atom, is_even_power, numeric, operands
 from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
@@ -149,6 +149,8 @@ class Lowering:
         if is_fixed(self.constants.value(tree)):
             return False
         if kind(tree) == "DivExpression" and not is_fixed(self.constants.value(tree.args[1])):
+            return False
+        if kind(tree) in ("MulExpression", "Sum") and any(map(is_large_and_sparse, tree.args)):
             return False
         return not any(arg.is_complex() for arg in tree.args)
 

@@ -103,3 +103,27 @@ def test_memory_follows_the_size_of_the_data(name):
         assert tracemalloc.get_traced_memory()[1] < 40e6
     finally:
         tracemalloc.stop()
+
+
+OFFSETS = {
+    "right": lambda S, c: S @ c,
+    "left": lambda S, c: c @ S,
+    "transposed": lambda S, c: S.T @ c,
+    "scaled": lambda S, c: (2 * S) @ c,
+    "summed": lambda S, c: S.sum(axis=0),
+}
+
+
+@pytest.mark.parametrize("name", OFFSETS)
+def test_a_sparse_parameter_stays_sparse_in_an_offset(name):
+    n = 5000
+    value, c = _banded(n).tocoo(), np.linspace(0, 1, n)
+    x, S = cp.Variable(n), cp.Parameter((n, n), sparsity=value.coords)
+    cost = cp.sum_squares(x - OFFSETS[name](S, c))
+    tracemalloc.start()
+    try:
+        step = compiled(cost)[1].step({S: value})
+        assert tracemalloc.get_traced_memory()[1] < 40e6
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(step[x], OFFSETS[name](value, c), atol=1e-9)
