@@ -16,6 +16,7 @@ from cvxonline._graph.linear import dense
 from cvxonline._graph.rounding import response
 from cvxonline._model import cloning, internals
 from cvxonline._model.depth import depth_of, recursion_room
+from cvxonline._model.solver_data import original_solution
 from cvxonline._model.versions import reading_private_names
 from cvxonline._solvers.whole.scs_data import INFEASIBLE
 from cvxonline._solvers.whole.solve import solve_data
@@ -120,7 +121,7 @@ class Reference:
         unknowns = sum(variable.size for variable in self._model.variables)
         if entries > self._MOST_CACHED_ENTRIES or entries * unknowns > self._MOST_CACHED_PRODUCT:
             return False
-        return not cloning.bakes_parameters(self._model.problem)
+        return not cloning.freezes_parameters(self._model.problem)
 
     def _solve_with(self, cached: bool, values: Sequence[Any]) -> Solved:
         with self._quietly():
@@ -137,7 +138,7 @@ class Reference:
             result, solver_seconds = solve_data(data, rounding)
         with self._quietly():
             start = time.perf_counter()
-            objective, found = internals.original_solution(chain, inverse_data, result)
+            objective, found = original_solution(chain, inverse_data, result)
             point = [_in_shape(found[variable.id], variable) for variable in variables]
             return Solved(point, objective, seconds + solver_seconds + time.perf_counter() - start)
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, StepError
-from cvxonline._model.internals import block_sizes
+from cvxonline._model.solver_data import block_sizes
 from cvxonline._solvers.program import Answer, Cones, Pattern, Program, Structure
 
 INFEASIBLE = "No point meets the constraints at these parameter values."
