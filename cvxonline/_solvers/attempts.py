@@ -45,7 +45,7 @@ def take_turn(
     if is_fresh:
         start = _fresh(workspace, program, start, goal, is_natural)
     best, used, was_careful, was_doubtful = None, 0, is_careful, False
-    for _ in range(_MOST_RUNS):
+    for run in range(_MOST_RUNS):
         left = goal._replace(cap=goal.cap and goal.cap - used)
         result = workspace.run(
             trial, program, start, left, is_careful or goal.accuracy == 0, is_fresh
@@ -80,7 +80,8 @@ def take_turn(
             scaling = result.scaling
         else:
             scaling = _from_answer(workspace, program, result)
-            is_careful = is_careful or _is_suitable(verdict)
+            # If the units were right, or new ones have not helped, the fault is in the accuracy.
+            is_careful = is_careful or _is_suitable(verdict) or run > 0
         solver = "" if _is_at_limit(trial, goal, result) else trial.name
         start = Start(answer, solver, scaling, verdict.objective, start.data_size, goal.alpha)
     if best is None:

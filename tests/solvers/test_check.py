@@ -249,3 +249,19 @@ def test_daqp_alone_follows_kinks_whose_weights_may_vanish(kink, ridge, monkeypa
         assert step.objective == pytest.approx(problem.value, rel=1e-8, abs=1e-10)
         assert step.dual(budget) == pytest.approx(budget.dual_value, abs=1e-6)
     assert set(calls) == {"DAQP"}
+
+
+def test_a_precaution_that_every_tick_needs_is_remembered(monkeypatch):
+    """A beamformer nulls a strong jammer, so its objective is far below its terms."""
+    w, root = cp.Variable(12, complex=True), cp.Parameter((12, 12), complex=True)
+    wanted = np.exp(0.3j * np.arange(12))
+    gain = cp.real(wanted.conj() @ w) >= 1 + 0.3 * cp.norm(w)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(root @ w)), [gain])
+    tracker, calls = co.compile(problem, tol="auto"), watch_solvers(monkeypatch)
+    for k in range(8):
+        jammer = np.exp((2 + 0.01 * k) * 1j * np.arange(12))
+        covariance = np.eye(12) + 1e3 * np.outer(jammer, jammer.conj())
+        calls.clear()
+        step = tracker.step({root: np.linalg.cholesky(covariance).conj().T})
+    assert calls == ["CLARABEL"]
+    assert step.objective == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
