@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, axpy, dot, largest, make, norm
-from cvxonline._solvers.program import Answer, Program, Structure, recession_sides
+from cvxonline._solvers.program import Answer, Pattern, Program, Structure, recession_sides
 from cvxonline._solvers.scaling import Scaler
 from cvxonline._tolerances import (
     CERTIFICATE,
@@ -105,11 +105,7 @@ class Checker:
         if not np.abs(image) @ scaler.of_u < -CERTIFICATE * support:
             return None
         weights, A = np.abs(y) / scaler.of_y, self._structure.A
-        # A unit that is far too small would hide its column, so each must also cancel by itself.
-        shares = np.where(A.is_alone, weights[A.rows], weights.max()) * scaler.of_y[A.rows]
-        terms = np.bincount(A.cols, np.abs(program.A) * shares, self._width)
-        lone = np.bincount(A.cols, ~A.is_alone, self._width) == 0
-        if not (lone | (np.abs(image) <= CERTIFICATE**0.5 * terms)).all():
+        if not cancels_in_each_column(A, program.A * scaler.of_y[A.rows], weights, image):
             return None
         return np.flatnonzero(weights > ZERO_SOLUTION * weights.max())
 
@@ -206,6 +202,17 @@ class Checker:
             matrix = pattern.dense(values) if self._is_dense else pattern.by_rows(values)
             self._matrices = program.P, program.A, matrix, None
         return matrix
+
+
+def cancels_in_each_column(A: Pattern, values: Array, weights: Array, image: Array) -> bool:
+    """Say whether each entry of A' y is small next to its column. `weights` is |y|.
+
+    A test on the norm of A' y would miss a column whose unit is far too small.
+    """
+    shares = np.where(A.is_alone, weights[A.rows], weights.max())
+    terms = np.bincount(A.cols, np.abs(values) * shares, A.width)
+    lone = np.bincount(A.cols, ~A.is_alone, A.width) == 0
+    return bool((lone | (np.abs(image) <= CERTIFICATE**0.5 * terms)).all())
 
 
 class _Rows(NamedTuple):

@@ -151,7 +151,7 @@ def main(first, last):
         for claim in false_claims(seed, notes):
             print(f"seed {seed}: {claim}", flush=True)
     print(dict(collections.Counter(notes["outcomes"])))
-    ratios = np.array(notes["ratios"])
+    ratios = np.array(notes.get("ratios", [np.nan]))
     print(f"One step: a finite bound on {np.isfinite(ratios).mean():.0%} of {len(ratios)} ticks,")
     print(f"in the median {np.median(ratios):.2f} times the error, and over 3 times on ", end="")
     print(f"{(ratios > 3).mean():.0%}.")

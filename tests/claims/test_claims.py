@@ -10,7 +10,8 @@ from tests.claims.claims import false_claims
 from tests.streams import Stream
 
 
-@pytest.mark.parametrize("seed", range(120))
+# Seed 9410 has an entry whose unit is 1e10 times that of its variable.
+@pytest.mark.parametrize("seed", [*range(120), 9410])
 def test_every_claim_is_true(seed):
     assert list(false_claims(seed)) == []
 

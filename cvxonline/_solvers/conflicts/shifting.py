@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
 from cvxonline._graph.rounding import own_rounding, uncrossed
+from cvxonline._solvers.check import cancels_in_each_column
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
@@ -236,7 +237,7 @@ class Shifter:
         gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
         slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
         far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
-        if gap > slopes @ far + allowed:
+        if gap > slopes @ far + allowed and cancels_in_each_column(A, values, np.abs(y), slopes):
             raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
         return gap, gap > _REACH * float(slopes @ (np.abs(u) + size))
 
