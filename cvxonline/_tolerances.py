@@ -148,8 +148,8 @@ CURVATURE_FLOOR = 1e-2
 OBJECTIVE_FLOOR = 1e-2
 # An answer whose residuals are this share of its size is exact: no solver would do better.
 EXACT_RESIDUAL = 2e-12
-# Where convergence is the only goal, ADMM must reach this share of a converged answer's limits.
-ADMM_SHORTFALL = 2e-2
+# Where convergence is the only goal, ADMM and capped runs must reach this share of those limits.
+GRADUAL_SHORTFALL = 2e-2
 # An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
 NEARLY_CONVERGED = 1e3
 # A plain prox may stall at this residual, as at the tip of a cone. Its error says so.

@@ -144,7 +144,7 @@ class Goal(NamedTuple):
         elif self.accuracy is not None:
             # With no proof in hand, leave room for the one that may be sought later.
             root = self.accuracy / by.gap / (2 if by.is_proved else 8)
-            gap = min(gap, max(root**2, INTERIOR_FLOOR))
+            gap = min(gap, max(root * root, INTERIOR_FLOOR))
             if by.is_proved:
                 wanted = self.accuracy / by.per_residual(10.0) / 10
                 residual = min(residual, max(wanted, INTERIOR_FLOOR))

@@ -190,10 +190,14 @@ class Verifier:
         is_active[:linear] |= clearance[:linear] <= error
         is_at_tip = np.bincount(groups, room**2) <= np.maximum(gaps, error**2)
         is_at_tip[:linear] = is_active[:linear]
-        planes = _planes(groups, y, is_active, is_at_tip)
-        if (rows := LeastNorm(planes @ A.signed)).gain == inf:
+        shift, is_mended = _mending(_planes(groups, y, is_active, is_at_tip), A, misses)
+        if not is_mended:
+            # Some planes are not active, and may hide a long move that the violated rows need.
+            violated = np.flatnonzero(clearance[:linear] <= rounding[:linear])
+            planes = sparse.eye_array(len(y), format="csr")[violated]
+            shift = np.maximum(shift, _mending(planes, A, misses)[0])
+        if not shift.sum() < inf:
             return None
-        shift = ROUNDING_SPREAD * rows.spread(((planes != 0) @ misses**2) ** 0.5)
         shift += CONE_SENSITIVITY * norm(misses[linear:]) / sqrt(structure.size)
         # ADMM's slack and multiplier come from one projection, so their product is only rounding.
         lost = STEP_ROUNDING * dot(np.abs(y[linear:]), np.abs(room[linear:]))
@@ -205,6 +209,15 @@ class Verifier:
         if known is None or known[0] is not A or known[1] != key:
             known = self._factored = A, key, LeastNorm(A.signed[np.flatnonzero(held)])
         return known[2]
+
+
+def _mending(planes: Any, A: _Matrix, misses: Array) -> tuple[Array, bool]:
+    """Return how far u moves to meet planes whose rows miss by this much, and whether it can."""
+    normals, missed = planes @ A.signed, ((planes != 0) @ misses**2) ** 0.5
+    if (rows := LeastNorm(normals)).gain == inf:
+        return np.full(normals.shape[1], inf), True
+    left = missed - normals @ rows.solve(missed)
+    return ROUNDING_SPREAD * rows.spread(missed), norm(left) <= CONVERGED_RESIDUAL * norm(missed)
 
 
 def _is_explained(conflict: Array, rounding: Array, is_equality: Array, u: Array) -> bool:

@@ -16,7 +16,7 @@ from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data, from_metric
 from cvxonline._solvers.verification import Verifier
-from cvxonline._tolerances import ADMM_SHORTFALL, DISTANT_SIDE, OBJECTIVE_FLOOR
+from cvxonline._tolerances import DISTANT_SIDE, GRADUAL_SHORTFALL, OBJECTIVE_FLOOR
 
 _CAPPED = int(Claim.CAPPED)
 
@@ -137,9 +137,10 @@ class Workspace:
         distances = by.distances(verdict, method == "interior point", self.structure.is_polyhedral)
         is_met = goal.is_met(verdict, distances, by, data_size)
         error = distances[0] if by.is_proved else inf
-        # ADMM stops just inside any test, where an interior point's last step goes far beyond it.
-        if method == "ADMM" and goal.accuracy == inf and "polish" not in trial.name:
-            is_met = is_met and verdict.shortfall <= ADMM_SHORTFALL
+        # These stop just inside any test, where an interior point's last step goes far beyond it.
+        is_gradual = method == "ADMM" or (cap is not None and found.claim == _CAPPED)
+        if is_gradual and goal.accuracy == inf and "polish" not in trial.name:
+            is_met = is_met and verdict.shortfall <= GRADUAL_SHORTFALL
         return Result(answer, trial.name, scaling, verdict, is_met, error, distances[1])
 
     def solve_scaled(

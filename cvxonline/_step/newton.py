@@ -103,7 +103,7 @@ class Newton:
         with np.errstate(all="ignore"):
             for _ in range(_TRIES):
                 M = undamped.plus(np.full(len(x), damping)) if damping else undamped
-                if not dot(x, x) * max(largest, 1.0) ** 2 + dot(gradient, gradient) < HUGE:
+                if not dot(x, x) * max(largest * largest, 1.0) + dot(gradient, gradient) < HUGE:
                     raise diverged("The step is not finite")
                 data, warm = tick.data, state.newton
                 move = step(

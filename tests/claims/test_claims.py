@@ -9,9 +9,15 @@ import cvxonline as co
 from tests.claims.claims import false_claims
 from tests.streams import Stream
 
+RARE_SEEDS = {
+    9410: "an entry's unit is 1e10 times its variable's",
+    21543: "a capped run barely passes the check",
+    21845: "the square of the Hessian's diagonal overflows",
+    22462: "a cone with no multiplier touches a narrow wedge",
+}
 
-# Seed 9410 has an entry whose unit is 1e10 times that of its variable.
-@pytest.mark.parametrize("seed", [*range(120), 9410])
+
+@pytest.mark.parametrize("seed", [*range(120), *RARE_SEEDS])
 def test_every_claim_is_true(seed):
     assert list(false_claims(seed)) == []
 

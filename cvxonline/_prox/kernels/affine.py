@@ -96,8 +96,9 @@ class _DenseRows:
         self._basis = packed[:, :rank]
         self.gain = 1.0  # about the largest |x| / |b| among the least solutions of A x = b
         if rank:
-            self.gain = 1 / max(lapack.dtrcon(self._triangle)[0], AFFINE_RANK_ROUNDING**2)
-            self.gain /= lapack.dlange("1", np.triu(self._triangle))
+            # A triangle is its own LU factorisation. SciPy 1.13 has no `dtrcon`.
+            inverse = lapack.dgecon(np.triu(self._triangle), 1.0)[0]
+            self.gain = 1 / max(inverse, AFFINE_RANK_ROUNDING**2)
             self._basis = lapack.dorgqr(self._basis, reflectors[:rank], 64 * rank)[0]
 
     def prepare(self, target: Array) -> Array:
