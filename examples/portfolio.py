@@ -30,8 +30,10 @@ args = parser.parse_args()
 # The data: one row a day, in percent.
 rows = [row for row, _ in SP500Stocks()]
 stocks, returns = list(rows[0]), np.array([list(row.values()) for row in rows])
-n, WINDOW = len(stocks), 120
+n, WINDOW, TURN = len(stocks), 120, 100
 days = range(WINDOW, len(returns) + 1)[: args.ticks]
+windows = [returns[day - WINDOW : day] for day in days]
+estimates = [(recent.mean(axis=0), np.cov(recent.T)) for recent in windows]
 
 # The model is ordinary CVXPY.
 RISK_AVERSION, TURNOVER_COST = 0.5, 0.01
@@ -45,36 +47,35 @@ utility = (
 problem = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1, w >= 0])
 
 
-def track(**options):
-    """Return each day's parameter values, and the step that the tracker took on them."""
-    holdings, ticks, steps = np.full(n, 1 / n), [], []
-    tracker = co.compile(problem, x0={w: holdings}, **options)
-    for day in days:
-        recent = returns[day - WINDOW : day]
-        ticks.append({mean: recent.mean(axis=0), covariance: np.cov(recent.T), held: holdings})
-        steps.append(tracker.step(ticks[-1]))
-        holdings = steps[-1][w]
-    return ticks, steps
-
-
 def solve_in_full(tick):
-    """Return the optimal holdings and utility at one day's values, and the time to find them."""
+    """Return the optimal holdings and utility, and the times to set the values and to solve."""
+    started = perf_counter()
     for parameter, value in tick.items():
         parameter.value = value
-    started = perf_counter()
+    assigned = perf_counter()
     best = problem.solve()
-    return w.value, best, perf_counter() - started
+    return w.value, best, assigned - started, perf_counter() - assigned
 
 
 def measure(**options):
-    ticks, steps = track(**options)
-    optimal, utilities, solve_times = zip(*map(solve_in_full, ticks))
+    holdings, steps, solves = np.full(n, 1 / n), [], []
+    tracker = co.compile(problem, x0={w: holdings}, **options)
+    # The two take turns, so that a busy spell of the machine slows both.
+    for first in range(0, len(days), TURN):
+        ticks = []
+        for mu, sigma in estimates[first : first + TURN]:
+            ticks.append({mean: mu, covariance: sigma, held: holdings})
+            steps.append(tracker.step(ticks[-1]))
+            holdings = steps[-1][w]
+        solves += map(solve_in_full, ticks)
+    optimal, utilities, setter_times, solve_times = zip(*solves)
     holdings = np.array([step[w] for step in steps])
     return {
         "holdings": holdings,
         "error": np.linalg.norm(holdings - optimal, axis=1),
         "loss": np.mean(utilities) - np.mean([step.objective for step in steps]),
         "tick": 1e6 * np.median([step.time for step in steps]),
+        "setters": 1e6 * np.median(setter_times),
         "solve": 1e6 * np.median(solve_times),
     }
 
@@ -91,6 +92,10 @@ for name, options in {ACCURATE: {"tol": "auto"}, "one step": {"steps": 1}}.items
     )
 print(f"\nOne step gives up {100 * runs['one step']['loss']:.2f} basis points of utility a day.")
 print(f"Times are medians. The re-solve is problem.solve() ({problem.solver_stats.solver_name}).")
+setters = runs[ACCURATE]["setters"]
+print(
+    f"A tick includes checking its input. CVXPY's setters would add {setters:.0f} us to a re-solve."
+)
 print("The error is the distance to its weights, which sum to 1, and includes its own tolerance.")
 
 # The figure: what is held, how far it is from optimal, and what it costs to compute.
