@@ -57,17 +57,18 @@ class Projection:
         state = state.updated(x=move.z, projection=warm)
         # The projection has an error of its own, so the bound must be found again.
         bound = record.bound if move.z is record.state.x else None
-        capped = record.capped or self._spoils(tick, record.state.x, move.z)
+        capped = record.capped or self._spoils(tick, record.state.x, move)
         moves = (*record.moves[:-1], move)
         return record._replace(state=state, moves=moves, capped=capped, bound=bound)
 
-    def _spoils(self, tick: Tick, x: Array, projected: Array) -> bool:
+    def _spoils(self, tick: Tick, x: Array, projected: Move) -> bool:
         """Say whether a point that met `tol` has moved too far, and lost its objective too."""
         options, objective = self._plan.options, self._plan.model.objective
-        distance = options.distance or AUTO_DISTANCE * norm(x)
-        if options.tol is None or norm(projected - x) <= distance:
+        # A solve is judged in each entry's own unit, where a share of the norm may be a long way.
+        distance = options.distance or AUTO_DISTANCE * norm(x) * projected.is_plain
+        if options.tol is None or norm(projected.z - x) <= distance:
             return False
-        before, after = objective(x, tick.data), objective(projected, tick.data)
+        before, after = objective(x, tick.data), objective(projected.z, tick.data)
         return not abs(after - before) <= CONVERGED_GAP * abs(before)
 
     @np.errstate(all="ignore")

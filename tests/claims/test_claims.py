@@ -14,6 +14,7 @@ RARE_SEEDS = {
     21543: "a capped run barely passes the check",
     21845: "the square of the Hessian's diagonal overflows",
     22462: "a cone with no multiplier touches a narrow wedge",
+    33578: "feasible=True moves the small entries of a solver's answer",
 }
 
 
