@@ -108,14 +108,14 @@ class Projection:
                 if not self._unmet(move.z, data).size:
                     return move
         except InfeasibleError as error:
-            # Among nearly dependent rows, a proof at this scale says nothing of points far away.
-            if self.prox.solver_block is None:
+            # Among nearly dependent rows, a proof at this scale says nothing of points far away,
+            # so it counts only beside a conflict that the tick's own solver met.
+            states = [end for end in ends if isinstance(end, SolverState)]
+            if self.prox.solver_block is None or any(s.shifted_sides is not None for s in states):
                 raise prox.infeasible(block, error) from None
         except StepError:
             pass
         missed = f"the nearest misses by {self._plan.model.violation(move.z, data):.3g}"
-        if any(isinstance(end, SolverState) and end.shifted_sides is not None for end in ends):
-            raise prox.infeasible(block, InfeasibleError(missed))
         raise StepError(
             f"No solver found a point as feasible as feasible=True promises ({missed}). "
             "Rescale them, or leave room with margin=."

@@ -15,6 +15,7 @@ RARE_SEEDS = {
     21845: "the square of the Hessian's diagonal overflows",
     22462: "a cone with no multiplier touches a narrow wedge",
     33578: "feasible=True moves the small entries of a solver's answer",
+    35182: "feasible=True finds no point in a narrow wedge, which proves no conflict",
 }
 
 
