@@ -84,6 +84,8 @@ AFFINE_INFEASIBILITY = 1e-12
 
 # A side's allowance: it may move by this share of its terms, four times single precision's epsilon.
 SINGLE_ROUNDING = 2.0**-21
+# A side below this share of its variable's other sides, and of 1, may be moved to zero.
+ROUNDED_ZERO = 2.0**-23
 # A shift below this share of its allowance is the error of the solve that found it.
 SHIFT_RESOLUTION = 1e-6
 # A row takes part in a conflict if its multiplier is this share of the largest.

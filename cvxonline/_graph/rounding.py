@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, largest_by
 from cvxonline._errors import Error
 from cvxonline._external import reraise_external
 from cvxonline._graph.formula import Data, Formula, Input, Quantity, is_fixed
-from cvxonline._tolerances import SINGLE_ROUNDING
+from cvxonline._tolerances import INPUT_ROUNDING_FLOOR, ROUNDED_ZERO, SINGLE_ROUNDING
 
 # A whole number up to this is a flag or a count, as in a big-M constraint, and was not rounded.
 _LARGEST_COUNT = 1024
@@ -31,6 +31,25 @@ def allowance(side: Quantity) -> Quantity:
 
 def own_rounding(values: Array) -> Array:
     return SINGLE_ROUNDING * _finite_sizes(values)
+
+
+def zero_thresholds(variables: Array, *sides: Array) -> Array:
+    """Return the size below which a side on each entry is a rounded zero.
+
+    An empty tank's level may be -1e-17, which has no size of its own. Its variable's other sides
+    give it one. The smallest that is clearly not zero counts, since others may be far on purpose.
+    """
+    sizes, owners = _finite_sizes(np.concatenate(sides)), np.tile(variables, len(sides))
+    least = np.minimum(largest_by(owners, sizes, variables.max(initial=0) + 1), 1.0)
+    is_real = sizes > ROUNDED_ZERO * least[owners]
+    np.minimum.at(least, owners[is_real], sizes[is_real])
+    return np.maximum(ROUNDED_ZERO * least[variables], INPUT_ROUNDING_FLOOR)
+
+
+def zero_rounding(values: Array, thresholds: Array) -> Array:
+    """Return the allowances that take rounded zeros to zero, with room to spare."""
+    sizes = _finite_sizes(values)
+    return 2 * sizes * (sizes <= thresholds)
 
 
 def parameter_rounding(formula: Formula) -> Formula:

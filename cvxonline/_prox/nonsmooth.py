@@ -65,7 +65,7 @@ class NonsmoothPart:
         blocks: list[Block] = [b for rule in CLOSED_FORMS if closed_form for b in rule(h)]
         busy = (h.links[h.of_column] > 0) | ~h.entrywise.idle
         if len(columns := np.flatnonzero(busy & h.open[h.of_column])):
-            build = cache(partial(subproblem, self._lowering, h, columns, self._variables))
+            build = cache(partial(subproblem, self._lowering, h, columns))
             blocks.append(SolverBlock(columns, build, solver, is_euclidean=True))
         return Prox(blocks, len(busy), self.polyhedron.conditions, self._blame)
 
@@ -74,11 +74,9 @@ class NonsmoothPart:
     ) -> Prox:
         """Return the prox for any metric, with all of x in one block."""
         columns = np.arange(self.polyhedron.size)
-        build = cache(
-            lambda: subproblem(self._lowering, self._partition(), columns, self._variables)
-        )
+        build = cache(lambda: subproblem(self._lowering, self._partition(), columns))
         block = SolverBlock(columns, build, solver, False, constant)
         return Prox([block], len(columns), self.polyhedron.conditions, self._blame)
 
     def _partition(self) -> Partition:
-        return Partition(self._lowering.graph, self._pieces, self.polyhedron)
+        return Partition(self._lowering.graph, self._pieces, self.polyhedron, self._variables)

@@ -108,6 +108,41 @@ def test_large_rows_lend_no_allowance_to_small_ones(closed_form):
         tracker.step({floors: [1e6 + 0.06, 1.001e-3]})
 
 
+EMPTY_TANKS = {
+    "pinned": lambda x, level: [x[0] == level],
+    "capped": lambda x, level: [x[0] <= level],
+    "budget": lambda x, level: [cp.sum(x) == level],
+    "pinned in a budget": lambda x, level: [x[0] == level, cp.sum(x) <= 1],
+    "dynamics": lambda x, level: [x[0] == level, cp.diff(x) <= 0.1, cp.diff(x) >= -0.1],
+    "cone": lambda x, level: [x[0] == level, cp.norm(cp.diff(x)) <= 0.1],
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": "auto"}, {"closed_form": False}], ids=str)
+@pytest.mark.parametrize("capacity", [1e-6, 1.0, 1e7])
+@pytest.mark.parametrize("kind", EMPTY_TANKS)
+def test_a_level_that_rounds_below_a_limit_of_zero(kind, capacity, options):
+    x, level, unit = cp.Variable(4), cp.Parameter(), min(capacity, 1.0)
+    rules = [x >= 0, x <= capacity, *EMPTY_TANKS[kind](x, level)]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - unit / 2)), rules)
+    tracker = co.compile(problem, **options)
+    expected = co.compile(problem, tol="auto").step({level: 0.0})[x]
+    for rounding in (-1e-17, -1e-12, -1e-8):
+        step = tracker.step({level: rounding * unit})
+        assert_allclose(step[x], expected, rtol=0, atol=1e-5 * unit)
+    with pytest.raises(co.InfeasibleError):
+        tracker.step({level: -1e-4 * unit})
+
+
+@pytest.mark.parametrize("closed_form", [True, False])
+def test_a_small_variable_is_not_a_rounded_zero(closed_form):
+    farads, volts, least = cp.Variable(), cp.Variable(), cp.Parameter()
+    rules = [farads >= least, farads <= 1e-12, cp.abs(volts) <= 5]
+    problem = cp.Problem(cp.Minimize(farads**2 + volts**2), rules)
+    with pytest.raises(co.InfeasibleError):
+        co.compile(problem, closed_form=closed_form).step({least: 5e-12})
+
+
 def test_a_big_m_switch_is_not_rounded():
     x, is_off = cp.Variable(), cp.Parameter()
     problem = cp.Problem(cp.Minimize(x**2), [x >= 0.1, x <= 1e6 * (1 - is_off)])

@@ -204,9 +204,9 @@ def test_a_hard_qp_is_solved_in_one_tick(name, seed):
 
 
 @pytest.mark.parametrize("rounding", [1e-17, 1e-14, 4e-12])
-@pytest.mark.parametrize("demand", [0, 1e3])
-def test_right_sides_that_are_rounded_zeros_do_not_set_the_units(rounding, demand):
-    rng, n = np.random.default_rng(0), 120
+@pytest.mark.parametrize("seed, demand", [(0, 0), (0, 1e3), (3, 0), (11, 0)])
+def test_right_sides_that_are_rounded_zeros_do_not_set_the_units(rounding, seed, demand):
+    rng, n = np.random.default_rng(seed), 120
     A = rng.standard_normal((50, n)) * (rng.random((50, n)) < 0.08)
     x, cost = cp.Variable(n), rng.standard_normal(n) * (np.arange(n) >= 10)
 

@@ -17,8 +17,12 @@ from cvxonline._prox.recognition.polyhedron import Polyhedron
 class Partition:
     """A *link* is a unit, a row or an unrecognised tree: anything that ties entries together."""
 
-    def __init__(self, graph: Graph, pieces: Pieces, polyhedron: Polyhedron) -> None:
+    def __init__(
+        self, graph: Graph, pieces: Pieces, polyhedron: Polyhedron, variables: Array
+    ) -> None:
+        """`variables` numbers the entries of x by their variable."""
         self.graph, self.polyhedron, self.others = graph, polyhedron, pieces.others
+        self.variables = variables
         self.units: list[Units] = []
         hinges = []
         for units in pieces.units:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._graph.formula import Formula, Quantity, apply, defer
-from cvxonline._graph.rounding import allowance, uncrossed
+from cvxonline._graph.rounding import allowance, uncrossed, zero_rounding, zero_thresholds
 from cvxonline._prox.kernels.affine import AffineSet
 from cvxonline._prox.kernels.budget import Budget
 from cvxonline._prox.kernels.norms import CutBall, row_lengths
@@ -23,19 +23,20 @@ from cvxonline._solvers.conflicts.shifting import Equations
 class _Uncrossed(Limits):
     """One side of a box, moved to meet the other."""
 
-    def __init__(self, lower: Limits, upper: Limits, side: int) -> None:
-        self._pair, self._side = (lower, upper), side
+    def __init__(self, h: Partition, side: int) -> None:
+        self._h, self._pair, self._side = h, (h.entrywise.lower, h.entrywise.upper), side
         self.present = self._pair[side].present
 
     def at(self, targets: Array) -> Quantity:
-        sides = _sides(*(limits.at(targets) for limits in self._pair))
+        lower, upper = (limits.at(targets) for limits in self._pair)
+        sides = _sides(lower, upper, _zeros(self._h, targets))
         return apply(lambda *given: uncrossed(*given)[self._side], *sides)
 
 
 def box(h: Partition, columns: Array) -> Formula:
     """Return the entrywise kernel on columns where it is not idle."""
-    part, pair = copy(h.entrywise), (h.entrywise.lower, h.entrywise.upper)
-    part.lower, part.upper = _Uncrossed(*pair, 0), _Uncrossed(*pair, 1)
+    part = copy(h.entrywise)
+    part.lower, part.upper = _Uncrossed(h, 0), _Uncrossed(h, 1)
     kernel = part.kernel(columns)
     assert kernel is not None
     return kernel
@@ -46,8 +47,9 @@ def budget(
 ) -> Formula:
     part, flat = h.entrywise, columns.ravel()
     within = None if part.idle[flat].all() else box(h, columns)
-    rooms = [allowance(limits.at(flat)) for limits in (part.lower, part.upper)]
-    return defer(_reaching_budget, within, *rooms, normal, *_sides(low, high))
+    rooms = _sides(part.lower.at(flat), part.upper.at(flat), _zeros(h, flat))[2:]
+    zeros = apply(lambda a, zeros: (abs(a) * zeros).max(axis=1), normal, _zeros(h, columns))
+    return defer(_reaching_budget, within, *rooms, normal, *_sides(low, high, zeros))
 
 
 def affine_set(matrix: Quantity, factored: Formula, target: Quantity) -> Formula:
@@ -73,9 +75,19 @@ def cut_ball(given: Quantity, lower: Quantity, upper: Quantity) -> Formula:
     return defer(build, radius(given, None), allowance(given), *_sides(lower, upper))
 
 
-def _sides(lower: Quantity, upper: Quantity) -> tuple[Quantity, ...]:
-    below = allowance(lower)
-    return lower, upper, below, below if upper is lower else allowance(upper)
+def _zeros(h: Partition, columns: Array) -> Quantity:
+    """Return the size below which a limit on each of these columns is a rounded zero."""
+    every = np.arange(len(h.variables))
+    limits = h.entrywise.lower.at(every), h.entrywise.upper.at(every)
+    return apply(lambda *sides: zero_thresholds(h.variables, *sides)[columns], *limits)
+
+
+def _sides(lower: Quantity, upper: Quantity, zeros: Quantity = 0.0) -> tuple[Quantity, ...]:
+    def room(side: Quantity) -> Quantity:
+        return apply(np.add, allowance(side), apply(zero_rounding, side, zeros))
+
+    below = room(lower)
+    return lower, upper, below, below if upper is lower else room(upper)
 
 
 def _reaching_budget(

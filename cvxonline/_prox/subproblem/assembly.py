@@ -59,11 +59,8 @@ class _Nonlinear(NamedTuple):
     constraint_shapes: dict[int, tuple[int, ...]]
 
 
-def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Array) -> Subproblem:
-    """Return the program for the open components, over these entries of x.
-
-    `variables` numbers all entries of x by their variable.
-    """
+def subproblem(lowering: Lowering, h: Partition, columns: Array) -> Subproblem:
+    """Return the program for the open components, over these entries of x."""
     polyhedron, size = h.polyhedron, len(columns)
     positions = np.full(h.graph.x.size, -1)
     positions[columns] = np.arange(size)
@@ -100,7 +97,7 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array, variables: Arra
         np.concatenate([rows.has_upper for rows in linear]),
         nonlinear.cones,
         _pattern(origins, int(origins.cols.max(initial=0)) + 1),
-        np.append(variables[columns], variables.max() + 1 + nonlinear.variables),
+        np.append(h.variables[columns], h.variables.max() + 1 + nonlinear.variables),
     )
     box = [
         _spread(limits, positions[bounded], size, none) if marked.any() else None

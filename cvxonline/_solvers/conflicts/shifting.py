@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
-from cvxonline._graph.rounding import own_rounding, uncrossed
+from cvxonline._graph.rounding import own_rounding, uncrossed, zero_rounding, zero_thresholds
 from cvxonline._solvers.check import cancels_in_each_column
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
@@ -59,7 +59,9 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
     The rounding that comes from the parameters is given. A cone's offsets may move either way.
     """
     structure, linear = program.structure, program.structure.linear
-    below, above = of_lower + own_rounding(program.lower), of_upper + own_rounding(program.upper)
+    sides = np.array([program.lower, program.upper])
+    own = own_rounding(sides) + zero_rounding(sides, _zero_thresholds(program))
+    below, above = of_lower + own[0], of_upper + own[1]
     if not structure.is_polyhedral:
         # A cone's offsets may hold a 1 that CVXPY added, which says nothing of the user's units.
         # The bound on a norm has none, and is of the size of the norm's argument.
@@ -71,6 +73,17 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
         below[heads] = of_cone
         above[linear:] = below[linear:]
     return np.array([below, above])
+
+
+def _zero_thresholds(program: Program) -> Array:
+    """Return those of the rows. A linear row's sides count for each variable in it."""
+    structure, A, entries = program.structure, program.structure.A, np.abs(program.A)
+    slopes = largest_by(A.rows, entries, A.height)[A.rows]
+    slopes[(slopes == 0) | (A.rows >= structure.linear)] = np.inf
+    with np.errstate(invalid="ignore"):
+        sides = program.lower[A.rows] / slopes, program.upper[A.rows] / slopes
+    thresholds = zero_thresholds(structure.variables[A.cols], *sides)
+    return largest_by(A.rows, entries * thresholds, A.height)
 
 
 def likely_units(program: Program) -> Array:
