@@ -17,16 +17,19 @@ def draw(models, path):
     names = sorted(models, key=lambda name: models[name]["warm"])
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     speed, error = figure.subplots(1, 2, sharey=True, width_ratios=[7, 2])
-    for key, caption, color, marker in SERIES:
+    for place, (key, caption, color, marker) in enumerate(SERIES):
         values = [models[name][key] for name in names]
         label = f"{caption}: {geometric_mean(values):.1f}x"
-        speed.semilogx(values, names, marker, color=color, markersize=6, label=label)
+        rows = [row + 0.2 * (1 - place) for row in range(len(names))]  # so that none is hidden
+        speed.semilogx(values, rows, marker, color=color, markersize=5, label=label)
+    speed.set_yticks(range(len(names)), names)
     speed.axvline(1, color="#444444", linewidth=1)
     speed.set_xticks(ticks := [1, 2, 5, 10, 20, 50], [f"{tick}x" for tick in ticks])
     speed.set_title("Speed-up over CVXPY's fastest warm re-solve", loc="left", weight="bold")
-    speed.legend(loc="lower right", title="Geometric mean", edgecolor="none", framealpha=1)
+    speed.legend(loc="lower right", title="Geometric mean", framealpha=1)
     speed.grid(axis="y", color="#e8e8e8")
-    bars = error.barh(names, [100 * models[name]["error"] for name in names], color=SERIES[2][2])
+    percents = [100 * models[name]["error"] for name in names]
+    bars = error.barh(range(len(names)), percents, color=SERIES[2][2])
     error.bar_label(bars, fmt="{:.0f}%", padding=3)
     error.set(xticks=[], xmargin=0.25)
     error.set_title("One step's error", loc="left", weight="bold")
