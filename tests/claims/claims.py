@@ -126,7 +126,7 @@ def _of_a_broken_run(case, options, ticks, points):
     with tempfile.TemporaryDirectory() as folder:
         tracker.save(path := Path(folder, "run.npz"))
         restored.restore(path)
-        with kernel, solver, suppress(KeyboardInterrupt):
+        with kernel, solver, suppress(KeyboardInterrupt, co.StepError):
             tracker.step(ticks[2])
             tracker.restore(path)  # it had no prox to interrupt
     for name, carrier in (("interrupted", tracker), ("restored", restored)):
