@@ -10,6 +10,8 @@ from tests.claims.claims import false_claims
 from tests.streams import Stream
 
 RARE_SEEDS = {
+    3721: "a narrow wedge looks like a conflict by rounding, far from the answer",
+    4923: "a narrow wedge looks empty, far from the answer",
     9410: "an entry's unit is 1e10 times its variable's",
     21543: "a capped run barely passes the check",
     21845: "the square of the Hessian's diagonal overflows",

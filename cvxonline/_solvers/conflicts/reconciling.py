@@ -62,7 +62,8 @@ class Reconciler:
         end = solved[0]
         if driver.is_in_doubt and _is_worth_a_search(driver, program, end):
             # A solver may also pass the check with a conflict, but slowly and with few digits.
-            shifted, found = _at_any_rows(program, allowed(), conflicts)
+            assert end.start.answer is not None
+            shifted, found = _at_any_rows(program, allowed(), conflicts, end.start.answer.u)
             with suppress(StepError):
                 if shifted and shifted.is_proved:
                     solved, conflicts = solve(shifted), found
@@ -110,10 +111,11 @@ def _is_worth_a_search(driver: Driver, program: Program, end: SolverState) -> bo
 
 
 def _at_any_rows(
-    program: Program, allowed: Array, conflicts: Conflicts
+    program: Program, allowed: Array, conflicts: Conflicts, answer: Array | float = 0.0
 ) -> tuple[Shifted | None, Conflicts]:
     units, rows = likely_units(program), np.arange(len(program.lower))
-    shifted = Shifter(program.structure, rows, is_careful=True).shifted(program, allowed, units)
+    shifter = Shifter(program.structure, rows, is_careful=True)
+    shifted = shifter.shifted(program, allowed, units, answer)
     return shifted, conflicts.after(program, shifted.rows, units) if shifted else conflicts
 
 

@@ -44,6 +44,7 @@ class _Scaled(NamedTuple):
     sides: Array
     rooms: Array  # the allowances
     size: float  # that the sides force on a point
+    answer: Array  # the size of each entry of a solver's answer, or 0
 
     def outer(self) -> Array:
         return self.sides + _OUTWARD * self.rooms
@@ -101,11 +102,13 @@ class Shifter:
         self._dependencies: tuple[Array, Array | None] | None = None
 
     @np.errstate(all="ignore")
-    def shifted(self, program: Program, allowed: Array, units: Array) -> Shifted | None:
+    def shifted(
+        self, program: Program, allowed: Array, units: Array, answer: Array | float = 0.0
+    ) -> Shifted | None:
         """Return the whole program's new sides, or None if none are needed or none were found.
 
         `units` are the likely sizes of the entries of u. Raise `Conflict` on a proof that the
-        allowances are not enough.
+        allowances are not enough. A proof must reach as far as any `answer` that a solver gave.
         """
         rows, numbers, A = self.rows, self.rows.numbers, self.rows.A
         values = program.A[rows.entries] * units[rows.columns][A.cols]
@@ -118,7 +121,8 @@ class Shifter:
             return None
         start, rooms = met * factors, np.fmax(rooms - np.fmax(np.abs(met - given), 0.0), 0.0)
         forced = np.append(np.clip(0.0, *start)[: rows.linear], start[0, rows.linear :])
-        scaled = _Scaled(values, start, rooms * factors, largest(forced))
+        reached = np.abs(answer / units)[rows.columns]
+        scaled = _Scaled(values, start, rooms * factors, largest(forced), reached)
         found = self._of_equations(scaled) if rows.equality.all() else None
         method = self._of_cones if self._is_conic else self._of_polyhedron
         sides, marked, is_proved = found or method(scaled)
@@ -134,7 +138,7 @@ class Shifter:
 
     def _of_equations(self, scaled: _Scaled) -> _Found | None:
         """Equations alone need no solver, if least squares keeps within the allowances."""
-        known, (values, start, rooms, _) = self._dependencies, scaled
+        known, (values, start, rooms, *_) = self._dependencies, scaled
         if known is None or not np.array_equal(known[0], values):
             known = self._dependencies = values, dependencies(self.rows.A, values)
         if (basis := known[1]) is None:
@@ -153,7 +157,7 @@ class Shifter:
         Each other moves the origin to the last point, and works at the scale of what is violated
         there. So the shift has all its digits, and large rows cannot hide small ones.
         """
-        A, (values, sides, rooms, scale), is_proved = self.rows.A, scaled, False
+        A, (values, sides, rooms, scale, _), is_proved = self.rows.A, scaled, False
         u, marked, outer = np.zeros(A.width), np.zeros(A.height, bool), scaled.outer()
         image: Array = np.zeros(A.height)
         floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
@@ -181,7 +185,7 @@ class Shifter:
 
     def _of_cones(self, scaled: _Scaled) -> _Found:
         """A cone cannot be magnified, so a second pass only adds the limits on the slacks."""
-        values, start, rooms, size = scaled
+        values, start, rooms, size, _ = scaled
         for is_first in (True, False) if size else ():
             found = self._solve_elastic(values, start / size, rooms / size, is_first)
             gap, is_proved = self._farkas(scaled, found.y, size * found.u * found.is_solved, size)
@@ -221,7 +225,8 @@ class Shifter:
 
     def _conic_sides(self, scaled: _Scaled, found: ElasticAnswer) -> Array:
         """Return a conic program's sides, with room for the error of the elastic solve."""
-        A, linear, y, (values, start, rooms, scale) = self.rows.A, self.rows.linear, found.y, scaled
+        A, linear, y = self.rows.A, self.rows.linear, found.y
+        values, start, rooms, scale, _ = scaled
         image = np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height)
         outer = scaled.outer()
         sides = self._moved_to(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
@@ -243,16 +248,17 @@ class Shifter:
         By Farkas's lemma, a feasible point has |A' y| @ |u| >= gap. A proof must rule out the
         points around u, which was found at this scale.
         """
-        A, (values, start, rooms, size), is_upper = self.rows.A, scaled, y > 0
+        A, (values, start, rooms, size, answer), is_upper = self.rows.A, scaled, y > 0
         allowed = np.abs(y) @ np.where(is_upper, rooms[1], rooms[0])
         is_upper[self.rows.linear :] = False
         terms = (y * np.where(is_upper, start[1], start[0]))[y != 0]
         gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
         slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
         far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
-        if gap > slopes @ far + allowed and cancels_in_each_column(A, values, np.abs(y), slopes):
+        left = gap - _REACH * float(slopes @ answer)
+        if left > slopes @ far + allowed and cancels_in_each_column(A, values, np.abs(y), slopes):
             raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
-        return gap, gap > _REACH * float(slopes @ (np.abs(u) + size))
+        return gap, left > _REACH * float(slopes @ (np.abs(u) + size))
 
 
 class Equations:
