@@ -84,7 +84,7 @@ AFFINE_INFEASIBILITY = 1e-12
 
 # A side's allowance: it may move by this share of its terms, four times single precision's epsilon.
 SINGLE_ROUNDING = 2.0**-21
-# A side below this share of its variable's other sides, and of 1, may be moved to zero.
+# A side below this share of its variable's other bounds, and of 1, may be moved to zero.
 ROUNDED_ZERO = 2.0**-23
 # A shift below this share of its allowance is the error of the solve that found it.
 SHIFT_RESOLUTION = 1e-6
@@ -219,6 +219,8 @@ AUXILIARY_SHARE = 1e-2
 ZERO_VARIABLE = 1e-6
 # A side below this share of the data's longest length, and of 1, may be a zero that was rounded.
 ROUNDED_SIDE = 1e-10
+# One below this share of the longest is no length, but a state that has decayed to nothing.
+VANISHED_SIDE = 1e-50
 # The offset of a cone may merely be generous, so it counts for this share.
 OFFSET_SHARE = 1e-5
 # A metric sets the units unless it alone would put the solution this far beyond every side.

@@ -36,7 +36,7 @@ def own_rounding(values: Array) -> Array:
 def zero_thresholds(variables: Array, *sides: Array) -> Array:
     """Return the size below which a side on each entry is a rounded zero.
 
-    An empty tank's level may be -1e-17, which has no size of its own. Its variable's other sides
+    An empty tank's level may be -1e-17, which has no size of its own. Its variable's other bounds
     give it one. The smallest that is clearly not zero counts, since others may be far on purpose.
     """
     sizes, owners = _finite_sizes(np.concatenate(sides)), np.tile(variables, len(sides))

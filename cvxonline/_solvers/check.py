@@ -21,6 +21,7 @@ from cvxonline._tolerances import (
     MULTIPLIER_TERMS,
     OBJECTIVE_FLOOR,
     TERM_FLOOR,
+    VANISHED_SIDE,
     ZERO_SOLUTION,
 )
 
@@ -265,7 +266,8 @@ def _least_size(scaler: Scaler, found: float) -> float:
         return 0.0
     scaled = scaler.last
     sides = np.abs(np.concatenate((scaled.lower, scaled.upper)))
-    shortest = float(sides[sides > 0].min(initial=inf))
+    lengths = sides[sides > VANISHED_SIDE * largest(sides[sides < inf])]
+    shortest = float(lengths.min(initial=inf))
     if scaled.P.any() and scaled.q.any():
         shortest = min(shortest, largest(scaled.q) / largest(scaled.P))
     return min(ZERO_SOLUTION * shortest, 1.0)

@@ -137,10 +137,38 @@ def test_a_level_that_rounds_below_a_limit_of_zero(kind, capacity, options):
 @pytest.mark.parametrize("closed_form", [True, False])
 def test_a_small_variable_is_not_a_rounded_zero(closed_form):
     farads, volts, least = cp.Variable(), cp.Variable(), cp.Parameter()
-    rules = [farads >= least, farads <= 1e-12, cp.abs(volts) <= 5]
+    rules = [farads >= least, farads <= 1e-12, cp.abs(volts) <= 5, farads + volts <= 1]
     problem = cp.Problem(cp.Minimize(farads**2 + volts**2), rules)
     with pytest.raises(co.InfeasibleError):
         co.compile(problem, closed_form=closed_form).step({least: 5e-12})
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": "auto"}, {"closed_form": False}], ids=str)
+@pytest.mark.parametrize("cap", [1.0, np.inf])
+def test_a_big_m_term_does_not_make_its_side_a_rounded_zero(cap, options):
+    x, z, side = cp.Variable(bounds=[0, cap]), cp.Variable(bounds=[0, 1]), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(x**2 + z**2), [x + 1e6 * z <= side])
+    with pytest.raises(co.InfeasibleError):
+        co.compile(problem, **options).step({side: -0.1})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_several_budgets_at_rounded_zeros(seed):
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(rng.integers(2, 7, 2).tolist(), bounds=[0, 1])
+    budgets = -(10 ** rng.uniform(-17, -9, x.shape[1]))
+    cost = cp.sum_squares(x - rng.random(x.shape))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(x, axis=0) <= budgets])
+    assert_allclose(co.compile(problem, tol="auto").step()[x], 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("level", [1e-30, 1e-60, 1e-100, -1e-100, 1e-200, -1e-300])
+def test_a_level_that_has_decayed_to_nothing(level):
+    stored, flow = cp.Variable(9, bounds=[0, 1]), cp.Variable(8, bounds=[-0.3, 0])
+    rules = [stored[0] == level, stored[1:] == 0.99 * stored[:-1] + 0.9 * flow]
+    cost = (0.7 + np.sin(np.arange(39, 47) / 5)) @ flow + 0.1 * cp.sum_squares(flow)
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), rules), tol="auto")
+    assert_allclose([tracker.step()[flow], tracker.reference()[flow]], 0, atol=1e-8)
 
 
 def test_a_big_m_switch_is_not_rounded():

@@ -48,7 +48,7 @@ def budget(
     part, flat = h.entrywise, columns.ravel()
     within = None if part.idle[flat].all() else box(h, columns)
     rooms = _sides(part.lower.at(flat), part.upper.at(flat), _zeros(h, flat))[2:]
-    zeros = apply(lambda a, zeros: (abs(a) * zeros).max(axis=1), normal, _zeros(h, columns))
+    zeros = apply(_row_zeros, normal, _zeros(h, columns))
     return defer(_reaching_budget, within, *rooms, normal, *_sides(low, high, zeros))
 
 
@@ -80,6 +80,12 @@ def _zeros(h: Partition, columns: Array) -> Quantity:
     every = np.arange(len(h.variables))
     limits = h.entrywise.lower.at(every), h.entrywise.upper.at(every)
     return apply(lambda *sides: zero_thresholds(h.variables, *sides)[columns], *limits)
+
+
+def _row_zeros(normal: Array, zeros: Array) -> Array:
+    """A side must be a rounded zero to every entry in its row."""
+    least = np.min(abs(normal) * zeros, axis=1, where=normal != 0, initial=np.inf)
+    return np.where(least < np.inf, least, 0.0)
 
 
 def _sides(lower: Quantity, upper: Quantity, zeros: Quantity = 0.0) -> tuple[Quantity, ...]:

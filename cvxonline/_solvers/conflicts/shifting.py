@@ -77,14 +77,16 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
 
 
 def _zero_thresholds(program: Program) -> Array:
-    """Return those of the rows. A linear row's sides count for each variable in it."""
+    """Return those of the rows. A side must be a rounded zero to every entry in its row."""
     structure, A, entries = program.structure, program.structure.A, np.abs(program.A)
-    slopes = largest_by(A.rows, entries, A.height)[A.rows]
-    slopes[(slopes == 0) | (A.rows >= structure.linear)] = np.inf
+    is_bound = (A.counts[A.rows] == 1) & (A.rows < structure.linear) & (entries > 0)
     with np.errstate(invalid="ignore"):
-        sides = program.lower[A.rows] / slopes, program.upper[A.rows] / slopes
-    thresholds = zero_thresholds(structure.variables[A.cols], *sides)
-    return largest_by(A.rows, entries * thresholds, A.height)
+        slopes = np.where(is_bound, entries, np.inf)
+        bounds = program.lower[A.rows] / slopes, program.upper[A.rows] / slopes
+    thresholds = entries * zero_thresholds(structure.variables[A.cols], *bounds)
+    least = np.full(A.height, np.inf)
+    np.minimum.at(least, A.rows[entries > 0], thresholds[entries > 0])
+    return np.where(least < np.inf, least, 0.0)
 
 
 def likely_units(program: Program) -> Array:
@@ -128,7 +130,9 @@ class Shifter:
         sides, marked, is_proved = found or method(scaled)
         if not (marked := marked | is_crossed).any():
             return None
-        whole[:, numbers] = np.where(sides == start, met, sides / factors)
+        # A side that stops a rounding error short of zero would leave the conflict in place.
+        is_short = (_OUTWARD * sides < 0) & (np.abs(sides) < SHIFT_RESOLUTION * np.abs(start))
+        whole[:, numbers] = np.where(sides == start, met, np.where(is_short, 0.0, sides / factors))
         shifted = Shifted(whole, numbers[marked], is_proved or bool(is_crossed.any()))
         if not self._is_conic:
             return shifted
