@@ -18,6 +18,7 @@ RARE_SEEDS = {
     22462: "a cone with no multiplier touches a narrow wedge",
     33578: "feasible=True moves the small entries of a solver's answer",
     35182: "feasible=True finds no point in a narrow wedge, which proves no conflict",
+    52419: "a narrow wedge opens along an entry whose unit is 1e11 times its variable's",
 }
 
 

@@ -258,7 +258,10 @@ class Shifter:
         terms = (y * np.where(is_upper, start[1], start[0]))[y != 0]
         gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
         slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
-        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
+        # The units are those of whole variables, so an entry with a small column may be far larger.
+        columns = largest_by(A.cols, np.abs(values), A.width)
+        lengths = 1 / np.where(columns > 0, columns, 1.0)
+        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size) * lengths) / CERTIFICATE**0.5
         left = gap - _REACH * float(slopes @ answer)
         if left > slopes @ far + allowed and cancels_in_each_column(A, values, np.abs(y), slopes):
             raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
