@@ -6,6 +6,7 @@ the user chose drop out. It minimises absolute errors, so that the majority outv
 a coefficient that is nearly zero.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from cvxonline._tolerances import ROUNDED_SIDE
 
 # Data whose blocks are all within this many powers of two from 1 are left alone.
 _WELL_SCALED = 7
+# One entry has few data, so its fit counts only this many powers of two from its variable's.
+_OWN_UNIT = 10
 # How much each kind of evidence says about units. A bound may be far away, and the weights in a
 # cost are often tiny on purpose.
 _TRUST_SOLUTION, _TRUST_STRUCTURE, _TRUST_BOUND, _TRUST_COST = 1e3, 1.0, 0.2, 0.03
@@ -37,6 +40,14 @@ def column_units(program: Program) -> Array:
     structure = program.structure
     blocks = row_blocks(structure, structure.groups[structure.linear :])
     return fit_units(program, blocks, np.full(len(blocks), -1), None)[0]
+
+
+def entry_units(program: Program) -> Array:
+    """Return the same from a slower fit, in which an entry may have a unit of its own."""
+    structure = replace(program.structure, variables=np.arange(program.structure.width))
+    apart, blocks = program._replace(structure=structure), structure.groups
+    own, shared = fit_units(apart, blocks, np.full(len(blocks), -1), None)[0], column_units(program)
+    return np.where(np.abs(np.log2(own / shared)) > _OWN_UNIT, own, shared)
 
 
 def row_blocks(structure: Structure, cone_labels: Array) -> Array:

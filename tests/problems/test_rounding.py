@@ -108,6 +108,21 @@ def test_large_rows_lend_no_allowance_to_small_ones(closed_form):
         tracker.step({floors: [1e6 + 0.06, 1.001e-3]})
 
 
+@pytest.mark.parametrize("options", [{}, {"tol": "auto"}], ids=str)
+@pytest.mark.parametrize("seed", [21, 37, 68, 74, 86, 115, 170, 179])
+def test_a_conflict_among_entries_of_very_different_units(seed, options):
+    rng, n = np.random.default_rng(seed), 8
+    units, z = 10 ** rng.uniform(-5, 5, n), rng.normal(size=n)
+    G = rng.normal(size=(6, n)) * (rng.random((6, n)) < 0.6)
+    G = np.vstack([G, -rng.random(6) @ G])  # no point is inside all of the rows
+    x, sides = cp.Variable(n), cp.Parameter(7)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x / units)), [G / units @ x <= sides])
+    step = co.compile(problem, **options).step({sides: G @ z - 1e-8 * abs(G @ z)})
+    assert not options or step.status == "ok"
+    with pytest.raises(co.InfeasibleError):
+        co.compile(problem, **options).step({sides: G @ z - 1e-2})
+
+
 EMPTY_TANKS = {
     "pinned": lambda x, level: [x[0] == level],
     "capped": lambda x, level: [x[0] <= level],

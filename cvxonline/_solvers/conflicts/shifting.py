@@ -16,7 +16,7 @@ from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, le
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
 from cvxonline._solvers.recession import without_cost
-from cvxonline._solvers.units import column_units
+from cvxonline._solvers.units import entry_units
 from cvxonline._solvers.workspace import Conflict
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
 
@@ -91,7 +91,7 @@ def _zero_thresholds(program: Program) -> Array:
 
 def likely_units(program: Program) -> Array:
     """Return the likely size of each entry of u, from the constraints alone."""
-    return column_units(without_cost(program)._replace(P=0 * program.P))
+    return entry_units(without_cost(program)._replace(P=0 * program.P))
 
 
 class Shifter:
@@ -258,10 +258,7 @@ class Shifter:
         terms = (y * np.where(is_upper, start[1], start[0]))[y != 0]
         gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
         slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
-        # The units are those of whole variables, so an entry with a small column may be far larger.
-        columns = largest_by(A.cols, np.abs(values), A.width)
-        lengths = 1 / np.where(columns > 0, columns, 1.0)
-        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size) * lengths) / CERTIFICATE**0.5
+        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
         left = gap - _REACH * float(slopes @ answer)
         if left > slopes @ far + allowed and cancels_in_each_column(A, values, np.abs(y), slopes):
             raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
