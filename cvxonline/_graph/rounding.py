@@ -46,6 +46,13 @@ def zero_thresholds(variables: Array, *sides: Array) -> Array:
     return np.maximum(ROUNDED_ZERO * least[variables], INPUT_ROUNDING_FLOOR)
 
 
+def row_thresholds(rows: Array, entries: Array, thresholds: Array, height: int) -> Array:
+    """Return those of rows, from their entries'. A side must be a rounded zero to each entry."""
+    least, is_used = np.full(height, np.inf), entries != 0
+    np.minimum.at(least, rows[is_used], (np.abs(entries) * thresholds)[is_used])
+    return np.where(least < np.inf, least, 0.0)
+
+
 def zero_rounding(values: Array, thresholds: Array) -> Array:
     """Return the allowances that take rounded zeros to zero, with room to spare."""
     sizes = _finite_sizes(values)

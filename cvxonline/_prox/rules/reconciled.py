@@ -10,7 +10,13 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._graph.formula import Formula, Quantity, apply, defer
-from cvxonline._graph.rounding import allowance, uncrossed, zero_rounding, zero_thresholds
+from cvxonline._graph.rounding import (
+    allowance,
+    row_thresholds,
+    uncrossed,
+    zero_rounding,
+    zero_thresholds,
+)
 from cvxonline._prox.kernels.affine import AffineSet
 from cvxonline._prox.kernels.budget import Budget
 from cvxonline._prox.kernels.norms import CutBall, row_lengths
@@ -47,9 +53,10 @@ def budget(
 ) -> Formula:
     part, flat = h.entrywise, columns.ravel()
     within = None if part.idle[flat].all() else box(h, columns)
-    rooms = _sides(part.lower.at(flat), part.upper.at(flat), _zeros(h, flat))[2:]
-    zeros = apply(_row_zeros, normal, _zeros(h, columns))
-    return defer(_reaching_budget, within, *rooms, normal, *_sides(low, high, zeros))
+    zeros = _zeros(h, columns)
+    rooms = _sides(part.lower.at(flat), part.upper.at(flat), apply(np.ravel, zeros))[2:]
+    sides = _sides(low, high, apply(_row_zeros, normal, zeros))
+    return defer(_reaching_budget, within, *rooms, normal, *sides)
 
 
 def affine_set(matrix: Quantity, factored: Formula, target: Quantity) -> Formula:
@@ -83,9 +90,8 @@ def _zeros(h: Partition, columns: Array) -> Quantity:
 
 
 def _row_zeros(normal: Array, zeros: Array) -> Array:
-    """A side must be a rounded zero to every entry in its row."""
-    least = np.min(abs(normal) * zeros, axis=1, where=normal != 0, initial=np.inf)
-    return np.where(least < np.inf, least, 0.0)
+    rows, normal = np.indices(zeros.shape)[0], np.broadcast_to(normal, zeros.shape)
+    return row_thresholds(rows, normal, zeros, len(zeros))
 
 
 def _sides(lower: Quantity, upper: Quantity, zeros: Quantity = 0.0) -> tuple[Quantity, ...]:

@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
-from cvxonline._graph.rounding import own_rounding, uncrossed, zero_rounding, zero_thresholds
+from cvxonline._graph.rounding import (
+    own_rounding,
+    row_thresholds,
+    uncrossed,
+    zero_rounding,
+    zero_thresholds,
+)
 from cvxonline._solvers.check import cancels_in_each_column
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
@@ -77,16 +83,14 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
 
 
 def _zero_thresholds(program: Program) -> Array:
-    """Return those of the rows. A side must be a rounded zero to every entry in its row."""
+    """Return those of the rows. The variables' bounds are the rows with one entry."""
     structure, A, entries = program.structure, program.structure.A, np.abs(program.A)
     is_bound = (A.counts[A.rows] == 1) & (A.rows < structure.linear) & (entries > 0)
     with np.errstate(invalid="ignore"):
         slopes = np.where(is_bound, entries, np.inf)
         bounds = program.lower[A.rows] / slopes, program.upper[A.rows] / slopes
-    thresholds = entries * zero_thresholds(structure.variables[A.cols], *bounds)
-    least = np.full(A.height, np.inf)
-    np.minimum.at(least, A.rows[entries > 0], thresholds[entries > 0])
-    return np.where(least < np.inf, least, 0.0)
+    thresholds = zero_thresholds(structure.variables[A.cols], *bounds)
+    return row_thresholds(A.rows, entries, thresholds, A.height)
 
 
 def likely_units(program: Program) -> Array:
