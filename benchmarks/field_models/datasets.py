@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+# A seed moves a model's first day by less than this, so that its last is still in the returns.
+START_DAYS = 350
+
 
 def stock_returns():
     """Daily returns of ten S&P 500 stocks, 2013 to 2018."""

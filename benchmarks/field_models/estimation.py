@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.field_models.datasets import stock_returns
+from benchmarks.field_models.datasets import START_DAYS, stock_returns
 from benchmarks.field_models.loops import TICKS, parameter, primed, variable
 
 
@@ -41,7 +41,8 @@ def trend(seed=0):
     price, n = 7 + np.log1p(stock_returns().mean(1)).cumsum(), 500
     x, y = variable("x", n), parameter("y", n)
     problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(y - x) + 50 * cp.norm1(cp.diff(x, 2))))
-    return primed(problem, ({"y": price[day : day + n]} for day in range(300 + seed, 360 + seed)))
+    first = 300 + seed % START_DAYS
+    return primed(problem, ({"y": price[day : day + n]} for day in range(first, first + 60)))
 
 
 def inpainting(seed=0):

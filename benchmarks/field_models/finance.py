@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.field_models.datasets import stock_returns
+from benchmarks.field_models.datasets import START_DAYS, stock_returns
 from benchmarks.field_models.loops import TICKS, ClosedLoop, parameter, primed, variable
 
 
@@ -49,7 +49,7 @@ def multi_period(seed=0):
 
     def plant(log):
         book = np.r_[np.zeros(n), 1]
-        for day in range(750 + seed, len(returns)):
+        for day in range(750 + seed % START_DAYS, len(returns)):
             past = returns[:day]
             covariance = past.T @ past / day
             tick = {
@@ -78,5 +78,6 @@ def cvar(seed=0):
     R = parameter("R", (year, 10))
     constraints = [w >= 0, w <= 1, cp.sum(w) == 1, excess >= 0, R @ w + level + excess >= 0]
     problem = cp.Problem(cp.Minimize(level + cp.sum(excess) / (0.05 * year)), constraints)
-    days = range(600 + seed, 600 + seed + TICKS)
+    first = 600 + seed % START_DAYS
+    days = range(first, first + TICKS)
     return primed(problem, ({"R": returns[day - year : day]} for day in days))
