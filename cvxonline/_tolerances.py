@@ -175,6 +175,8 @@ NEGLIGIBLE_ERROR = 1e-13
 SINGULAR_VALUE_ROUNDING = 4 * EPSILON
 # For a large matrix, rows that are closer than this to dependent cannot be told from it.
 LEAST_NORM_DAMPING = 1e-10
+# One run of LSQR cuts the miss of a large semidefinite face to this share.
+LSQR_RESIDUAL = 1e-7
 # Rows that cancel to within this are dependent, and not merely close to it.
 DEPENDENCE_ROUNDING = 16 * EPSILON
 # The rows' rounding moves the solution by at most this many times its root mean square.
@@ -185,9 +187,6 @@ ROUNDED_CONFLICT = 30.0
 VANISHING_ROW = 1e-22
 # An allowance: an auxiliary moves at most this many times as far as x.
 AUXILIARY_SLOPE = 10.0
-# An allowance: a miss in a cone's rows moves the solution this many times as far, besides what
-# its tangent plane shows.
-CONE_SENSITIVITY = 30.0
 
 # --- What solvers are asked for, on a scaled program whose data and solution are of order one ---
 

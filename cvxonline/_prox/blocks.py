@@ -18,7 +18,7 @@ from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.proximal import SolverProx
-from cvxonline._solvers.verification import Residuals
+from cvxonline._solvers.verification.verifier import Residuals
 from cvxonline._solvers.workspace import Conflict
 
 # Names the model's constraints with these numbers or, if there are none, on these entries of x.

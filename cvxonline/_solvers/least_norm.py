@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
 from cvxonline._arrays import Array, norm, probes
-from cvxonline._tolerances import DEPENDENCE_ROUNDING, LEAST_NORM_DAMPING, SINGULAR_VALUE_ROUNDING
+from cvxonline._tolerances import (
+    DEPENDENCE_ROUNDING,
+    LEAST_NORM_DAMPING,
+    LSQR_RESIDUAL,
+    SINGULAR_VALUE_ROUNDING,
+)
 
 # Singular values are found outright up to this much work, or if this share of the cells is filled.
 _MOST_WORK, _DENSE_SHARE = 3e5, 0.2
-_INVERSE_ITERATIONS = 3
+_INVERSE_ITERATIONS, _LSQR_ITERATIONS = 3, 500
 
 
 class LeastNorm:
@@ -26,16 +31,18 @@ class LeastNorm:
     def __init__(self, matrix: Any) -> None:
         self._height, self._width = height, width = matrix.shape
         entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
-        cells, self._inverse = height * width, None
+        cells, self._matrix, self._inverse = height * width, matrix, None
         if cells * min(height, width) <= _MOST_WORK or entries >= _DENSE_SHARE * cells:
             self._inverse = _pseudo_inverse(matrix.toarray() if sparse.issparse(matrix) else matrix)
             return
-        self._matrix = matrix
         A, order = sparse.coo_array(matrix), np.arange(width + height)
         rows = np.concatenate((order, A.col, width + A.row))
         cols = np.concatenate((order, width + A.row, A.col))
         damping = np.where(order < width, LEAST_NORM_DAMPING, -LEAST_NORM_DAMPING)
         self._factors = splu(sparse.csc_array((np.r_[damping, A.data, A.data], (rows, cols))))
+
+    def times(self, p: Array) -> Array:
+        return self._matrix @ p
 
     def solve(self, b: Array) -> Array:
         """`b` is a vector, or a matrix with one in each column."""
@@ -69,6 +76,37 @@ class LeastNorm:
         padded = np.append(p / (norm(p) or 1.0), np.zeros(self._height))
         gain = norm(self._factors.solve(padded)[self._width :])
         return gain if 3 * gain * LEAST_NORM_DAMPING < 1 else inf
+
+
+class StackedLeastNorm:
+    """The same with more rows, which are known only by their products. LSQR meets those."""
+
+    def __init__(self, first: LeastNorm, rest: LinearOperator) -> None:
+        self._first, self._rest = first, rest
+
+    def times(self, p: Array) -> Array:
+        return np.append(self._first.times(p), self._rest @ p)
+
+    def solve(self, b: Array, tolerance: float = LSQR_RESIDUAL) -> Array:
+        first, rest, height = self._first, self._rest, len(b) - self._rest.shape[0]
+
+        def free(p: Array) -> Array:
+            return p - first.solve(first.times(p))
+
+        p = first.solve(b[:height])
+        on_free = LinearOperator(
+            rest.shape, lambda v: rest @ free(v), lambda v: free(rest.T @ v), dtype=float
+        )
+        left = b[height:] - rest @ p
+        return p + lsqr(on_free, left, 0.0, tolerance, tolerance, iter_lim=_LSQR_ITERATIONS)[0]
+
+    def spread(self, errors: Array) -> Array:
+        moves = [self.solve(errors * probe, LSQR_RESIDUAL**0.5) for probe in probes(len(errors)).T]
+        return np.sqrt(np.mean(np.square(moves), axis=0))
+
+    @property
+    def gain(self) -> float:
+        return self._first.gain
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

@@ -16,7 +16,7 @@ from cvxonline._outcome import Outcome
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
-from cvxonline._solvers.verification import Residuals
+from cvxonline._solvers.verification.verifier import Residuals
 
 # Up to this order a dense metric keeps its zeros, so that its pattern never moves.
 _LARGEST_FULL = 64

@@ -15,7 +15,7 @@ from cvxonline._solvers.choice import Adapter, Trial
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data, from_metric
-from cvxonline._solvers.verification import Verifier
+from cvxonline._solvers.verification.verifier import Verifier
 from cvxonline._tolerances import DISTANT_SIDE, GRADUAL_SHORTFALL, OBJECTIVE_FLOOR
 
 _CAPPED = int(Claim.CAPPED)

@@ -17,7 +17,7 @@ from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
 from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.spectrum import assemble, is_affordable
-from cvxonline._solvers.verification import Residuals
+from cvxonline._solvers.verification.verifier import Residuals
 from cvxonline._step import domain
 from cvxonline._step.certificate import certify
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient

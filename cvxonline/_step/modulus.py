@@ -20,7 +20,7 @@ from cvxonline._graph.linear import dense
 from cvxonline._metric import Metric, least_eigenvalue, positive_factor
 from cvxonline._prox.recognition.polyhedron import Polyhedron
 from cvxonline._smooth.spectrum import Gram, assemble, is_affordable, summands
-from cvxonline._solvers.verification import Residuals
+from cvxonline._solvers.verification.verifier import Residuals
 from cvxonline._tolerances import LEAST_DEFINITENESS, ROUNDING_SPREAD, SUMMAND_ROUNDING
 
 # Up to this L / mu, mu alone says enough.

@@ -1,6 +1,7 @@
 """Check all that a tracker claims, on a problem whose minimiser is known.
 
-`python -m tests.claims.claims 0 5000` runs those seeds, and lists each false claim.
+`python -m tests.claims.claims 0 5000` runs those seeds, and lists each false claim. With `conic`
+after them, the problems have several cones and atoms each.
 """
 
 import collections
@@ -17,8 +18,10 @@ from numpy.linalg import norm
 import cvxonline as co
 from cvxonline._prox.blocks import KernelBlock, SolverBlock
 from cvxonline._solvers.adapters.daqp_adapter import Daqp
+from tests.claims.conic_minimisers import ConicMinimiser
 from tests.claims.known_minimisers import KnownMinimiser
 
+FAMILIES = {"plain": KnownMinimiser, "conic": ConicMinimiser}
 TICKS = 3
 ROUNDING = 1e-12  # of the minimiser's size
 OPTIONS = {
@@ -45,16 +48,16 @@ def draw_options(rng, case, size):
     }
     if isinstance(options.get("tol"), float):
         options["tol"] *= size
-    if case.features["cone"] or case.features["term"] == "l2":
+    if case.has_cones:
         options["prox_solver"] = options.get("prox_solver") and rng.choice(["SCS", "CLARABEL"])
     if "tol" in options and options.keys() & {"gradient", "step_size", "prox_iters", "accelerate"}:
         options["steps"] = 50  # these may never reach it
     return options
 
 
-def false_claims(seed, notes=None):
+def false_claims(seed, family="plain", notes=None):
     """Yield each false claim. `notes` counts the outcomes, and collects bounds over errors."""
-    case, rng = KnownMinimiser(seed), np.random.default_rng([seed, 1])
+    case, rng = FAMILIES[family](seed), np.random.default_rng([seed, 1])
     ticks, notes = [case.tick() for _ in range(TICKS)], {} if notes is None else notes
     options = draw_options(rng, case, norm(ticks[0][0]))
     if starts_at_rest := rng.random() < 0.3:
@@ -143,12 +146,12 @@ def _from_zero(case, options):
     return {"x0": case.named(np.zeros(case.size)), **options}
 
 
-def main(first, last):
+def main(first, last, family="plain"):
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", co.TrackingWarning)
     notes = {}
-    for seed in range(first, last):
-        for claim in false_claims(seed, notes):
+    for seed in range(int(first), int(last)):
+        for claim in false_claims(seed, family, notes):
             print(f"seed {seed}: {claim}", flush=True)
     print(dict(collections.Counter(notes["outcomes"])))
     ratios = np.array(notes.get("ratios", [np.nan]))
@@ -158,4 +161,4 @@ def main(first, last):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

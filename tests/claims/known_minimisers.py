@@ -65,16 +65,13 @@ class KnownMinimiser:
             "lower": self.units * (z - (sides != 1)),
             "upper": self.units * (z + (sides != 2)),
         }
-        if self.features["cone"]:
-            edge, multiplier, inner = map(np.array, CONES[self.features["cone"]])
-            is_on = rng.random() < 0.8
-            values["offset"] = self._of_cone * ((edge if is_on else inner) - self._C @ z)
-            slope = slope - is_on * rng.integers(0, 3) / 2 * self._C.T @ multiplier
-        if self.features["term"]:
-            values["centre"] = self._T @ z
-            slope = slope + TERMS[self.features["term"]][1] * self._T.sum(axis=0)
+        slope = slope + self._curved_slope(z, values)
         values["q"] = -(self._root**2) * slope / self.units
         return self.units * z, {name: values[name] for name in self.problem.param_dict}
+
+    @property
+    def has_cones(self):
+        return bool(self.features["cone"]) or self.features["term"] == "l2"
 
     def point(self, result):
         return np.concatenate([result["a"], result["c"]])
@@ -108,15 +105,28 @@ class KnownMinimiser:
         size = 1 + abs(costs[1]) + norm(tick["q"] * best, 1) / self._root**2
         return abs(costs[0] - costs[1]) / size, np.concatenate(misses).max()
 
+    def _curved_slope(self, z, values):
+        """Add the parameters of the cone and the term to `values`, and return their slope at z."""
+        rng, slope = self._rng, 0.0
+        if self.features["cone"]:
+            edge, multiplier, inner = map(np.array, CONES[self.features["cone"]])
+            is_on = rng.random() < 0.8
+            values["offset"] = self._of_cone * ((edge if is_on else inner) - self._C @ z)
+            slope = slope - is_on * rng.integers(0, 3) / 2 * self._C.T @ multiplier
+        if self.features["term"]:
+            values["centre"] = self._T @ z
+            slope = slope + TERMS[self.features["term"]][1] * self._T.sum(axis=0)
+        return slope
+
+    def _rows(self, count):
+        rng, n = self._rng, self.size
+        share = min(1.0, rng.choice([3, 8]) / n)
+        matrix = rng.integers(-3, 4, (count, n)) * (rng.random((count, n)) < share)
+        matrix[np.arange(count), rng.integers(n, size=count)] = 2
+        return matrix.astype(float)
+
     def _draw_matrices(self, n, features):
-        rng = self._rng
-
-        def rows(count):
-            share = min(1.0, rng.choice([3, 8]) / n)
-            matrix = rng.integers(-3, 4, (count, n)) * (rng.random((count, n)) < share)
-            matrix[np.arange(count), rng.integers(n, size=count)] = 2
-            return matrix.astype(float)
-
+        rng, rows = self._rng, self._rows
         self._G, self._E = rows(rng.choice([0, n // 2, 2 * n])), rows(rng.choice([0, 0, n // 3]))
         self._C, self._T, self._is_boxed = rows(3), rows(2), rng.random() < 0.5
         mixing = rows(n) / 4 * (rng.random() < 0.8)
@@ -151,10 +161,6 @@ class KnownMinimiser:
     def _state(self):
         n, units = self.size, self.units
         x = cp.hstack([cp.Variable(n // 2, name="a"), cp.Variable(n - n // 2, name="c")])
-
-        def given(name, size):
-            return cp.Parameter(size, name=name)
-
         F = self._root * self._F / units
         cost, limits = cp.sum_squares(F @ x - given("target", len(F))) + given("q", n) @ x, []
         if len(self._G):
@@ -163,13 +169,24 @@ class KnownMinimiser:
             limits.append(self._of_E[:, None] * self._E / units @ x == given("b", len(self._E)))
         if self._is_boxed:
             limits += [x >= given("lower", n), x <= given("upper", n)]
+        terms, cones = self._curved_parts(x)
+        self.problem = cp.Problem(cp.Minimize(sum(terms, cost)), limits + cones)
+
+    def _curved_parts(self, x):
+        """Return the other terms of the cost, and the other constraints."""
+        terms, cones = [], []
         if cone := self.features["cone"]:
-            s = self._of_cone * self._C / units @ x + given("offset", 3)
+            s = self._of_cone * self._C / self.units @ x + given("offset", 3)
             if cone == "semidefinite":
-                limits.append(cp.bmat([[s[0], s[1]], [s[1], s[2]]]) >> 0)
+                cones.append(cp.bmat([[s[0], s[1]], [s[1], s[2]]]) >> 0)
             else:
                 is_norm = cone != "exponential"
-                limits.append(cp.norm(s[1:]) <= s[0] if is_norm else cp.ExpCone(s[0], s[1], s[2]))
+                cones.append(cp.norm(s[1:]) <= s[0] if is_norm else cp.ExpCone(s[0], s[1], s[2]))
         if term := self.features["term"]:
-            cost += self._root**2 * TERMS[term][0](self._T / units @ x - given("centre", 2))
-        self.problem = cp.Problem(cp.Minimize(cost), limits)
+            r = self._T / self.units @ x - given("centre", 2)
+            terms.append(self._root**2 * TERMS[term][0](r))
+        return terms, cones
+
+
+def given(name, size):
+    return cp.Parameter(size, name=name)

@@ -1,0 +1,91 @@
+"""What an answer proves: a point near it that meets the constraints, and that point's residuals."""
+
+from collections.abc import Iterator
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxonline._arrays import Array, norm
+from cvxonline._solvers.adapters.polish import Polish
+from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
+from cvxonline._solvers.scaling import Scaler, Scaling, from_data
+from cvxonline._solvers.verification.restoration import Matrix, Restored, Restorer
+from cvxonline._tolerances import AUXILIARY_SLOPE, STEP_ROUNDING
+
+
+class Residuals(NamedTuple):
+    """Some point within `shift` of `x`, entry by entry, is feasible and has these residuals.
+
+    Attributes:
+        dual: P u + q + A' y on the entries of x, which is right to within `dual_error`.
+        gap: The sum of multiplier times slack.
+    """
+
+    x: Array
+    shift: Array
+    dual: Array
+    dual_error: Array
+    gap: float
+
+
+class Verifier:
+    """Verifies answers to the programs of one structure. It keeps only what saves time."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self._restorer = structure, Restorer(structure)
+        self._scaler: Scaler | None = None
+        self._P: Matrix | None = None
+        self._A: Matrix | None = None
+
+    def residuals(
+        self, program: Program, answer: Answer, scaling: Scaling | None
+    ) -> Iterator[Residuals]:
+        """Yield those of the answer, and then of its polish. One with no proof is left out."""
+        structure, scaling, scaler = self._structure, scaling or from_data(program), self._scaler
+        if scaler is None or not scaler.applies(scaling):
+            scaler = self._scaler = Scaler(structure, scaling, scaler)
+        scaled, answer = scaler.program(program), scaler.scaled(answer)
+        if not norm(answer.u) + norm(answer.y) < inf:
+            return
+        if self._P is None or self._P.values is not scaled.P:
+            self._P = Matrix(structure.P, scaled.P)
+        if self._A is None or self._A.values is not scaled.A:
+            self._A = Matrix(structure.A, scaled.A)
+        P, A = self._P, self._A
+        for restored in self._restored(scaled, A, answer):
+            yield self._measured(scaled, P, A, restored, scaler)
+
+    def _restored(self, program: Program, A: Matrix, answer: Answer) -> Iterator[Restored]:
+        structure, restored = self._structure, self._restorer.restored
+        if not structure.is_polyhedral:
+            for finds_active in (True, False):
+                yield from restored(program, A, answer, finds_active)
+            return
+        # An interior point is first taken as it is, with its gap.
+        if np.count_nonzero(answer.y) > structure.width:
+            yield from restored(program, A, answer, finds_active=False)
+        yield from restored(program, A, answer, finds_active=True)
+        with np.errstate(all="ignore"):
+            answer = Polish(structure).solve(program, answer, Request(0.0, 0.0, 1))
+        if answer.claim == Claim.SOLVED and norm(answer.u) + norm(answer.y) < inf:
+            yield from restored(program, A, answer, finds_active=True)
+
+    @np.errstate(all="ignore")
+    def _measured(
+        self, program: Program, P: Matrix, A: Matrix, restored: Restored, scaler: Scaler
+    ) -> Residuals:
+        size, (u, y, shift, gap) = self._structure.size, restored
+        dual = P.signed @ u + program.q + A.transposed @ y
+        terms = P.sizes @ np.abs(u) + np.abs(program.q) + A.transposed_sizes @ np.abs(y)
+        error = STEP_ROUNDING * terms
+        # An auxiliary has no curvature of its own. It follows x, and its residual tilts h.
+        tilt = AUXILIARY_SLOPE * norm(np.abs(dual[size:]) + error[size:]) / sqrt(size)
+        of_x, of_q = scaler.of_u[:size], scaler.of_q[:size]
+        return Residuals(
+            u[:size] * of_x,
+            shift[:size] * of_x,
+            dual[:size] / of_q,
+            (error[:size] + tilt) / of_q,
+            gap / scaler.of_objective,
+        )
