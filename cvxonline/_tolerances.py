@@ -185,7 +185,9 @@ ROUNDING_SPREAD = 3.0
 ROUNDED_CONFLICT = 30.0
 # A row whose terms all vanish is rounded by this share of the solution.
 VANISHING_ROW = 1e-22
-# An allowance: an auxiliary moves at most this many times as far as x.
+# A multiplier with less than this share in an auxiliary's terms takes none of its residual.
+AUXILIARY_DAMPING = 1e-4
+# An allowance, for what is left of that residual: an auxiliary moves this many times as far as x.
 AUXILIARY_SLOPE = 10.0
 
 # --- What solvers are asked for, on a scaled program whose data and solution are of order one ---

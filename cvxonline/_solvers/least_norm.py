@@ -51,6 +51,12 @@ class LeastNorm:
         padded = np.concatenate((np.zeros((self._width, *b.shape[1:])), b))
         return self._factors.solve(padded)[: self._width]
 
+    def weights(self, p: Array) -> Array:
+        """Return the weights under which the rows add up to p, as nearly as they can."""
+        if self._inverse is not None:
+            return p @ self._inverse
+        return self._factors.solve(np.append(p, np.zeros(self._height)))[self._width :]
+
     def spread(self, errors: Array) -> Array:
         """Return the root mean square of each entry of p, for independent errors in b."""
         if self._inverse is not None:
@@ -82,13 +88,13 @@ class StackedLeastNorm:
     """The same with more rows, which are known only by their products. LSQR meets those."""
 
     def __init__(self, first: LeastNorm, rest: LinearOperator) -> None:
-        self._first, self._rest = first, rest
+        self.first, self._rest = first, rest
 
     def times(self, p: Array) -> Array:
-        return np.append(self._first.times(p), self._rest @ p)
+        return np.append(self.first.times(p), self._rest @ p)
 
     def solve(self, b: Array, tolerance: float = LSQR_RESIDUAL) -> Array:
-        first, rest, height = self._first, self._rest, len(b) - self._rest.shape[0]
+        first, rest, height = self.first, self._rest, len(b) - self._rest.shape[0]
 
         def free(p: Array) -> Array:
             return p - first.solve(first.times(p))
@@ -106,7 +112,7 @@ class StackedLeastNorm:
 
     @property
     def gain(self) -> float:
-        return self._first.gain
+        return self.first.gain
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

@@ -93,7 +93,9 @@ def atom_cost(rng):
     atom, argument, _, slope = ATOMS[rng.integers(len(ATOMS))]
     weight = 2.0 ** rng.choice([-6, 0, 0, 6])
     pair = np.array(argument), weight * np.array(slope)
-    return Part(len(argument), lambda s: weight * cp.max(cp.hstack([atom(s), -100])), lambda _: pair)
+    return Part(
+        len(argument), lambda s: weight * cp.max(cp.hstack([atom(s), -100])), lambda _: pair
+    )
 
 
 KINDS = second_order, semidefinite, exponential, power, atom_limit, atom_cost

@@ -18,13 +18,21 @@ RARE_SEEDS = {
     22462: "a cone with no multiplier touches a narrow wedge",
     33578: "feasible=True moves the small entries of a solver's answer",
     35182: "feasible=True finds no point in a narrow wedge, which proves no conflict",
+    40242: "a cone meets a row at a narrow angle",
     52419: "a narrow wedge opens along an entry whose unit is 1e11 times its variable's",
+    72408: "a cone meets a row at a narrow angle",
+    74332: "a cone meets a row at a narrow angle",
 }
 
 
 @pytest.mark.parametrize("seed", [*range(120), *RARE_SEEDS])
 def test_every_claim_is_true(seed):
     assert list(false_claims(seed)) == []
+
+
+@pytest.mark.parametrize("seed", [*range(25), 67])
+def test_every_claim_is_true_with_several_cones(seed):
+    assert list(false_claims(seed, "conic")) == []
 
 
 @pytest.mark.parametrize("size", [2, 2000])

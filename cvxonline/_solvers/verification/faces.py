@@ -160,17 +160,19 @@ def _nonsymmetric(cones: Cones, s: Array, floors: Array) -> Array:
     """
     count, alpha = cones.exponential, np.array(cones.power)
     a, b, c = s[0, :count], *np.maximum(s[1:, :count], floors[1:, :count])
-    r = np.clip((a / b, np.log(c) - np.log(b), a + _FAR, a - _FAR, a - _FAR), -_FAR, _FAR)
+    r = np.clip((a / b, np.log(c) - np.log(b), a + _FAR, a - _FAR), -_FAR, _FAR)
     slope = np.exp(np.minimum(r, 0.0))
-    exponential = -slope, (r - 1) * slope, np.exp(-np.maximum(r, 0.0))
+    exponential = np.array((-slope, (r - 1) * slope, np.exp(-np.maximum(r, 0.0))))
 
     x, y, z = np.log(np.maximum((*s[:2, count:], np.abs(s[2, count:])), floors[:, count:]))
     r = np.array((y - x, (z - x) / (1 - alpha), (y - z) / alpha, x + _FAR, x - _FAR))
     logs = np.array(((1 - alpha) * r, -alpha * r, 0 * r))
     weights = np.array((alpha, 1 - alpha, -np.copysign(1.0, s[2, count:])))
     power = weights[:, None] * np.exp(logs - logs.max(axis=0))
+    return np.hstack((_nearest(exponential, s[:, :count]), _nearest(power, s[:, count:])))
 
-    normals = np.concatenate((exponential, power), axis=2)
-    normals /= np.linalg.norm(normals, axis=0)
+
+def _nearest(normals: Array, s: Array) -> Array:
+    normals = normals / np.linalg.norm(normals, axis=0)
     nearest = (normals * s[:, None]).sum(axis=0).argmin(axis=0)
     return normals[:, nearest, np.arange(len(nearest))]

@@ -1,11 +1,10 @@
-"""Move an answer to a feasible point nearby, and give that point its multipliers and its gap.
+"""Move an answer to a feasible point nearby.
 
 A small violation bounds nothing by itself, since between nearly opposite rows it can take a long
 move to mend. So the move is made: the shortest one that puts each active or violated row on its
 side, and each such cone on its face. For a curved face that is Newton's method.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from math import inf
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from cvxonline._arrays import Array, dot, largest, norm, scattered
+from cvxonline._arrays import Array, dot, largest, norm
 from cvxonline._solvers.least_norm import LeastNorm, StackedLeastNorm
 from cvxonline._solvers.program import Answer, Pattern, Program, Structure
 from cvxonline._solvers.verification.dual_cones import into_dual_cones
@@ -32,12 +31,24 @@ _FEW_CELLS = 20_000
 
 
 class Restored(NamedTuple):
-    """An answer in the scaled units, within `shift` of a feasible point that has this gap."""
+    """An answer in the scaled units, within `shift` of a feasible point.
+
+    Attributes:
+        y: The solver's multipliers, with those of no use dropped, and -y in the dual cones.
+        values: Of the linear rows.
+        sides: The side that each linear row is held at, or NaN.
+        rows: The held rows and then the faces' `planes`, factored.
+    """
 
     u: Array
-    y: Array
     shift: Array
-    gap: float
+    y: Array
+    values: Array
+    sides: Array
+    faces: Faces | None
+    coranks: Array
+    rows: LeastNorm
+    planes: Any
 
 
 class Matrix:
@@ -57,6 +68,7 @@ class _Equations(NamedTuple):
     rows: LeastNorm | StackedLeastNorm
     misses: Array
     rounding: Array
+    planes: Any = None
 
 
 class Restorer:
@@ -69,11 +81,8 @@ class Restorer:
     @np.errstate(all="ignore")
     def restored(
         self, program: Program, A: Matrix, answer: Answer, finds_active: bool
-    ) -> list[Restored]:
-        """Move u onto its violated constraints, and if asked its active ones, which alone keep y.
-
-        Return no point if that fails, and several where the cones' multipliers leave a choice.
-        """
+    ) -> Restored | None:
+        """Move u onto its violated constraints, and if asked its active ones, which keep y."""
         structure, u, linear = self._structure, answer.u, self._structure.linear
         lower, upper, y = program.lower[:linear], program.upper[:linear], answer.y[:linear]
         values, rounding, faces = self._measured(program, A, u)
@@ -93,36 +102,28 @@ class Restorer:
             held, reached = held | above | below, faces.reached() if faces else coranks
             coranks = np.maximum(coranks, reached)
             equations = partial(self._equations, A, sides - values, rounding, faces)
-            rows, misses, allowed = equations(held, coranks)
+            rows, misses, allowed, planes = equations(held, coranks)
             move = rows.solve(misses)
             conflict = np.abs(misses - rows.times(move))  # which no move can mend
             is_explained = _is_explained(conflict, allowed, np.flatnonzero(is_equality[held]), u)
             if is_explained and norm(np.abs(misses) - conflict) <= ROUNDED_CONFLICT * norm(allowed):
                 break
             if not left:
-                return []
+                return None
             if left < _CORRECTIONS and not is_explained:
                 # Not all of them can be active. Those left with slack count in the gap.
                 held, coranks = above | below, reached
-                rows, misses, _ = equations(held, coranks)
+                rows, misses, *_ = equations(held, coranks)
                 move = rows.solve(misses)
             if not norm(u := u + move) < inf:
-                return []
+                return None
             values, rounding, faces = self._measured(program, A, u)
         if rows.gain == inf:
-            return []
-        own_sides = np.where(y > 0, upper, lower)
-        loose = (y != 0) & ~(held & (sides == own_sides))
-        gap = dot(np.abs(y[loose]), np.abs(own_sides - values)[loose])
+            return None
         shift = np.abs(move) + ROUNDING_SPREAD * rows.spread(conflict + allowed)
-        if not faces:
-            return [Restored(u, y, shift, gap)]
-        blur = (A.sizes @ shift)[linear:] * np.sign(scattered(len(duals)))
-        blurred = Faces(structure.cones, faces.s + blur, faces.rounding)
-        return [
-            Restored(u, np.append(y, -kept), shift, gap + of_cones)
-            for kept, of_cones in _with_gaps(faces, blurred, coranks, duals)
-        ]
+        y, sides = np.append(y, -duals), np.where(held, sides, np.nan)
+        written = rows.first if isinstance(rows, StackedLeastNorm) else rows
+        return Restored(u, shift, y, values, sides, faces, coranks, written, planes)
 
     def _measured(self, program: Program, A: Matrix, u: Array) -> tuple[Array, Array, Faces | None]:
         """Return the linear rows' values and their rounding, and where the cones stand."""
@@ -160,26 +161,7 @@ class Restorer:
             rows = StackedLeastNorm(rows, _normal_rows(large, A.signed[linear:]))
             missed += [-face.on_face(corank, faces.s[face.rows]) for face, corank in large]
             allowed += [faces.rounding[face.rows] for face, _ in large]
-        return _Equations(rows, np.concatenate(missed), np.concatenate(allowed))
-
-
-def _with_gaps(
-    faces: Faces, blurred: Faces, coranks: Array, duals: Array
-) -> Iterator[tuple[Array, float]]:
-    """Yield multipliers for the cones, with their gap. `blurred` is moved as rounding may move s.
-
-    The solver's own leave a gap that is no smaller than its rounding. Their normal part leaves
-    none, but a dual residual, which is the better of the two where it is small.
-    """
-    is_open = ~faces.is_tip(coranks)
-    gaps = np.abs(faces.sums(duals * faces.s)) + faces.sums(np.abs(duals) * faces.rounding)
-    normal, blur = faces.normal_part(coranks, duals), np.abs(blurred.s - faces.s)
-    gaps = is_open * (gaps + faces.sums(np.abs(duals - normal) * blur))
-    bend = dot(np.abs(blurred.normal_part(coranks, duals) - normal), blur)
-    is_aligned = faces.sums((duals - normal) ** 2) < gaps
-    if is_aligned.any():
-        yield np.where(faces.each_row(is_aligned), normal, duals), gaps[~is_aligned].sum() + bend
-    yield duals, gaps.sum() + bend
+        return _Equations(rows, np.concatenate(missed), np.concatenate(allowed), planes)
 
 
 def _normal_rows(large: list[tuple[Spectrum, int]], matrix: Any) -> LinearOperator:

@@ -10,8 +10,9 @@ from cvxonline._arrays import Array, norm
 from cvxonline._solvers.adapters.polish import Polish
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data
+from cvxonline._solvers.verification.multipliers import Choice, Multipliers
 from cvxonline._solvers.verification.restoration import Matrix, Restored, Restorer
-from cvxonline._tolerances import AUXILIARY_SLOPE, STEP_ROUNDING
+from cvxonline._tolerances import AUXILIARY_SLOPE
 
 
 class Residuals(NamedTuple):
@@ -53,38 +54,36 @@ class Verifier:
         if self._A is None or self._A.values is not scaled.A:
             self._A = Matrix(structure.A, scaled.A)
         P, A = self._P, self._A
-        for restored in self._restored(scaled, A, answer):
-            yield self._measured(scaled, P, A, restored, scaler)
+        for point in filter(None, self._restored(scaled, A, answer)):
+            with np.errstate(all="ignore"):
+                choices = Multipliers(scaled, P, A, point).choices()
+            for choice in choices:
+                yield self._in_users_units(point, choice, scaler)
 
-    def _restored(self, program: Program, A: Matrix, answer: Answer) -> Iterator[Restored]:
+    def _restored(self, program: Program, A: Matrix, answer: Answer) -> Iterator[Restored | None]:
         structure, restored = self._structure, self._restorer.restored
         if not structure.is_polyhedral:
             for finds_active in (True, False):
-                yield from restored(program, A, answer, finds_active)
+                yield restored(program, A, answer, finds_active)
             return
         # An interior point is first taken as it is, with its gap.
         if np.count_nonzero(answer.y) > structure.width:
-            yield from restored(program, A, answer, finds_active=False)
-        yield from restored(program, A, answer, finds_active=True)
+            yield restored(program, A, answer, finds_active=False)
+        yield restored(program, A, answer, finds_active=True)
         with np.errstate(all="ignore"):
             answer = Polish(structure).solve(program, answer, Request(0.0, 0.0, 1))
         if answer.claim == Claim.SOLVED and norm(answer.u) + norm(answer.y) < inf:
-            yield from restored(program, A, answer, finds_active=True)
+            yield restored(program, A, answer, finds_active=True)
 
     @np.errstate(all="ignore")
-    def _measured(
-        self, program: Program, P: Matrix, A: Matrix, restored: Restored, scaler: Scaler
-    ) -> Residuals:
-        size, (u, y, shift, gap) = self._structure.size, restored
-        dual = P.signed @ u + program.q + A.transposed @ y
-        terms = P.sizes @ np.abs(u) + np.abs(program.q) + A.transposed_sizes @ np.abs(y)
-        error = STEP_ROUNDING * terms
-        # An auxiliary has no curvature of its own. It follows x, and its residual tilts h.
+    def _in_users_units(self, point: Restored, choice: Choice, scaler: Scaler) -> Residuals:
+        size, (dual, error, gap) = self._structure.size, choice
+        # An auxiliary follows x, so a residual that no multiplier could take from it tilts h.
         tilt = AUXILIARY_SLOPE * norm(np.abs(dual[size:]) + error[size:]) / sqrt(size)
         of_x, of_q = scaler.of_u[:size], scaler.of_q[:size]
         return Residuals(
-            u[:size] * of_x,
-            shift[:size] * of_x,
+            point.u[:size] * of_x,
+            point.shift[:size] * of_x,
             dual[:size] / of_q,
             (error[:size] + tilt) / of_q,
             gap / scaler.of_objective,

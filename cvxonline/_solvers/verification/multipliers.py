@@ -1,0 +1,122 @@
+"""Choose multipliers for a restored point, and measure their dual residual and their gap.
+
+Any multipliers with the right signs prove something. The solver's own only need to be a good start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cvxonline._arrays import Array, dot, norm, scattered
+from cvxonline._solvers.least_norm import LeastNorm
+from cvxonline._solvers.program import Program
+from cvxonline._solvers.verification.dual_cones import into_dual_cones
+from cvxonline._solvers.verification.faces import Faces
+from cvxonline._solvers.verification.restoration import Matrix, Restored
+from cvxonline._tolerances import AUXILIARY_DAMPING, STEP_ROUNDING
+
+
+class Choice(NamedTuple):
+    """P u + q + A' y, its rounding, and the sum of multiplier times slack."""
+
+    dual: Array
+    error: Array
+    gap: float
+
+
+class Multipliers:
+    """For one point of a scaled program."""
+
+    def __init__(self, program: Program, P: Matrix, A: Matrix, point: Restored) -> None:
+        self._structure, self._A, self._point = program.structure, A, point
+        self._linear = linear = program.structure.linear
+        self._lower, self._upper = program.lower[:linear], program.upper[:linear]
+        self._gradient = P.signed @ point.u + program.q
+        self._terms = P.sizes @ np.abs(point.u) + np.abs(program.q)
+
+    def choices(self) -> list[Choice]:
+        """The solver's own leave the cones a gap that is no smaller than its rounding.
+
+        Those that are normal to the faces leave none, but need a point that is accurate along them.
+        """
+        point, found = self._point, []
+        if point.planes is not None:
+            y = self._normal(self._without_auxiliary_residual(self._fitted(self._normal(point.y))))
+            found.append(self._measured(y, is_normal=True))
+        return [*found, self._measured(self._without_auxiliary_residual(point.y), is_normal=False)]
+
+    def _residual(self, y: Array) -> tuple[Array, Array]:
+        terms = self._terms + self._A.transposed_sizes @ np.abs(y)
+        return self._gradient + self._A.transposed @ y, STEP_ROUNDING * terms
+
+    def _normal(self, y: Array) -> Array:
+        faces, linear = self._point.faces, self._linear
+        assert faces is not None
+        return np.append(y[:linear], faces.normal_part(self._point.coranks, -y[linear:]) * -1)
+
+    def _fitted(self, y: Array) -> Array:
+        """Change the multipliers of the held rows and the faces, to leave the least residual."""
+        point, change = self._point, np.zeros(len(y))
+        held, weights = (
+            np.flatnonzero(np.isfinite(point.sides)),
+            point.rows.weights(self._residual(y)[0]),
+        )
+        change[held], change[self._linear :] = (
+            weights[: len(held)],
+            weights[len(held) :] @ point.planes,
+        )
+        return self._with_right_signs(y - change)
+
+    def _without_auxiliary_residual(self, y: Array) -> Array:
+        """Pass that residual on to x, since no curvature limits how far it moves an auxiliary.
+
+        Each multiplier changes in proportion to its size, which keeps its sign and its gap.
+        """
+        structure, point, linear = self._structure, self._point, self._linear
+        residual, rounding = (part[structure.size :] for part in self._residual(y))
+        if not norm(rounding) < norm(residual) < np.inf:
+            return y
+        groups, own = structure.groups, y.copy()
+        own[:linear][self._lower == self._upper] = norm(y)
+        sizes = np.sqrt(np.bincount(groups, own**2))[groups]
+        directions = sparse.csr_array((own, (groups, np.arange(len(y)))))
+        if point.planes is not None:
+            on_faces = point.planes @ sparse.diags_array(sizes, format="csr")[linear:]
+            directions = sparse.vstack((directions, on_faces), format="csr")
+        terms = (self._A.transposed_sizes @ sizes)[structure.size :]
+        scales = 1 / np.where(terms > 0, terms, np.inf)
+        effects = sparse.csr_array(directions @ self._A.signed[:, structure.size :]) * scales
+        rows = sparse.hstack((effects.T, AUXILIARY_DAMPING * sparse.eye_array(len(terms))))
+        shares = LeastNorm(rows).solve(scales * residual)[: directions.shape[0]]
+        return self._with_right_signs(y - shares @ directions)
+
+    def _with_right_signs(self, y: Array) -> Array:
+        """A linear row may push from the side that it is held at, or that the solver's did."""
+        point, linear = self._point, self._linear
+        sides = np.where(y[:linear] > 0, self._upper, self._lower)
+        is_kept = (sides == point.sides) | (y[:linear] * point.y[:linear] > 0)
+        duals = into_dual_cones(self._structure.cones, -y[linear:]) if point.faces else y[linear:]
+        return np.append(y[:linear] * is_kept, -duals)
+
+    def _measured(self, y: Array, is_normal: bool) -> Choice:
+        point, of_rows = self._point, y[: self._linear]
+        sides = np.where(of_rows > 0, self._upper, self._lower)
+        loose = (of_rows != 0) & (sides != point.sides)
+        gap = dot(np.abs(of_rows[loose]), np.abs(sides - point.values)[loose])
+        if point.faces:
+            gap += self._gap_of_cones(point.faces, -y[self._linear :], is_normal)
+        return Choice(*self._residual(y), gap)
+
+    def _gap_of_cones(self, faces: Faces, duals: Array, is_normal: bool) -> float:
+        """The feasible point is only within `shift`, and a face may bend on the way to it."""
+        coranks, blur = self._point.coranks, (self._A.sizes @ self._point.shift)[self._linear :]
+        moved = faces.s + blur * np.sign(scattered(len(blur)))
+        normal = faces.normal_part(coranks, duals)
+        turned = Faces(self._structure.cones, moved, faces.rounding).normal_part(coranks, duals)
+        gap = dot(np.abs(turned - normal), blur)
+        if is_normal:
+            return gap
+        rounding = np.abs(duals) * faces.rounding + np.abs(duals - normal) * blur
+        gaps = np.abs(faces.sums(duals * faces.s)) + faces.sums(rounding)
+        return gap + float(gaps[~faces.is_tip(coranks)].sum())
