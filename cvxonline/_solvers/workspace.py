@@ -139,7 +139,8 @@ class Workspace:
         error = distances[0] if by.is_proved else inf
         # These stop just inside any test, where an interior point's last step goes far beyond it.
         is_gradual = method == "ADMM" or (cap is not None and found.claim == _CAPPED)
-        if is_gradual and goal.accuracy == inf and "polish" not in trial.name:
+        rests_on_check = goal.accuracy == inf or (goal.accuracy and not by.is_proved)
+        if is_gradual and rests_on_check and "polish" not in trial.name:
             is_met = is_met and verdict.shortfall <= GRADUAL_SHORTFALL
         return Result(answer, trial.name, scaling, verdict, is_met, error, distances[1])
 
