@@ -181,6 +181,8 @@ LEAST_NORM_DAMPING = 1e-10
 LSQR_RESIDUAL = 1e-7
 # Rows that cancel to within this are dependent, and not merely close to it.
 DEPENDENCE_ROUNDING = 16 * EPSILON
+# A row with less than this weight in a dependency may not be part of it.
+SLIGHT_DEPENDENCE = 1e-3
 # The rows' rounding moves the solution by at most this many times its root mean square.
 ROUNDING_SPREAD = 3.0
 # Dependent rows may disagree by this many times their rounding.
@@ -189,8 +191,9 @@ ROUNDED_CONFLICT = 30.0
 VANISHING_ROW = 1e-22
 # A multiplier with less than this share in an auxiliary's terms takes none of its residual.
 AUXILIARY_DAMPING = 1e-4
-# An allowance, for what is left of that residual: an auxiliary moves this many times as far as x.
-AUXILIARY_SLOPE = 10.0
+# An allowance, for what is left of that residual: no auxiliary is further from its optimal value
+# than this many times the solution's largest entry, once scaled.
+AUXILIARY_REACH = 10.0
 
 # --- What solvers are asked for, on a scaled program whose data and solution are of order one ---
 

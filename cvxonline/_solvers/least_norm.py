@@ -14,6 +14,7 @@ from cvxonline._tolerances import (
     LEAST_NORM_DAMPING,
     LSQR_RESIDUAL,
     SINGULAR_VALUE_ROUNDING,
+    SLIGHT_DEPENDENCE,
 )
 
 # Singular values are found outright up to this much work, or if this share of the cells is filled.
@@ -62,6 +63,16 @@ class LeastNorm:
         if self._inverse is not None:
             return np.sqrt(self._inverse**2 @ errors**2)
         return np.sqrt((self.solve(errors[:, None] * probes(self._height)) ** 2).mean(axis=1))
+
+    @cached_property
+    def nearly_dependent(self) -> "tuple[Array, LeastNorm] | None":
+        """Return the rows that would be dependent but for a slight share of others, if any are."""
+        b = probes(self._height)
+        shares = np.abs(b - self.times(self.solve(b))).max(axis=1, initial=0.0)
+        rows = np.flatnonzero(shares > SLIGHT_DEPENDENCE)
+        if not 0 < len(rows) < np.count_nonzero(shares > DEPENDENCE_ROUNDING * self._height**0.5):
+            return None
+        return rows, LeastNorm(self._matrix[rows])
 
     @cached_property
     def gain(self) -> float:

@@ -8,17 +8,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cvxonline._arrays import Array, dot, norm, scattered
+from cvxonline._arrays import Array, dot, largest, norm, scattered
 from cvxonline._solvers.least_norm import LeastNorm
 from cvxonline._solvers.program import Program
 from cvxonline._solvers.verification.dual_cones import into_dual_cones
 from cvxonline._solvers.verification.faces import Faces
 from cvxonline._solvers.verification.restoration import Matrix, Restored
-from cvxonline._tolerances import AUXILIARY_DAMPING, STEP_ROUNDING
+from cvxonline._tolerances import (
+    AUXILIARY_DAMPING,
+    AUXILIARY_REACH,
+    ROUNDED_CONFLICT,
+    STEP_ROUNDING,
+)
+
+_PASSES = 3
 
 
 class Choice(NamedTuple):
-    """P u + q + A' y, its rounding, and the sum of multiplier times slack."""
+    """P u + q + A' y on the entries of x, its rounding, and the sum of multiplier times slack."""
 
     dual: Array
     error: Array
@@ -75,7 +82,7 @@ class Multipliers:
         """
         structure, point, linear = self._structure, self._point, self._linear
         residual, rounding = (part[structure.size :] for part in self._residual(y))
-        if not norm(rounding) < norm(residual) < np.inf:
+        if not ((np.abs(residual) > rounding).any() and norm(residual) < np.inf):
             return y
         groups, own = structure.groups, y.copy()
         own[:linear][self._lower == self._upper] = norm(y)
@@ -88,8 +95,12 @@ class Multipliers:
         scales = 1 / np.where(terms > 0, terms, np.inf)
         effects = sparse.csr_array(directions @ self._A.signed[:, structure.size :]) * scales
         rows = sparse.hstack((effects.T, AUXILIARY_DAMPING * sparse.eye_array(len(terms))))
-        shares = LeastNorm(rows).solve(scales * residual)[: directions.shape[0]]
-        return self._with_right_signs(y - shares @ directions)
+        factored = LeastNorm(rows)
+        for _ in range(_PASSES):
+            shares = factored.solve(scales * residual)[: directions.shape[0]]
+            y = self._with_right_signs(y - shares @ directions)
+            residual = self._residual(y)[0][structure.size :]
+        return y
 
     def _with_right_signs(self, y: Array) -> Array:
         """A linear row may push from the side that it is held at, or that the solver's did."""
@@ -106,7 +117,13 @@ class Multipliers:
         gap = dot(np.abs(of_rows[loose]), np.abs(sides - point.values)[loose])
         if point.faces:
             gap += self._gap_of_cones(point.faces, -y[self._linear :], is_normal)
-        return Choice(*self._residual(y), gap)
+        (dual, error), size = self._residual(y), self._structure.size
+        # What is left on an auxiliary acts over the whole distance that it may move.
+        left = np.abs(dual[size:])
+        is_rounding = left <= ROUNDED_CONFLICT * error[size:]
+        gap += left[~is_rounding].sum() * AUXILIARY_REACH * max(largest(point.u), 1.0)
+        tilt = norm(left * is_rounding + error[size:]) / size**0.5
+        return Choice(dual[:size], error[:size] + tilt, gap)
 
     def _gap_of_cones(self, faces: Faces, duals: Array, is_normal: bool) -> float:
         """The feasible point is only within `shift`, and a face may bend on the way to it."""

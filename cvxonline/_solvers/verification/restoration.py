@@ -120,9 +120,17 @@ class Restorer:
             values, rounding, faces = self._measured(program, A, u)
         if rows.gain == inf:
             return None
-        shift = np.abs(move) + ROUNDING_SPREAD * rows.spread(conflict + allowed)
+        errors, written = (
+            conflict + allowed,
+            rows.first if isinstance(rows, StackedLeastNorm) else rows,
+        )
+        spread = rows.spread(errors)
+        if written.nearly_dependent:
+            # A row that stops the point in a narrow wedge may be slack, and rounding cannot tell.
+            numbers, wedge = written.nearly_dependent
+            spread = np.maximum(spread, wedge.spread(errors[numbers]))
+        shift = np.abs(move) + ROUNDING_SPREAD * spread
         y, sides = np.append(y, -duals), np.where(held, sides, np.nan)
-        written = rows.first if isinstance(rows, StackedLeastNorm) else rows
         return Restored(u, shift, y, values, sides, faces, coranks, written, planes)
 
     def _measured(self, program: Program, A: Matrix, u: Array) -> tuple[Array, Array, Faces | None]:
@@ -154,7 +162,8 @@ class Restorer:
         lengths = ((abs(planes) @ A.sizes[linear:]) ** 2).sum(axis=1) ** 0.5
         planes = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ planes
         blocks = A.signed[np.flatnonzero(held)], planes @ A.signed[linear:]
-        rows: Any = LeastNorm((sparse.vstack if sparse.issparse(A.signed) else np.vstack)(blocks))
+        is_sparse = sparse.issparse(A.signed)
+        rows: Any = LeastNorm(sparse.vstack(blocks, "csr") if is_sparse else np.vstack(blocks))
         missed = [misses[held], -(planes @ faces.s)]
         allowed = [rounding[held], abs(planes) @ faces.rounding]
         if large:

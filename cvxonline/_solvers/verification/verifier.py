@@ -1,7 +1,7 @@
 """What an answer proves: a point near it that meets the constraints, and that point's residuals."""
 
 from collections.abc import Iterator
-from math import inf, sqrt
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from cvxonline._solvers.program import Answer, Claim, Program, Request, Structur
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data
 from cvxonline._solvers.verification.multipliers import Choice, Multipliers
 from cvxonline._solvers.verification.restoration import Matrix, Restored, Restorer
-from cvxonline._tolerances import AUXILIARY_SLOPE
 
 
 class Residuals(NamedTuple):
@@ -78,13 +77,11 @@ class Verifier:
     @np.errstate(all="ignore")
     def _in_users_units(self, point: Restored, choice: Choice, scaler: Scaler) -> Residuals:
         size, (dual, error, gap) = self._structure.size, choice
-        # An auxiliary follows x, so a residual that no multiplier could take from it tilts h.
-        tilt = AUXILIARY_SLOPE * norm(np.abs(dual[size:]) + error[size:]) / sqrt(size)
         of_x, of_q = scaler.of_u[:size], scaler.of_q[:size]
         return Residuals(
             point.u[:size] * of_x,
             point.shift[:size] * of_x,
-            dual[:size] / of_q,
-            (error[:size] + tilt) / of_q,
+            dual / of_q,
+            error / of_q,
             gap / scaler.of_objective,
         )
