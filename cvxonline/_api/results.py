@@ -194,8 +194,8 @@ class Step(_WithDuals):
 
     @_Lazy
     def violation(self) -> float:
-        """The largest constraint violation at this point."""
-        return self._auditor.plan.model.violation(self._x, self._record.tick.data)
+        """The largest violation of a constraint, or of an atom's domain, at this point."""
+        return self._auditor.plan.violation(self._x, self._record.tick.data)
 
     @_Lazy
     def prox_error(self) -> float:

@@ -68,15 +68,16 @@ class Plan:
         # Whether every atom has a value at a point. None if that is so at all points.
         self.defined = membership(graph, restricted(graph, whole), strict=False)
         self.may_leave_domain = self.g.admits is not None or bool(restricted(graph, h_form))
-        self._signs = [
+        # The affine forms that the atoms' domains keep at or above zero, and no constraint does.
+        self.signs = [
             form for form in sign_conditions(graph, whole) if (enclose(form, True)[0] < 0).any()
         ]
 
         terms = [term.real for term in self.h_terms]
-        self.true_h = self.h = self._constraints.extended(terms, self._signs)
+        self.true_h = self.h = self._constraints.extended(terms, self.signs)
         if options.margin:
             self._constraints = self._nonsmooth(tightened(model, options.margin))
-            self.h = self._constraints.extended(terms, self._signs)
+            self.h = self._constraints.extended(terms, self.signs)
         self.prox = self.h.prox(options.closed_form, options.prox_solver)
         copies = model.variable_copies + model.parameter_copies
         self.reference = Reference(without_copies(problem, copies), model.parameters)
@@ -95,7 +96,16 @@ class Plan:
 
     @cached_property
     def feasible_set(self) -> NonsmoothPart:
-        return self._constraints.extended([], self._signs)
+        return self._constraints.extended([], self.signs)
+
+    def violation(self, x: Array, data: Data) -> float:
+        """Return the largest miss of a constraint, or of an atom's domain."""
+        missed = self.model.violation(x, data)
+        return max(missed, -float(self._signs_at(x, data).min())) if self.signs else missed
+
+    @cached_property
+    def _signs_at(self) -> Callable[[Array, Data], Array]:
+        return evaluator(self.model.graph, pile(self.signs))
 
     def smooth_without(self, terms: Sequence[Term]) -> SmoothPart:
         left_out = set(map(id, terms))

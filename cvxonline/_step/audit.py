@@ -49,8 +49,6 @@ class Auditor:
         if options.tol is None or (options.distance is None and not is_beside):
             return True
         tol = options.distance or auto
-        if record.bound is not None and tol >= auto:  # far above the rounding that it leaves out
-            return True
         return error_bound() <= tol or not (is_beside or self._bound.modulus(record.tick))
 
     def prox_error(self, tick: Tick, move: Move) -> float:

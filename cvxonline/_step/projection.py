@@ -35,7 +35,8 @@ class Projection:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.prox, model = plan, plan.feasible_set.prox(True, None), plan.model
-        self._excess = pile([residual(model.lowering, [c.real]) for c in model.constraints])
+        written = [residual(model.lowering, [c.real]) for c in model.constraints]
+        self._excess = pile([*written, *(-form for form in plan.signs)])
         self._residuals = evaluator(model.graph, self._excess)
 
     def applied(self, record: Record) -> Record:
@@ -115,7 +116,7 @@ class Projection:
                 raise prox.infeasible(block, error) from None
         except StepError:
             pass
-        missed = f"the nearest misses by {self._plan.model.violation(move.z, data):.3g}"
+        missed = f"the nearest misses by {self._plan.violation(move.z, data):.3g}"
         raise StepError(
             f"No solver found a point as feasible as feasible=True promises ({missed}). "
             "Rescale them, or leave room with margin=."

@@ -135,5 +135,5 @@ class Multipliers:
         if is_normal:
             return gap
         rounding = np.abs(duals) * faces.rounding + np.abs(duals - normal) * blur
-        gaps = np.abs(faces.sums(duals * faces.s)) + faces.sums(rounding)
+        gaps = np.abs(faces.sums((duals - normal) * faces.s)) + faces.sums(rounding)
         return gap + float(gaps[~faces.is_tip(coranks)].sum())
