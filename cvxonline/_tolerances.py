@@ -156,8 +156,8 @@ GRADUAL_SHORTFALL = 2e-2
 NEARLY_CONVERGED = 1e3
 # A plain prox may stall at this residual, as at the tip of a cone. Its error says so.
 STALLED_RESIDUAL = 1e-6
-# It must then be likely within this share of its size.
-STALLED_DISTANCE = 1e-2
+# It must then be at most this many times as large as its data.
+STALLED_SIZE = 1e3
 # A proof of infeasibility or unboundedness must hold out to one over this times the data's size.
 CERTIFICATE = 1e-7
 # A ray found by a solve must descend at this share of the steepest cost.

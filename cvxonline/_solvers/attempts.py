@@ -13,7 +13,13 @@ from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Claim, Program, no_answer
 from cvxonline._solvers.scaling import Scaling
 from cvxonline._solvers.workspace import Result, Start, Unsolved, Workspace
-from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING, NEGLIGIBLE_METRIC, STALE_START
+from cvxonline._tolerances import (
+    DISTANT_SIDE,
+    INPUT_ROUNDING,
+    NEARLY_CONVERGED,
+    NEGLIGIBLE_METRIC,
+    STALE_START,
+)
 
 _MOST_RUNS = 4
 # Units suit an answer if its size, and that of its dual terms, is within this factor of one.
@@ -57,6 +63,9 @@ def take_turn(
             goal, is_careful, is_fresh = goal._replace(cap=None), is_fresh, True
             start = _fresh(workspace, program, Start(), goal, is_natural)
             continue
+        if is_interior and not is_fresh and _may_drift(goal, result):
+            is_fresh, start = True, _fresh(workspace, program, Start(), goal, is_natural)
+            continue
         answer, verdict, used = result.answer, result.verdict, used + result.answer.iterations
         # The check's floors are in these units, so they are put right before it has the last word.
         is_doubtful = (
@@ -89,9 +98,10 @@ def take_turn(
     return Turn(best, used, was_careful, start.data_size)
 
 
-def rank(result: Result) -> tuple[bool, bool, float]:
+def rank(result: Result) -> tuple[bool, bool, bool, float]:
     """Order answers, the best first."""
-    return not result.is_accurate, result.verdict.shortfall > 1, result.estimate
+    shortfall = result.verdict.shortfall
+    return not result.is_accurate, shortfall > 1, shortfall > NEARLY_CONVERGED, result.estimate
 
 
 def next_scaling(workspace: Workspace, program: Program, result: Result, goal: Goal) -> Scaling:
@@ -108,6 +118,15 @@ def next_scaling(workspace: Workspace, program: Program, result: Result, goal: G
     if not size or 1 / _SUITABLE < size < 1.1:
         return scaling
     return scalings.resized(scaling, scaling.size * size / 2)
+
+
+def _may_drift(goal: Goal, result: Result) -> bool:
+    """Say whether an answer has outgrown the units of earlier ones, maybe along a flat direction.
+
+    An interior point goes along one as far as its units suggest. Units that followed it would grow
+    at every tick, and with them all that the check allows.
+    """
+    return result.verdict.size > _SUITABLE and not (goal.cap or goal.metric.definiteness)
 
 
 def _is_at_limit(trial: Trial, goal: Goal, result: Result) -> bool:

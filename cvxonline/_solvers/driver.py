@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxonline._arrays import Array, largest, make, norm, scattered
+from cvxonline._arrays import Array, largest, make, scattered
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
 from cvxonline._solvers import choice
@@ -19,13 +19,14 @@ from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure
 from cvxonline._solvers.recession import steepest_ray, without_cost
+from cvxonline._solvers.scaling import size_from_data, size_of_point
 from cvxonline._solvers.workspace import Conflict, Result, Start, Unconverged, Unsolved, Workspace
 from cvxonline._tolerances import (
     BOUND_CROSSING,
     NEARLY_CONVERGED,
     RAY_SLOPE,
-    STALLED_DISTANCE,
     STALLED_RESIDUAL,
+    STALLED_SIZE,
 )
 
 
@@ -275,11 +276,12 @@ class _Search:
         if result.is_accurate or verdict.shortfall <= 1:
             return True
         stalled = STALLED_RESIDUAL * sqrt(structure.kkt.height)
-        # In units that were learnt from a wild answer, any residual looks small.
-        size = max(self._data_size, norm(result.answer.u[: structure.size]))
-        is_near = result.estimate <= STALLED_DISTANCE * size
-        if self._goal.is_euclidean and is_near and verdict.infeasibility + verdict.gap <= stalled:
-            return True
+        if self._goal.is_euclidean and verdict.infeasibility + verdict.gap <= stalled:
+            # In units that were learnt from a wild answer, any residual looks small.
+            units = self._driver.workspace.natural_scaling(self._program, self._goal.metric)
+            found = size_of_point(structure, units, result.answer.u)
+            if found <= STALLED_SIZE * size_from_data(self._program, units):
+                return True
         is_too_large = all(trial.solver.method == "ADMM" for trial in self._trials)
         if verdict.shortfall <= NEARLY_CONVERGED or is_too_large:
             return False

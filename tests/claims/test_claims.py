@@ -124,3 +124,46 @@ def test_an_unstable_chain_is_not_taken_for_dependent_rows(growth, closed_form):
     step = co.compile(problem, tol=1e-3, closed_form=closed_form).step()
     assert norm(step[x]) <= step.error_bound
     assert norm(step[x]) <= 1e-3 or step.status == "capped"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slack_row_does_not_pin_the_point_in_a_narrow_wedge(seed):
+    rng, x, angle = np.random.default_rng(seed), cp.Variable(3), 2.0**-26
+    axes, best = rng.integers(-3, 4, (3, 3)) + 5 * np.eye(3), rng.integers(-8, 9, 3)
+    G = np.array([[1, angle, 0], [-1, angle, 0], [0, 1, 0]]) @ axes
+    limits = [G @ x <= G @ best + [0, 0, 2.0**-23]]
+    step = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(x - best - axes[1])), limits)).step()
+    assert norm(step[x] - best) <= min(step.error_bound, step.prox_error)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_answers_do_not_drift_along_a_flat_direction_from_tick_to_tick(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(8)
+    A, offset, q = rng.normal(size=(5, 8)), cp.Parameter(3), cp.Parameter(8)
+    A[0] *= 4096
+    s = A[:3] @ x + offset
+    problem = cp.Problem(cp.Minimize(q @ x), [cp.ExpCone(s[0], s[1], s[2]), A[3:] @ x <= 1])
+    tracker = co.compile(problem, tol="auto")
+    for r in rng.uniform(-4, 0, 15):
+        y, shift = np.array([-1, r - 1, np.exp(-r)]), A[:3] @ rng.normal(size=8)
+        step = tracker.step({offset: shift, q: y @ A[:3]})
+        assert step.objective == pytest.approx(-y @ shift, abs=1e-5 * abs(y) @ abs(shift))
+
+
+@pytest.mark.parametrize("seed", [27, 89, 123])
+def test_a_wild_answer_to_an_infeasible_tick_is_not_ok(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(8)
+    units, z = 10 ** rng.uniform(-3, 3, 8), rng.normal(size=8)
+    G = rng.normal(size=(6, 8)) * (rng.random((6, 8)) < 0.6)
+    G = np.vstack([G, -rng.random(6) @ G])  # no point is inside all of the rows
+    cost = cp.sum_squares(x / units - z)
+    with pytest.raises(co.InfeasibleError):
+        co.compile(cp.Problem(cp.Minimize(cost), [G / units @ x <= G @ z - 1e-2])).step()
+
+
+@pytest.mark.parametrize("atom", [cp.entr, cp.sqrt, lambda r: -cp.kl_div(r, 1), lambda r: -(r**3)])
+def test_violation_counts_an_atoms_domain(atom):
+    x = cp.Variable(2)
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(atom(x)) >= -10]))
+    data = tracker.step()._record.tick.data
+    assert tracker._plan.violation(np.array([-0.25, 0.5]), data) == 0.25

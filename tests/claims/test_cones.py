@@ -91,3 +91,13 @@ def test_a_steep_auxiliary_has_a_true_bound(atom, slope, options):
     cost = cp.sum_squares(x - best - shares @ T / 2) + atom(slope * T @ (x - best)) / slope
     step = co.compile(cp.Problem(cp.Minimize(cost)), prox_solver="SCS", **options).step()
     assert norm(step[x] - best) - 1e-13 <= step.error_bound <= 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-8}, {"tol": 1e-5}])
+@pytest.mark.parametrize("multiplier", 2.0 ** np.array([-25, -20, -15]))
+def test_a_small_multiplier_on_large_auxiliaries_has_a_true_bound(multiplier, options):
+    x, best = cp.Variable(3), np.array([1 / 128, 1 / 256, 1 / 16])
+    cost = cp.sum_squares(x - best + multiplier / best**2)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(cp.inv_pos(x)) <= 400])
+    step = co.compile(problem, **options).step()
+    assert norm(step[x] - best) <= step.error_bound <= 1e-4
