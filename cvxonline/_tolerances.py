@@ -181,8 +181,8 @@ LEAST_NORM_DAMPING = 1e-10
 LSQR_RESIDUAL = 1e-7
 # Rows that cancel to within this are dependent, and not merely close to it.
 DEPENDENCE_ROUNDING = 16 * EPSILON
-# A row with less than this weight in a dependency may not be part of it.
-SLIGHT_DEPENDENCE = 1e-3
+# Rows with less than each of these weights in a dependency may be slack, and not part of it.
+SLIGHT_WEIGHTS = (1e-3, 1e-6, 1e-9)
 # The rows' rounding moves the solution by at most this many times its root mean square.
 ROUNDING_SPREAD = 3.0
 # Dependent rows may disagree by this many times their rounding.

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
-from cvxonline._arrays import Array, norm, probes
+from cvxonline._arrays import Array, largest, norm, probes
 from cvxonline._tolerances import (
     DEPENDENCE_ROUNDING,
     LEAST_NORM_DAMPING,
     LSQR_RESIDUAL,
     SINGULAR_VALUE_ROUNDING,
-    SLIGHT_DEPENDENCE,
+    SLIGHT_WEIGHTS,
 )
 
 # Singular values are found outright up to this much work, or if this share of the cells is filled.
@@ -65,14 +65,16 @@ class LeastNorm:
         return np.sqrt((self.solve(errors[:, None] * probes(self._height)) ** 2).mean(axis=1))
 
     @cached_property
-    def nearly_dependent(self) -> "tuple[Array, LeastNorm] | None":
-        """Return the rows that would be dependent but for a slight share of others, if any are."""
+    def nearly_dependent(self) -> "list[tuple[Array, LeastNorm]]":
+        """Return the sets of rows that are left without those of slight weight in a dependency."""
         b = probes(self._height)
-        shares = np.abs(b - self.times(self.solve(b))).max(axis=1, initial=0.0)
-        rows = np.flatnonzero(shares > SLIGHT_DEPENDENCE)
-        if not 0 < len(rows) < np.count_nonzero(shares > DEPENDENCE_ROUNDING * self._height**0.5):
-            return None
-        return rows, LeastNorm(self._matrix[rows])
+        weights = np.abs(b - self.times(self.solve(b))).max(axis=1, initial=0.0)
+        is_outside, found = weights <= DEPENDENCE_ROUNDING * self._height**0.5, {}
+        for slight in SLIGHT_WEIGHTS if largest(weights) > max(SLIGHT_WEIGHTS) else ():
+            rows = np.flatnonzero(is_outside | (weights > slight))
+            found[len(rows)] = rows
+        found.pop(self._height, None)
+        return [(rows, LeastNorm(self._matrix[rows])) for rows in found.values()]
 
     @cached_property
     def gain(self) -> float:

@@ -1,11 +1,14 @@
 """The bound with cones is a certificate: true at any angle, and close to the answer's accuracy."""
 
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.linalg import norm
 
 import cvxonline as co
+from cvxonline._solvers.adapters.scs_adapter import Scs
 from cvxonline._solvers.program import Cones
 from cvxonline._solvers.verification.dual_cones import into_dual_cones
 from cvxonline._solvers.verification.faces import Faces, packed
@@ -101,3 +104,13 @@ def test_a_small_multiplier_on_large_auxiliaries_has_a_true_bound(multiplier, op
     problem = cp.Problem(cp.Minimize(cost), [cp.sum(cp.inv_pos(x)) <= 400])
     step = co.compile(problem, **options).step()
     assert norm(step[x] - best) <= step.error_bound <= 1e-4
+
+
+@pytest.mark.parametrize("cap", range(6, 14))
+def test_an_interior_point_that_is_almost_solved_at_its_cap_counts_as_capped(cap):
+    x, best = cp.Variable(3), np.array([1 / 128, 1 / 256, 1 / 16])
+    cost = cp.sum_squares(x - best + 2.0**-15 / best**2)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(cp.inv_pos(x)) <= 400])
+    with mock.patch.object(Scs, "solve", side_effect=AssertionError("it went past the cap")):
+        step = co.compile(problem, prox_solver="CLARABEL", prox_iters=cap, metric="hessian").step()
+    assert (step.status, step.prox_iters) == ("capped", cap)

@@ -60,19 +60,14 @@ class Multipliers:
     def _normal(self, y: Array) -> Array:
         faces, linear = self._point.faces, self._linear
         assert faces is not None
-        return np.append(y[:linear], faces.normal_part(self._point.coranks, -y[linear:]) * -1)
+        return np.append(y[:linear], -faces.normal_part(self._point.coranks, -y[linear:]))
 
     def _fitted(self, y: Array) -> Array:
         """Change the multipliers of the held rows and the faces, to leave the least residual."""
         point, change = self._point, np.zeros(len(y))
-        held, weights = (
-            np.flatnonzero(np.isfinite(point.sides)),
-            point.rows.weights(self._residual(y)[0]),
-        )
-        change[held], change[self._linear :] = (
-            weights[: len(held)],
-            weights[len(held) :] @ point.planes,
-        )
+        held = np.flatnonzero(np.isfinite(point.sides))
+        of_rows, of_planes = np.split(point.rows.weights(self._residual(y)[0]), [len(held)])
+        change[held], change[self._linear :] = of_rows, of_planes @ point.planes
         return self._with_right_signs(y - change)
 
     def _without_auxiliary_residual(self, y: Array) -> Array:

@@ -120,14 +120,10 @@ class Restorer:
             values, rounding, faces = self._measured(program, A, u)
         if rows.gain == inf:
             return None
-        errors, written = (
-            conflict + allowed,
-            rows.first if isinstance(rows, StackedLeastNorm) else rows,
-        )
-        spread = rows.spread(errors)
-        if written.nearly_dependent:
-            # A row that stops the point in a narrow wedge may be slack, and rounding cannot tell.
-            numbers, wedge = written.nearly_dependent
+        written = rows.first if isinstance(rows, StackedLeastNorm) else rows
+        spread = rows.spread(errors := conflict + allowed)
+        # A row that stops the point in a narrow wedge may be slack, and rounding cannot tell.
+        for numbers, wedge in written.nearly_dependent:
             spread = np.maximum(spread, wedge.spread(errors[numbers]))
         shift = np.abs(move) + ROUNDING_SPREAD * spread
         y, sides = np.append(y, -duals), np.where(held, sides, np.nan)
