@@ -158,6 +158,8 @@ NEARLY_CONVERGED = 1e3
 STALLED_RESIDUAL = 1e-6
 # It must then be at most this many times as large as its data.
 STALLED_SIZE = 1e3
+# An answer is adrift at this many times its data's units, if its cost's terms cancel as much.
+ADRIFT = 1e2
 # A proof of infeasibility or unboundedness must hold out to one over this times the data's size.
 CERTIFICATE = 1e-7
 # A ray found by a solve must descend at this share of the steepest cost.

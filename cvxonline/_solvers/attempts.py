@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxonline._arrays import largest
+from cvxonline._arrays import dot, largest
 from cvxonline._errors import StepError
 from cvxonline._solvers import scaling as scalings
 from cvxonline._solvers.check import Verdict
@@ -14,6 +14,7 @@ from cvxonline._solvers.program import Claim, Program, no_answer
 from cvxonline._solvers.scaling import Scaling
 from cvxonline._solvers.workspace import Result, Start, Unsolved, Workspace
 from cvxonline._tolerances import (
+    ADRIFT,
     DISTANT_SIDE,
     INPUT_ROUNDING,
     NEARLY_CONVERGED,
@@ -63,7 +64,7 @@ def take_turn(
             goal, is_careful, is_fresh = goal._replace(cap=None), is_fresh, True
             start = _fresh(workspace, program, Start(), goal, is_natural)
             continue
-        if is_interior and not is_fresh and _may_drift(goal, result):
+        if not (is_fresh or "polish" in trial.name) and _is_adrift(program, goal, result):
             is_fresh, start = True, _fresh(workspace, program, Start(), goal, is_natural)
             continue
         answer, verdict, used = result.answer, result.verdict, used + result.answer.iterations
@@ -120,13 +121,25 @@ def next_scaling(workspace: Workspace, program: Program, result: Result, goal: G
     return scalings.resized(scaling, scaling.size * size / 2)
 
 
-def _may_drift(goal: Goal, result: Result) -> bool:
-    """Say whether an answer has outgrown the units of earlier ones, maybe along a flat direction.
+def _is_adrift(program: Program, goal: Goal, result: Result) -> bool:
+    """Say whether an answer is far out along a flat direction, where the objective's terms cancel.
 
-    An interior point goes along one as far as its units suggest. Units that followed it would grow
-    at every tick, and with them all that the check allows.
+    A solver goes along one as far as its units and its start suggest. If those followed the answer,
+    they would grow at every tick, and with them all that the check allows.
     """
-    return result.verdict.size > _SUITABLE and not (goal.cap or goal.metric.definiteness)
+    if goal.is_euclidean or (goal.cap and result.verdict.shortfall > 1):
+        return False
+    structure, (_, u, y, *_) = program.structure, result.answer
+    # These are the terms of the dual objective, which no flat direction changes.
+    sides = np.where((y > 0) & (program.upper < np.inf), program.upper, program.lower)
+    terms = dot(np.abs(y), np.where(np.isfinite(sides), np.abs(sides), 0.0))
+    addends = dot(np.abs(program.q), np.abs(u))
+    if addends < ADRIFT * terms:
+        return False
+    terms += abs(dot(program.P * u[structure.P.rows], u[structure.P.cols]))
+    if addends < ADRIFT * terms or goal.metric.definiteness:
+        return False
+    return scalings.size_of_point(structure, scalings.from_data(program), u) > ADRIFT
 
 
 def _is_at_limit(trial: Trial, goal: Goal, result: Result) -> bool:

@@ -100,6 +100,8 @@ class Multipliers:
     def _with_right_signs(self, y: Array) -> Array:
         """A linear row may push from the side that it is held at, or that the solver's did."""
         point, linear = self._point, self._linear
+        if not norm(y) < np.inf:
+            return point.y
         sides = np.where(y[:linear] > 0, self._upper, self._lower)
         is_kept = (sides == point.sides) | (y[:linear] * point.y[:linear] > 0)
         duals = into_dual_cones(self._structure.cones, -y[linear:]) if point.faces else y[linear:]

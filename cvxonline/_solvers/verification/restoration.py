@@ -92,9 +92,9 @@ class Restorer:
             held = held | (np.abs(y) > np.abs(values - sides))
             y = y * held
         if faces:
-            assert answer.slacks is not None
+            slacks = faces.s if answer.slacks is None else answer.slacks[0, linear:]
             duals = into_dual_cones(structure.cones, -answer.y[linear:])
-            own = Faces(structure.cones, answer.slacks[0, linear:], faces.rounding)
+            own = Faces(structure.cones, slacks, faces.rounding)
             coranks = own.active(duals) * finds_active
         for left in range(_CORRECTIONS, -1, -1):
             above, below = values >= upper - rounding, values <= lower + rounding
@@ -106,7 +106,12 @@ class Restorer:
             move = rows.solve(misses)
             conflict = np.abs(misses - rows.times(move))  # which no move can mend
             is_explained = _is_explained(conflict, allowed, np.flatnonzero(is_equality[held]), u)
-            if is_explained and norm(np.abs(misses) - conflict) <= ROUNDED_CONFLICT * norm(allowed):
+            is_near = norm(np.abs(misses) - conflict) <= ROUNDED_CONFLICT * norm(allowed)
+            if (
+                is_explained
+                and is_near
+                and self._meets_no_more(program, A, u + move, held, coranks)
+            ):
                 break
             if not left:
                 return None
@@ -125,9 +130,19 @@ class Restorer:
         # A row that stops the point in a narrow wedge may be slack, and rounding cannot tell.
         for numbers, wedge in written.nearly_dependent:
             spread = np.maximum(spread, wedge.spread(errors[numbers]))
-        shift = np.abs(move) + ROUNDING_SPREAD * spread
+        # Newton's step may go only half of the way, as it does where two faces touch.
+        shift = np.abs(move) * (1 + coranks.any()) + ROUNDING_SPREAD * spread
         y, sides = np.append(y, -duals), np.where(held, sides, np.nan)
         return Restored(u, shift, y, values, sides, faces, coranks, written, planes)
+
+    def _meets_no_more(
+        self, program: Program, A: Matrix, u: Array, held: Array, coranks: Array
+    ) -> bool:
+        """Even a move of the size of rounding can cross the other side of a narrow wedge."""
+        (values, rounding, faces), linear = self._measured(program, A, u), len(held)
+        slacks = np.minimum(values - program.lower[:linear], program.upper[:linear] - values)
+        is_inside = bool((held | (slacks > rounding)).all())
+        return is_inside and not (faces and (faces.reached() > coranks).any())
 
     def _measured(self, program: Program, A: Matrix, u: Array) -> tuple[Array, Array, Faces | None]:
         """Return the linear rows' values and their rounding, and where the cones stand."""
