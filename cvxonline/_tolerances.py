@@ -58,6 +58,8 @@ POWER_VECTOR_FLOOR = 1e-9
 BOUND_CROSSING = 1e-12
 # A budget is met when it is missed by at most this share of the sum of its terms' sizes.
 BUDGET_RESIDUAL = 1e-13
+# That may be more than rounding in x, if its weights differ by more than this factor.
+UNEVEN_BUDGET = 1e2
 # A map is an isometry, and a matrix has a structure, if it misses by at most this share.
 MATRIX_STRUCTURE_ROUNDING = 1e-12
 
@@ -272,6 +274,8 @@ AUTO_DISTANCE = 1e-6
 DISTANCE_AT_REST = 1e-12
 # With mu = 0, it stops when each entry of a subgradient is this share of its terms.
 STATIONARY = 1e-8
+# Hessian times x counts for this share, and for this many times what the gradient itself adds up.
+STIFF_SHARE, CANCELLING_TERMS = 1e-5, 10.0
 # No better bound is sought than this share of the iterate's size.
 NEGLIGIBLE_BOUND = 1e-9
 # A Hessian with a unit diagonal counts as singular if it has an eigenvalue below this.

@@ -103,6 +103,8 @@ def from_answer(program: Program, old: Scaling, u: Array, terms: Array, size: fl
     energies = terms * np.maximum(np.abs(u), AUXILIARY_SHARE * units)
     energy = largest(terms * u) or largest(energies) or old.size**2 / old.cost
     energy = max(energy, float(np.median(energies)))
+    if not energy < inf:
+        return old
     units = np.minimum(units, np.divide(energy, terms, out=units.copy(), where=terms > 0))
     return _scaling(program, units, _unit_rows(program, units), 1 / energy)
 

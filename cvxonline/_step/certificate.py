@@ -13,7 +13,14 @@ from cvxonline._step import domain
 from cvxonline._step.step import Move
 from cvxonline._step.stepper import Stepper
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import ACTIVE_SET_RESIDUAL, CURVATURE_PROBE, STATIONARY, STEP_ROUNDING
+from cvxonline._tolerances import (
+    ACTIVE_SET_RESIDUAL,
+    CANCELLING_TERMS,
+    CURVATURE_PROBE,
+    STATIONARY,
+    STEP_ROUNDING,
+    STIFF_SHARE,
+)
 
 # Before the terms of v are measured, its norm must be small next to this many steps' worth of x.
 _CURVATURE_PER_STEP = 100.0
@@ -69,12 +76,30 @@ def is_stationary(stepper: Stepper, tick: Tick, move: Move) -> bool:
         return False
     if move.error > STATIONARY * size and move.error < inf:
         return False
-    terms = np.abs(gradient) + np.abs(subgradient)
-    for signs in (np.sign(scattered(len(z))), 1.0):
-        if (np.abs(v) <= STATIONARY * terms).all():
-            return True
-        terms = terms + _hessian_times(stepper, tick, z, signs * z, gradient)
-    return bool((np.abs(v) <= STATIONARY * terms).all())
+    needed = np.abs(v) / STATIONARY - np.abs(gradient) - np.abs(subgradient)
+    if needed.max() <= 0:
+        return True
+    stiff = _hessian_times(stepper, tick, z, np.sign(scattered(len(z))) * z, gradient)
+    if not (needed <= stiff).all():
+        stiff += _hessian_times(stepper, tick, z, z, gradient)
+        if not (needed <= stiff).all():
+            return False
+    # One stiff direction would hide the slope along all the others, so it counts for little alone.
+    needed -= STIFF_SHARE * stiff
+    return bool(
+        needed.max() <= 0 or (needed <= CANCELLING_TERMS * _gradient_sizes(stepper, tick, z)).all()
+    )
+
+
+@np.errstate(all="ignore")
+def _gradient_sizes(stepper: Stepper, tick: Tick, z: Array) -> Array:
+    """With no formula for the gradient's terms, it is taken where they no longer cancel."""
+    if terms := stepper.plan.g.terms:
+        return terms.gradient_sizes(z, tick.measured)
+    elsewhere = z * (1 + np.sign(scattered(len(z))) / 2)
+    if not domain.is_inside(stepper.plan, tick, elsewhere):
+        return np.full(len(z), inf)
+    return np.nan_to_num(np.abs(stepper.model_gradient(elsewhere, tick.measured)), nan=inf)
 
 
 def _hessian_times(stepper: Stepper, tick: Tick, z: Array, direction: Array, here: Array) -> Array:

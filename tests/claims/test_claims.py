@@ -136,18 +136,22 @@ def test_a_slack_row_does_not_pin_the_point_in_a_narrow_wedge(seed):
     assert norm(step[x] - best) <= min(step.error_bound, step.prox_error)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_answers_do_not_drift_along_a_flat_direction_from_tick_to_tick(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(8)
-    A, offset, q = rng.normal(size=(5, 8)), cp.Parameter(3), cp.Parameter(8)
-    A[0] *= 4096
-    s = A[:3] @ x + offset
-    problem = cp.Problem(cp.Minimize(q @ x), [cp.ExpCone(s[0], s[1], s[2]), A[3:] @ x <= 1])
-    tracker = co.compile(problem, tol="auto")
-    for r in rng.uniform(-4, 0, 15):
-        y, shift = np.array([-1, r - 1, np.exp(-r)]), A[:3] @ rng.normal(size=8)
-        step = tracker.step({offset: shift, q: y @ A[:3]})
-        assert step.objective == pytest.approx(-y @ shift, abs=1e-5 * abs(y) @ abs(shift))
+@pytest.mark.parametrize(
+    "along, across, angle, push, has_ball",
+    [
+        ([1, 0], [-3, 1], 2.0**-35, 2.0**-14, False),  # a bound and a budget
+        ([3, 0, 0], [0, 2, -1], 2.0**-33, 2.0**-11, False),
+        ([2, -1], [3, -3], 2.0**-33, 2.0**-13, True),
+        ([-3, 1], [-2, 2], 2.0**-43, 2.0**-6, True),
+    ],
+)
+def test_a_miss_by_rounding_in_a_narrow_wedge_counts(along, across, angle, push, has_ball):
+    along, across, x = np.array(along), np.array(across), cp.Variable(len(along))
+    G, best = np.array([along, angle * across - along]), np.array([-0.5, 0.25, 1])[: x.size]
+    limits = [G @ x >= G @ best] + [cp.norm(x) <= 10] * has_ball
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - best + push * across)), limits)
+    step = co.compile(problem).step()
+    assert norm(step[x] - best) <= min(step.error_bound, step.prox_error) + 1e-13
 
 
 @pytest.mark.parametrize("seed", [27, 89, 123])

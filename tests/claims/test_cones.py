@@ -114,3 +114,10 @@ def test_an_interior_point_that_is_almost_solved_at_its_cap_counts_as_capped(cap
     with mock.patch.object(Scs, "solve", side_effect=AssertionError("it went past the cap")):
         step = co.compile(problem, prox_solver="CLARABEL", prox_iters=cap, metric="hessian").step()
     assert (step.status, step.prox_iters) == ("capped", cap)
+
+
+def test_an_answer_of_zero_that_needs_no_solver_has_a_bound():
+    x = cp.Variable(3)
+    limit = cp.norm(np.array([[1, 2, 0], [0, 1, 3]]) @ x) <= np.array([1, 2, 3]) @ x
+    step = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(x)), [limit]), tol=1e-6).step()
+    assert (step.status, step.error_bound, step.prox_error) == ("ok", 0, 0)

@@ -6,7 +6,7 @@ from cvxonline._arrays import Array, dot_for
 from cvxonline._outcome import Outcome, WarmStart
 from cvxonline._prox.kernels.breakpoints import search, unmet
 from cvxonline._prox.kernels.separable import Separable, check_bounds
-from cvxonline._tolerances import BUDGET_RESIDUAL
+from cvxonline._tolerances import BUDGET_RESIDUAL, STEP_ROUNDING, UNEVEN_BUDGET
 
 _NEWTON_STEPS = 8
 _ZERO_FUNCTION = Separable(None, None, None, None, None)
@@ -21,13 +21,15 @@ class Budget:
     search of the breakpoints takes over.
     """
 
-    __slots__ = ("_high", "_low", "_normal", "_separable", "_squares")
+    __slots__ = ("_high", "_is_uneven", "_low", "_normal", "_separable", "_squares")
 
     def __init__(
         self, separable: Separable | None, normal: Array, low: Array | None, high: Array | None
     ) -> None:
         self._separable = _ZERO_FUNCTION if separable is None else separable
         self._normal, self._squares = normal, normal * normal
+        least_square = self._squares.min() or self._squares.min(initial=np.inf, where=normal != 0)
+        self._is_uneven = self._squares.max() > UNEVEN_BUDGET**2 * least_square
         self._low = _bound(low, -np.inf, len(normal))
         self._high = _bound(high, np.inf, len(normal))
         if len(normal) == 1:
@@ -51,7 +53,33 @@ class Budget:
         x, multiplier = found or search(
             self._separable, self._normal, self._low, self._high, y, step
         )
-        return x, (multiplier,), 0, 0.0, False
+        error = self._error(x, step, multiplier) if self._is_uneven else 0.0
+        return x, (multiplier,), 0, error, False
+
+    @np.errstate(all="ignore")
+    def _error(self, x: Array, step: float | Array, multiplier: Array) -> float:
+        """Where only entries of small weight can move, a rounded total puts them a long way off."""
+        normal, low, high = self._normal, self._low, self._high
+        total, rounding = np.vecdot(normal, x), STEP_ROUNDING * np.vecdot(abs(normal), abs(x))
+        above = np.where(multiplier > 0.0, abs(total - high), total - high)
+        below = np.where(multiplier < 0.0, abs(low - total), low - total)
+        misses = np.maximum(np.maximum(above, below) + rounding, 0.0)
+        is_free = self._room(x) * abs(normal) > misses[:, None]
+        moves, rates = np.linalg.norm(step * normal * is_free, axis=1), step * self._squares
+        least = np.abs(normal).min(axis=1, initial=np.inf, where=normal != 0)
+        gains = np.where(is_free.any(axis=1), moves / np.vecdot(rates, is_free), 1 / least)
+        return float(np.linalg.norm(misses * gains))
+
+    def _room(self, x: Array) -> Array:
+        """Return the distance from each entry to its nearest kink or bound."""
+        separable, room = self._separable, np.full(x.shape, np.inf)
+        kinks = (
+            () if not separable.slopes else (0.0,) if separable.kinks is None else separable.kinks
+        )
+        for stop in (*kinks, separable.lower, separable.upper):
+            if stop is not None:
+                room = np.minimum(room, abs(x - stop))
+        return room
 
     def _newton_many(
         self, y: Array, step: float | Array, multiplier: Array

@@ -58,7 +58,8 @@ class Clarabel:
         y, slacks = sides.by_row(_array(solution.z), _array(solution.s))
         # Where it stalls, the point is often good enough, so that too is left to the check.
         claim = _CLAIMS.get(str(solution.status), Claim.SOLVED)
-        if str(solution.status) == "AlmostSolved" and solution.iterations >= request.limit:
+        is_at_cap = request.is_cap and solution.iterations >= request.limit
+        if is_at_cap and str(solution.status) == "AlmostSolved":
             claim = Claim.CAPPED
         return Answer(claim, _array(solution.x), y, solution.iterations, slacks)
 
