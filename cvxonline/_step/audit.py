@@ -58,7 +58,7 @@ class Auditor:
         if not (is_moved or move.capped) or (not is_moved and move.prox.solver_block is None):
             error = self._bound.prox_error(tick, move)
             if error < (NEGLIGIBLE_PROX_ERROR * size if move.prox.solver_block else inf):
-                return error if error > NEGLIGIBLE_ERROR * size else 0.0
+                return error if error > NEGLIGIBLE_ERROR * min(size, norm(move.z)) else 0.0
         try:
             exact = domain.finished(tick, move, self._true_prox(move.prox))
         except Error:

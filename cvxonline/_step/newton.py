@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxonline._arrays import Array, dot, norm
 from cvxonline._compiler.plan import Plan
+from cvxonline._errors import UnboundedError
 from cvxonline._graph.formula import Formula, defer
 from cvxonline._metric import Metric
 from cvxonline._model.model import Term
@@ -106,9 +107,12 @@ class Newton:
                 if not dot(x, x) * max(largest * largest, 1.0) + dot(gradient, gradient) < HUGE:
                     raise diverged("The step is not finite")
                 data, warm = tick.data, state.newton
-                move = step(
-                    x, gradient, self._alpha, M, self.prox, data, warm, stepper.cap, accuracy
-                )
+                try:
+                    move = step(
+                        x, gradient, self._alpha, M, self.prox, data, warm, stepper.cap, accuracy
+                    )
+                except UnboundedError:  # M is definite, so its least curvature was lost in rounding
+                    break
                 if self._fixed is not None or not (excess := self._excess(tick, move, here)):
                     kept = damping / 10 if damping > LEAST_DAMPING * largest else 0.0
                     return state.updated(damping=kept), move

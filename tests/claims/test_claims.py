@@ -23,6 +23,8 @@ RARE_SEEDS = {
     72408: "a cone meets a row at a narrow angle",
     72646: "ADMM barely passes the check, far along a flat direction",
     74332: "a cone meets a row at a narrow angle",
+    101742: "a Newton step whose least curvature is lost in rounding looks unbounded",
+    103217: "a large multiplier magnifies the rounding of its slack",
 }
 
 

@@ -111,7 +111,9 @@ class Multipliers:
         point, of_rows = self._point, y[: self._linear]
         sides = np.where(of_rows > 0, self._upper, self._lower)
         loose = (of_rows != 0) & (sides != point.sides)
-        gap = dot(np.abs(of_rows[loose]), np.abs(sides - point.values)[loose])
+        blur = STEP_ROUNDING * np.abs(point.u) + point.shift
+        slacks = np.abs(sides - point.values) + (self._A.sizes @ blur)[: self._linear]
+        gap = dot(np.abs(of_rows[loose]), slacks[loose])
         if point.faces:
             gap += self._gap_of_cones(point.faces, -y[self._linear :], is_normal)
         (dual, error), size = self._residual(y), self._structure.size
@@ -119,8 +121,9 @@ class Multipliers:
         left = np.abs(dual[size:])
         is_rounding = left <= ROUNDED_CONFLICT * error[size:]
         gap += left[~is_rounding].sum() * AUXILIARY_REACH * max(largest(point.u), 1.0)
-        tilt = norm(left * is_rounding + error[size:]) / size**0.5
-        return Choice(dual[:size], error[:size] + tilt, gap)
+        # Otherwise the multipliers are off by that share of themselves, on x too.
+        shares = (left / error[size:])[is_rounding & (left > 0)]
+        return Choice(dual[:size], error[:size] * (1 + largest(shares)), gap)
 
     def _gap_of_cones(self, faces: Faces, duals: Array, is_normal: bool) -> float:
         """The feasible point is only within `shift`, and a face may bend on the way to it."""
