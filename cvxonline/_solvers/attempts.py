@@ -127,7 +127,7 @@ def _is_adrift(program: Program, goal: Goal, result: Result) -> bool:
     A solver goes along one as far as its units and its start suggest. If those followed the answer,
     they would grow at every tick, and with them all that the check allows.
     """
-    if goal.is_euclidean or (goal.cap and result.verdict.shortfall > 1):
+    if goal.is_euclidean:
         return False
     structure, (_, u, y, *_) = program.structure, result.answer
     # These are the terms of the dual objective, which no flat direction changes.
@@ -139,7 +139,9 @@ def _is_adrift(program: Program, goal: Goal, result: Result) -> bool:
     terms += abs(dot(program.P * u[structure.P.rows], u[structure.P.cols]))
     if addends < ADRIFT * terms or goal.metric.definiteness:
         return False
-    return scalings.size_of_point(structure, scalings.from_data(program), u) > ADRIFT
+    # A cold start undoes the progress of capped runs, so they may go further first.
+    furthest = ADRIFT**2 if goal.cap and result.verdict.shortfall > 1 else ADRIFT
+    return scalings.size_of_point(structure, scalings.from_data(program), u) > furthest
 
 
 def _is_at_limit(trial: Trial, goal: Goal, result: Result) -> bool:

@@ -26,6 +26,7 @@ TERMS = {
         ("exponential", 0, 4096, {}),
         ("exponential", 1, 64, {"prox_solver": "CLARABEL", "prox_iters": 50}),
         ("exponential", 4, 64, {"prox_solver": "SCS"}),
+        ("exponential", 20, 4096, {"prox_iters": 50}),
         ("semidefinite", 18, 1, {}),
         ("orthant", 23, 4096, {"prox_solver": "OSQP"}),
     ],
