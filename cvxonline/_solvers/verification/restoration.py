@@ -107,11 +107,8 @@ class Restorer:
             conflict = np.abs(misses - rows.times(move))  # which no move can mend
             is_explained = _is_explained(conflict, allowed, np.flatnonzero(is_equality[held]), u)
             is_near = norm(np.abs(misses) - conflict) <= ROUNDED_CONFLICT * norm(allowed)
-            if (
-                is_explained
-                and is_near
-                and self._meets_no_more(program, A, u + move, held, coranks)
-            ):
+            # Even a move of the size of rounding can cross the other side of a narrow wedge.
+            if is_explained and is_near and self.meets_only(program, A, u + move, held, coranks):
                 break
             if not left:
                 return None
@@ -135,10 +132,10 @@ class Restorer:
         y, sides = np.append(y, -duals), np.where(held, sides, np.nan)
         return Restored(u, shift, y, values, sides, faces, coranks, written, planes)
 
-    def _meets_no_more(
-        self, program: Program, A: Matrix, u: Array, held: Array, coranks: Array
+    def meets_only(
+        self, program: Program, A: Matrix, u: Array, held: Array, coranks: Array | int = 0
     ) -> bool:
-        """Even a move of the size of rounding can cross the other side of a narrow wedge."""
+        """Say whether u is clear of all but these rows and faces, by more than rounding."""
         (values, rounding, faces), linear = self._measured(program, A, u), len(held)
         slacks = np.minimum(values - program.lower[:linear], program.upper[:linear] - values)
         is_inside = bool((held | (slacks > rounding)).all())

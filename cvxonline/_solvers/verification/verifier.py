@@ -65,14 +65,18 @@ class Verifier:
             for finds_active in (True, False):
                 yield restored(program, A, answer, finds_active)
             return
-        # An interior point is first taken as it is, with its gap.
-        if np.count_nonzero(answer.y) > structure.width:
+        # An interior point can be taken as it is, with its gap. That is quick if it meets no row.
+        has_gap = np.count_nonzero(answer.y) > structure.width
+        is_equality = program.lower == program.upper
+        if is_quick := has_gap and self._restorer.meets_only(program, A, answer.u, is_equality):
             yield restored(program, A, answer, finds_active=False)
         yield restored(program, A, answer, finds_active=True)
         with np.errstate(all="ignore"):
-            answer = Polish(structure).solve(program, answer, Request(0.0, 0.0, 1))
-        if answer.claim == Claim.SOLVED and norm(answer.u) + norm(answer.y) < inf:
-            yield restored(program, A, answer, finds_active=True)
+            polished = Polish(structure).solve(program, answer, Request(0.0, 0.0, 1))
+        if polished.claim == Claim.SOLVED and norm(polished.u) + norm(polished.y) < inf:
+            yield restored(program, A, polished, finds_active=True)
+        if has_gap and not is_quick:
+            yield restored(program, A, answer, finds_active=False)
 
     @np.errstate(all="ignore")
     def _in_users_units(self, point: Restored, choice: Choice, scaler: Scaler) -> Residuals:
