@@ -10,7 +10,7 @@ from cvxonline._solvers import scaling as scalings
 from cvxonline._solvers.check import Verdict
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.goal import Goal
-from cvxonline._solvers.program import Claim, Program, no_answer
+from cvxonline._solvers.program import Answer, Claim, Program, no_answer
 from cvxonline._solvers.scaling import Scaling
 from cvxonline._solvers.workspace import Result, Start, Unsolved, Workspace
 from cvxonline._tolerances import (
@@ -58,7 +58,7 @@ def take_turn(
             trial, program, start, left, is_careful or goal.accuracy == 0, is_fresh
         )
         if result is None:
-            if is_fresh and (is_careful or not is_interior):
+            if trial.solver.method == "polish" or (is_fresh and (is_careful or not is_interior)):
                 break
             # A capped run from nothing would undo the progress, and never see infeasibility.
             goal, is_careful, is_fresh = goal._replace(cap=None), is_fresh, True
@@ -122,26 +122,28 @@ def next_scaling(workspace: Workspace, program: Program, result: Result, goal: G
 
 
 def _is_adrift(program: Program, goal: Goal, result: Result) -> bool:
-    """Say whether an answer is far out along a flat direction, where the objective's terms cancel.
+    """Say whether an answer may be far out along a flat direction.
 
     A solver goes along one as far as its units and its start suggest. If those followed the answer,
     they would grow at every tick, and with them all that the check allows.
     """
-    if goal.is_euclidean:
-        return False
-    structure, (_, u, y, *_) = program.structure, result.answer
-    # These are the terms of the dual objective, which no flat direction changes.
-    sides = np.where((y > 0) & (program.upper < np.inf), program.upper, program.lower)
-    terms = dot(np.abs(y), np.where(np.isfinite(sides), np.abs(sides), 0.0))
-    addends = dot(np.abs(program.q), np.abs(u))
-    if addends < ADRIFT * terms:
-        return False
-    terms += abs(dot(program.P * u[structure.P.rows], u[structure.P.cols]))
-    if addends < ADRIFT * terms or goal.metric.definiteness:
+    if result.verdict.size <= _SUITABLE and (
+        goal.is_euclidean or not _cost_cancels(program, result.answer) or goal.metric.definiteness
+    ):
         return False
     # A cold start undoes the progress of capped runs, so they may go further first.
     furthest = ADRIFT**2 if goal.cap and result.verdict.shortfall > 1 else ADRIFT
-    return scalings.size_of_point(structure, scalings.from_data(program), u) > furthest
+    units = scalings.from_data(program)
+    return scalings.size_of_point(program.structure, units, result.answer.u) > furthest
+
+
+def _cost_cancels(program: Program, answer: Answer) -> bool:
+    """Compare the terms of q' u with those of the dual objective, which no flat direction moves."""
+    P, u, y = program.structure.P, answer.u, answer.y
+    sides = np.where((y > 0) & (program.upper < np.inf), program.upper, program.lower)
+    left = dot(np.abs(program.q), np.abs(u)) / ADRIFT
+    left -= dot(np.abs(y), np.where(np.isfinite(sides), np.abs(sides), 0.0))
+    return left >= 0 and left >= dot(program.P * u[P.rows], u[P.cols])
 
 
 def _is_at_limit(trial: Trial, goal: Goal, result: Result) -> bool:
