@@ -150,6 +150,8 @@ CURVATURE_FLOOR = 1e-2
 # The least objective may be zero. So it counts as at least this share of its largest term, and the
 # square of this share of the largest that a term could be.
 OBJECTIVE_FLOOR = 1e-2
+# If a constant leaves less than this share of it, and the gap is more of that, it is polished.
+CANCELLED_OBJECTIVE = 1e-5
 # An answer whose residuals are this share of its size is exact: no solver would do better.
 EXACT_RESIDUAL = 2e-12
 # Where convergence is the only goal, ADMM and capped runs must reach this share of those limits.

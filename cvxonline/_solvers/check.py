@@ -13,6 +13,7 @@ from cvxonline._arrays import EPSILON, Array, axpy, dot, largest, make, norm
 from cvxonline._solvers.program import Answer, Pattern, Program, Structure, recession_sides
 from cvxonline._solvers.scaling import Scaler
 from cvxonline._tolerances import (
+    CANCELLED_OBJECTIVE,
     CERTIFICATE,
     CONVERGED_GAP,
     CONVERGED_RESIDUAL,
@@ -45,6 +46,8 @@ class Verdict(NamedTuple):
     gap: float = 0.0  # the sum of multiplier times slack
     objective: float = 0.0  # the size against which the gap is judged, in the user's units
     dual_size: float = 0.0  # of the terms of P u + q + A' y, or 0 if that was not measured
+    # Whether the gap is large next to what the constant leaves of the objective, as with an offset.
+    is_coarse: bool = False
 
 
 _UNMEASURED = tuple(Verdict._field_defaults.values())
@@ -151,7 +154,7 @@ class Checker:
         curved = dot(u, image[:width]) - dot(y, values)  # u' P u
         # A constant may cancel the rest of the objective, but not hide it.
         value, addends = curved / 2 + dot(q, u), abs(curved) + dot(abs(q), abs(u))
-        value = min(abs(value), abs(value + program.constant()))
+        whole, value = abs(value), min(abs(value), abs(value + program.constant()))
 
         def objective_size(cost: float) -> float:
             term = typical * cost / scaler.of_objective
@@ -184,6 +187,7 @@ class Checker:
             (rows.gap + rows.cone_gap) * scaler.of_objective,
             objective,
             dual_size,
+            value < CANCELLED_OBJECTIVE * whole and excess > CANCELLED_OBJECTIVE * value,
         )
 
     def _scaled_terms(

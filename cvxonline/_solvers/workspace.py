@@ -142,6 +142,8 @@ class Workspace:
         rests_on_check = goal.accuracy == inf or (goal.accuracy and not by.is_proved)
         if is_gradual and rests_on_check and "polish" not in trial.name:
             is_met = is_met and verdict.shortfall <= GRADUAL_SHORTFALL
+        if method == "interior point" and rests_on_check and verdict.is_coarse:
+            is_met = False
         return Result(answer, trial.name, scaling, verdict, is_met, error, distances[1])
 
     def solve_scaled(

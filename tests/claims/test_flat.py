@@ -56,3 +56,26 @@ def test_a_stiff_direction_does_not_hide_the_slope_along_the_others(term, size, 
         value, gradient = by_hand(best)
         step = tracker.step({offset: best - image, q: -gradient @ A})
         assert step.objective == pytest.approx(value - gradient @ image, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [1, 10])
+def test_auxiliaries_that_cost_nothing_do_not_drift(seed):
+    rng, x, target = np.random.default_rng(seed), cp.Variable(8), cp.Parameter(8)
+    weights, size = cp.Parameter(8, nonneg=True), cp.Parameter(nonneg=True)
+    cost = cp.sum_squares(x - target) / 2 + weights @ cp.abs(x)
+    problem = cp.Problem(cp.Minimize(cost), [x >= -size, x <= size])
+    tracker = co.compile(problem, prox_solver="PIQP", tol="auto")
+    for c in np.repeat(10.0 ** rng.integers(-4, 7, 10), 5):
+        step = tracker.step(
+            {target: c * rng.normal(size=8), weights: np.arange(8) % 2 * c, size: c}
+        )
+        assert abs(step._record.moves[-1].warm[-1].start.answer.u).max() <= 1e9
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e5, 1e6])
+def test_a_constant_that_cancels_the_objective_does_not_hide_its_error(offset):
+    x, best, weights = cp.Variable(3), np.array([3, 0, 4]), np.array([1, 2, 3])
+    y, target = x - offset, best + weights * np.sign(best) + best / 5
+    cost = cp.sum_squares(y - target) / 2 + weights @ cp.abs(y) + cp.norm(y)
+    step = co.compile(cp.Problem(cp.Minimize(cost)), tol="auto").step()
+    assert step.objective == pytest.approx(28.5, abs=1e-3)
