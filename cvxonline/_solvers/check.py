@@ -96,10 +96,13 @@ class Checker:
         )
 
     @np.errstate(all="ignore")
-    def conflict(self, program: Program, y: Array, scaler: Scaler) -> Array | None:
+    def conflict(
+        self, program: Program, y: Array, scaler: Scaler, units: Array | None = None
+    ) -> Array | None:
         """Return the rows that no point meets together, if y proves that by Farkas's lemma.
 
-        It must show that every feasible point would be far beyond the size of the data.
+        It must show that every feasible point would be far beyond the size of the data, and
+        beyond any other `units` of u.
         """
         sides = np.where(y > 0, program.upper, program.lower)
         sides[self._structure.linear :] = program.lower[self._structure.linear :]
@@ -107,6 +110,8 @@ class Checker:
         support = float(y[y != 0] @ sides[y != 0])
         image = self._kkt(program).dot(np.concatenate((np.zeros(self._width), y)))[: self._width]
         if not np.abs(image) @ scaler.of_u < -CERTIFICATE * support:
+            return None
+        if units is not None and not np.abs(image) @ units < -(CERTIFICATE**0.5) * support:
             return None
         weights, A = np.abs(y) / scaler.of_y, self._structure.A
         if not cancels_in_each_column(A, program.A * scaler.of_y[A.rows], weights, image):

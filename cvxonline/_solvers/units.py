@@ -131,3 +131,8 @@ def _least_absolute_errors(evidence: list[_Equations], count: int, held: int) ->
         if np.allclose(weights, before, rtol=0.1):
             break
     return solution
+
+
+def likely_units(program: Program) -> Array:
+    """Return the likely size of each entry of u, from the constraints alone."""
+    return entry_units(program._replace(P=0 * program.P, q=0 * program.q))

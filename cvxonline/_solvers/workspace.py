@@ -11,10 +11,11 @@ from cvxonline._errors import InfeasibleError, StepError, UnboundedError
 from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Checker, Verdict
-from cvxonline._solvers.choice import Adapter, Trial
+from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data, from_metric
+from cvxonline._solvers.units import likely_units
 from cvxonline._solvers.verification.verifier import Verifier
 from cvxonline._tolerances import DISTANT_SIDE, GRADUAL_SHORTFALL, OBJECTIVE_FLOOR
 
@@ -176,7 +177,10 @@ class Workspace:
     ) -> Result | None:
         """Raise if a certificate holds."""
         if answer.claim == Claim.INFEASIBLE:
-            if (rows := self.checker.conflict(program, answer.y, scaler)) is not None:
+            # A plain prox has one unit for all entries, which may be far too small for some.
+            has_one_unit = goal.is_euclidean and suits_interior_point(self.structure)
+            units = likely_units(program) if has_one_unit else None
+            if (rows := self.checker.conflict(program, answer.y, scaler, units)) is not None:
                 raise Conflict(self.structure, rows)
         elif answer.claim == Claim.UNBOUNDED and (length := largest(answer.u / scaler.of_u)) > 0:
             if not goal.metric.definiteness and self.checker.is_ray(program, answer, scaler):

@@ -25,6 +25,8 @@ RARE_SEEDS = {
     74332: "a cone meets a row at a narrow angle",
     101742: "a Newton step whose least curvature is lost in rounding looks unbounded",
     103217: "a large multiplier magnifies the rounding of its slack",
+    110433: "a proof of a conflict does not reach as far as an entry's own unit",
+    120544: "a proof of a conflict does not reach as far as a variable's own unit",
 }
 
 

@@ -13,10 +13,11 @@ from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.rounding import parameter_rounding
 from cvxonline._solvers.choice import suits_interior_point
 from cvxonline._solvers.conflicts.memory import Conflicts
-from cvxonline._solvers.conflicts.shifting import Shifted, Shifter, allowances, likely_units
+from cvxonline._solvers.conflicts.shifting import Shifted, Shifter, allowances
 from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
+from cvxonline._solvers.units import likely_units
 from cvxonline._solvers.workspace import Conflict, Start, Unconverged
 from cvxonline._tolerances import CONFLICT_MULTIPLIER, INTERIOR_RESIDUAL
 

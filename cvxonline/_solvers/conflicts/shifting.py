@@ -21,8 +21,6 @@ from cvxonline._solvers.check import cancels_in_each_column
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
-from cvxonline._solvers.recession import without_cost
-from cvxonline._solvers.units import entry_units
 from cvxonline._solvers.workspace import Conflict
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
 
@@ -91,11 +89,6 @@ def _zero_thresholds(program: Program) -> Array:
         bounds = program.lower[A.rows] / slopes, program.upper[A.rows] / slopes
     thresholds = zero_thresholds(structure.variables[A.cols], *bounds)
     return row_thresholds(A.rows, entries, thresholds, A.height)
-
-
-def likely_units(program: Program) -> Array:
-    """Return the likely size of each entry of u, from the constraints alone."""
-    return entry_units(without_cost(program)._replace(P=0 * program.P))
 
 
 class Shifter:
