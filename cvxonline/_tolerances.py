@@ -150,7 +150,8 @@ CURVATURE_FLOOR = 1e-2
 # The least objective may be zero. So it counts as at least this share of its largest term, and the
 # square of this share of the largest that a term could be.
 OBJECTIVE_FLOOR = 1e-2
-# If a constant leaves less than this share of it, and the gap is more of that, it is polished.
+# An interior point is polished if the constant leaves less than this share of the objective, and
+# the gap is more than this share of what is left.
 CANCELLED_OBJECTIVE = 1e-5
 # An answer whose residuals are this share of its size is exact: no solver would do better.
 EXACT_RESIDUAL = 2e-12
@@ -162,7 +163,8 @@ NEARLY_CONVERGED = 1e3
 STALLED_RESIDUAL = 1e-6
 # It must then be at most this many times as large as its data.
 STALLED_SIZE = 1e3
-# An answer is adrift at this many times its data's units, if its cost's terms cancel as much.
+# An answer is adrift at this many times its data's units, if it has outgrown the last units or the
+# terms of its cost cancel by as much.
 ADRIFT = 1e2
 # A proof of infeasibility or unboundedness must hold out to one over this times the data's size.
 CERTIFICATE = 1e-7

@@ -3,6 +3,7 @@
 Any multipliers with the right signs prove something. The solver's own only need to be a good start.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,11 @@ class Multipliers:
             found.append(self._measured(y, is_normal=True))
         return [*found, self._measured(self._without_auxiliary_residual(point.y), is_normal=False)]
 
-    def _residual(self, y: Array) -> tuple[Array, Array]:
-        terms = self._terms + self._A.transposed_sizes @ np.abs(y)
-        return self._gradient + self._A.transposed @ y, STEP_ROUNDING * terms
+    def _residual(self, y: Array) -> Array:
+        return self._gradient + self._A.transposed @ y
+
+    def _rounding(self, y: Array) -> Array:
+        return STEP_ROUNDING * (self._terms + self._A.transposed_sizes @ np.abs(y))
 
     def _normal(self, y: Array) -> Array:
         faces, linear = self._point.faces, self._linear
@@ -66,7 +69,7 @@ class Multipliers:
         """Change the multipliers of the held rows and the faces, to leave the least residual."""
         point, change = self._point, np.zeros(len(y))
         held = np.flatnonzero(np.isfinite(point.sides))
-        of_rows, of_planes = np.split(point.rows.weights(self._residual(y)[0]), [len(held)])
+        of_rows, of_planes = np.split(point.rows.weights(self._residual(y)), [len(held)])
         change[held], change[self._linear :] = of_rows, of_planes @ point.planes
         return self._with_right_signs(y - change)
 
@@ -76,7 +79,10 @@ class Multipliers:
         Each multiplier changes in proportion to its size, which keeps its sign and its gap.
         """
         structure, point, linear = self._structure, self._point, self._linear
-        residual, rounding = (part[structure.size :] for part in self._residual(y))
+        residual, rounding = (
+            self._residual(y)[structure.size :],
+            self._rounding(y)[structure.size :],
+        )
         if not ((np.abs(residual) > rounding).any() and norm(residual) < np.inf):
             return y
         groups, own = structure.groups, y.copy()
@@ -94,7 +100,7 @@ class Multipliers:
         for _ in range(_PASSES):
             shares = factored.solve(scales * residual)[: directions.shape[0]]
             y = self._with_right_signs(y - shares @ directions)
-            residual = self._residual(y)[0][structure.size :]
+            residual = self._residual(y)[structure.size :]
         return y
 
     def _with_right_signs(self, y: Array) -> Array:
@@ -116,7 +122,7 @@ class Multipliers:
         gap = dot(np.abs(of_rows[loose]), slacks[loose])
         if point.faces:
             gap += self._gap_of_cones(point.faces, -y[self._linear :], is_normal)
-        (dual, error), size = self._residual(y), self._structure.size
+        dual, error, size = self._residual(y), self._rounding(y), self._structure.size
         # What is left on an auxiliary acts over the whole distance that it may move.
         left = np.abs(dual[size:])
         is_rounding = left <= ROUNDED_CONFLICT * error[size:]
@@ -125,12 +131,18 @@ class Multipliers:
         shares = (left / error[size:])[is_rounding & (left > 0)]
         return Choice(dual[:size], error[:size] * (1 + largest(shares)), gap)
 
+    @cached_property
+    def _blurred(self) -> tuple[Array, Faces]:
+        """How far `shift` may move the cones' entries, and the faces after such a move."""
+        faces, blur = self._point.faces, (self._A.sizes @ self._point.shift)[self._linear :]
+        assert faces is not None
+        moved = faces.s + blur * np.sign(scattered(len(blur)))
+        return blur, Faces(self._structure.cones, moved, faces.rounding)
+
     def _gap_of_cones(self, faces: Faces, duals: Array, is_normal: bool) -> float:
         """The feasible point is only within `shift`, and a face may bend on the way to it."""
-        coranks, blur = self._point.coranks, (self._A.sizes @ self._point.shift)[self._linear :]
-        moved = faces.s + blur * np.sign(scattered(len(blur)))
-        normal = faces.normal_part(coranks, duals)
-        turned = Faces(self._structure.cones, moved, faces.rounding).normal_part(coranks, duals)
+        coranks, (blur, moved) = self._point.coranks, self._blurred
+        normal, turned = faces.normal_part(coranks, duals), moved.normal_part(coranks, duals)
         gap = dot(np.abs(turned - normal), blur)
         if is_normal:
             return gap
