@@ -199,7 +199,10 @@ class Step(_WithDuals):
 
     @_Lazy
     def prox_error(self) -> float:
-        """An upper bound on r = |x - prox(y)|, the distance to the last step's exact prox."""
+        """An upper bound on r = |x - prox(y)|, the distance to the last step's exact prox.
+
+        In a singular metric, as for a linear objective, it is only an estimate.
+        """
         with self._lock:
             return float(self._auditor.prox_error(self._record.tick, self._record.moves[-1]))
 
