@@ -20,7 +20,8 @@ _STAGES = {
 }
 
 
-def report(plan: Plan, engine: Engine, now: Tick, last: Record) -> str:
+def report(plan: Plan, engine: Engine, now: Tick, last: Record, where: str) -> str:
+    """`where` says in which language a tick runs."""
     try:
         prox, metric, field = engine.next_prox(now, last.state)
     except ParameterError:  # the solver for a Hessian depends on its values
@@ -29,7 +30,11 @@ def report(plan: Plan, engine: Engine, now: Tick, last: Record) -> str:
     sections = [
         explain.statement(plan),
         explain.proxes(plan, prox, methods),
-        ["each tick", *(f"  {line}" for line in _tick(plan, engine, now, last))],
+        [
+            "each tick",
+            *(f"  {line}" for line in _tick(plan, engine, now, last)),
+            f"  It runs in {where}.",
+        ],
         explain.gradient(plan),
     ]
     return "\n\n".join("\n".join(section) for section in sections)

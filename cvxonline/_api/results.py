@@ -3,7 +3,7 @@
 import html
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import cvxpy as cp
 
@@ -12,6 +12,7 @@ from cvxonline._arrays import Array
 from cvxonline._errors import Error
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
+from cvxonline._native.records import Snapshot
 from cvxonline._solvers.whole.duals import Multipliers
 from cvxonline._step.audit import Auditor
 from cvxonline._step.state import Record
@@ -98,6 +99,7 @@ class _WithDuals(Result):
     """A result that finds all of its dual values when the first is read."""
 
     _multipliers: Multipliers | None = None
+    _source: Any = None  # of the multipliers. A copy has none.
 
     def dual(self, constraint: cp.Constraint) -> Any:
         """Return a constraint's optimal multiplier at this tick's parameters.
@@ -112,7 +114,7 @@ class _WithDuals(Result):
             StepError: The solve failed, or the problem is unbounded.
         """
         if self._multipliers is None:
-            if "_duals" not in vars(self):
+            if self._source is None:
                 raise Error("A copy has dual values only if one was read before it was made.")
             self._multipliers = self._find_multipliers()
         return dual_value(constraint, self._multipliers)
@@ -122,6 +124,15 @@ class _WithDuals(Result):
 
     def _essentials(self) -> dict[str, Any]:
         return {**super()._essentials(), "_multipliers": self._multipliers}
+
+
+class StepSource(NamedTuple):
+    """What all of a tracker's steps need for the fields that are computed when read."""
+
+    layout: Layout
+    auditor: Auditor
+    lock: Any  # for the auditor's solvers, since a queue pickles steps in a thread of its own
+    duals: TickDuals
 
 
 class Step(_WithDuals):
@@ -134,34 +145,56 @@ class Step(_WithDuals):
         step = tracker.step({b: b_k})
         if step.error_bound < 0.01:
             act(step[x])
-
-    Attributes:
-        time: Seconds that the tick took, taking in the parameters included.
     """
 
     _FIELDS = (
-        *("k", "time", "step_size", "steps", "prox_iters", "status"),
+        *("k", "time", "step_size", "steps", "prox_iters", "status", "is_native"),
         *("objective", "violation", "prox_error", "error_bound"),
     )
 
-    def __init__(
-        self,
-        auditor: Auditor,
-        lock: Any,
-        duals: TickDuals,
-        layout: Layout,
-        record: Record,
-        time: float,
-    ) -> None:
-        # A queue pickles steps in a thread of its own, so the auditor's solvers need the lock.
-        self._auditor, self._lock, self._record = auditor, lock, record
-        self._layout, self._x, self.time = layout, record.state.x, time
-        self._duals = duals
+    # All that the native binding sets. It is a `Snapshot`, from which the rest is found when read.
+    _snapshot: Any = None
+
+    def __init__(self, source: StepSource, record: Record, time: float, is_native: bool) -> None:
+        self._source, self._layout, self._record = source, source.layout, record
+        self._x, self.time, self.is_native = record.state.x, time, is_native
+
+    @_Lazy
+    def _source(self) -> Any:
+        return self._snapshot and self._snapshot[0].source
+
+    @_Lazy
+    def _auditor(self) -> Auditor:
+        return self._source.auditor
+
+    @_Lazy
+    def _layout(self) -> Layout:  # type: ignore[override]
+        return self._source.layout
+
+    @_Lazy
+    def _x(self) -> Array:  # type: ignore[override]
+        stretch, _, _, log, _, _ = self._snapshot
+        return stretch.reader.x(log)
+
+    @_Lazy
+    def _record(self) -> Record:
+        return Snapshot(*self._snapshot).record()
+
+    @_Lazy
+    def time(self) -> float:
+        """Seconds that the tick took, taking in the parameters included."""
+        *_, started, ended = self._snapshot
+        return ended - started
+
+    @_Lazy
+    def is_native(self) -> bool:
+        """Whether the tick was done in C."""
+        return self._snapshot is not None
 
     @_Lazy
     def k(self) -> int:
         """The number of this tick, from 1."""
-        return self._record.tick.k
+        return self._snapshot[0].k + self._snapshot[1] if self._snapshot else self._record.tick.k
 
     @_Lazy
     def step_size(self) -> float:
@@ -181,7 +214,9 @@ class Step(_WithDuals):
     @_Lazy
     def status(self) -> str:
         """Either "ok", or "capped" when a cap or a limit ended the work or `tol` was missed."""
-        with self._lock:
+        if self.is_native and self._auditor.trusts_convergence:
+            return "ok"
+        with self._source.lock:
             record, meets_tol = self._record, self._auditor.meets_tol
             is_ok = not record.capped and meets_tol(record, lambda: self.error_bound)
         return "ok" if is_ok else "capped"
@@ -203,17 +238,17 @@ class Step(_WithDuals):
 
         In a singular metric, as for a linear objective, it is only an estimate.
         """
-        with self._lock:
+        with self._source.lock:
             return float(self._auditor.prox_error(self._record.tick, self._record.moves[-1]))
 
     @_Lazy
     def error_bound(self) -> float:
         """An upper bound on |x - x*|, or inf where no strong convexity is proved."""
-        with self._lock:
+        with self._source.lock:
             return float(self._auditor.error_bound(self._record))
 
     def _find_multipliers(self) -> Multipliers:
-        return self._duals.of(self._record)
+        return self._source.duals.of(self._record)
 
     def _summary(self) -> list[tuple[str, object]]:
         return [
@@ -253,10 +288,10 @@ class Solution(_WithDuals):
         duals: Callable[[], Multipliers],
     ) -> None:
         super().__init__(layout, x)
-        self.objective, self.time, self._duals = objective, time, duals
+        self.objective, self.time, self._source = objective, time, duals
 
     def _find_multipliers(self) -> Multipliers:
-        return self._duals()
+        return self._source()
 
     def __repr__(self) -> str:
         return f"Solution(objective={self.objective:.6g}, {super().__repr__()})"

@@ -3,7 +3,7 @@
 import html
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import itemgetter
@@ -15,7 +15,7 @@ import cvxpy as cp
 from cvxonline._api.duals import TickDuals
 from cvxonline._api.estimators import estimator
 from cvxonline._api.report import report
-from cvxonline._api.results import Result, Solution, Step
+from cvxonline._api.results import Result, Solution, Step, StepSource
 from cvxonline._arrays import Array
 from cvxonline._compiler.options import Options, number, parse
 from cvxonline._compiler.plan import Plan
@@ -26,6 +26,7 @@ from cvxonline._input.intake import Intake
 from cvxonline._input.points import PointReader
 from cvxonline._model.cloning import nodes
 from cvxonline._model.internals import VALUE
+from cvxonline._native.ticks import native_ticks
 from cvxonline._prox.blocks import Prox
 from cvxonline._step.audit import Auditor
 from cvxonline._step.engine import Engine
@@ -66,11 +67,16 @@ def compile(problem: cp.Problem, **options: Any) -> "Tracker":
         accelerate: True adds momentum, with restart.
         metric: "diagonal" for badly scaled variables, "hessian" for a proximal Newton step.
         predict: The order of extrapolation from past ticks: 2 is linear, 3 quadratic.
+        native: False keeps ticks in Python. True raises unless they can run in C.
 
     Raises:
         CompileError: The problem is not convex, has integer variables, or an option is wrong.
     """
     return Tracker(problem, parse(options))
+
+
+def _enter_python(values: Any, step: Callable[[Any, float, bool], Step]) -> Step:
+    return step(values, perf_counter(), False)
 
 
 class Tracker:
@@ -87,8 +93,12 @@ class Tracker:
         self._engine = Engine(plan, estimator(options.gradient, self._layout))
         self._intake = Intake(plan.model, plan.g.curvature.shaping)
         self._auditor, self._points = Auditor(plan), PointReader(self._layout)
-        self._audit_lock = threading.RLock()
         self._duals = TickDuals(plan)
+        self._source = StepSource(self._layout, self._auditor, threading.RLock(), self._duals)
+        self._native, self._why_not_native = native_ticks(plan, self._engine, self._intake)
+        self._enter = _enter_python if self._native is None else self._native.step
+        if self._native is not None:
+            self._native.connect(Step)
         self._x0 = self._points.current()
         if options.x0 is not None:
             try:
@@ -108,19 +118,7 @@ class Tracker:
             InfeasibleError: No point meets the constraints at these values.
             StepError: A solver failed, the iterates diverge, or the problem is unbounded.
         """
-        started, intake, last = perf_counter(), self._intake, self._last
-        held = [*map(_value_of, intake.leaves)]
-        try:
-            state = last.state
-            record = self._engine.advance(intake.take(values, last.tick, state.x), state, started)
-            intake.publish(record.state.x)
-            self._last = record
-            time = perf_counter() - started
-            return Step(self._auditor, self._audit_lock, self._duals, self._layout, record, time)
-        except BaseException:
-            self._last = last
-            intake.put_back(held)
-            raise
+        return self._enter(values, self._step_from_python)
 
     def reference(self) -> Solution:
         """Re-solve, cold and accurately, at the last tick's parameters. No `.value` changes."""
@@ -140,7 +138,8 @@ class Tracker:
             if self._last.tick.k:
                 raise
             now = self._last.tick  # a callback may fail until what it reads has a value
-        return report(self._plan, self._engine, now, self._last)
+        where = self._native.describe() if self._native else f"Python, since {self._why_not_native}"
+        return report(self._plan, self._engine, now, self._last, where)
 
     @property
     def smooth(self) -> cp.Expression:
@@ -249,6 +248,36 @@ class Tracker:
         except ParameterError as error:
             text = f"{self!r}\n\n{error}"
         return f"<pre class='tex2jax_ignore mathjax_ignore'>{html.escape(text)}</pre>"
+
+    def _step_from_python(self, values: Any, started: float, is_declined: bool) -> Step:
+        """Do a tick that the binding did not. Unless it declined, the core may do the steps."""
+        intake, native, last = self._intake, self._native, self._last
+        held = [*map(_value_of, intake.leaves)]
+        try:
+            tick = intake.take(values, last.tick, last.state.x)
+            found = last.state if native is None else native.advance(tick, last.state, is_declined)
+            record = (
+                found if isinstance(found, Record) else self._engine.advance(tick, found, started)
+            )
+            intake.publish(record.state.x)
+            self._last = record
+            if native is not None and record is found:
+                native.resume(record, self._source)
+            return Step(self._source, record, perf_counter() - started, is_native=record is found)
+        except BaseException:
+            self._last = last
+            intake.put_back(held)
+            raise
+
+    @property
+    def _last(self) -> Record:
+        return (self._native and self._native.latest()) or self._last_from_python
+
+    @_last.setter
+    def _last(self, record: Record) -> None:
+        self._last_from_python = record
+        if self._native is not None:
+            self._native.pause()
 
     def _now(self) -> Tick:
         """Return a tick at the parameters' current values, which is never taken."""

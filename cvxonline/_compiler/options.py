@@ -44,6 +44,7 @@ class Options:
     accelerate: bool = False
     metric: str | None = None
     predict: int = 0
+    native: bool | None = None
 
     @property
     def converges(self) -> bool:
@@ -168,6 +169,7 @@ _PARSERS: dict[str, Any] = {
     "tol": _number_or("auto"),
     "time_limit": number,
     "accelerate": _flag,
+    "native": _flag,
     "metric": lambda name, value: _choice(name, value, ("diagonal", "hessian")),
     "predict": lambda name, value: count(name, value, least=0),
 }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, total
+from cvxonline._graph.entries import Entries, place, total
 from cvxonline._graph.formula import Data, Formula, Quantity
 
 # One dense product beats several calls up to about this many cells, or past this density.
@@ -76,7 +76,7 @@ class Code:
         if finite and cheap and not (full and (run or (values == 1).all())):
             # BLAS is faster on columns while the matrix fits in the cache.
             dense = np.asarray(matrix.dense(width), order="F" if cells <= _SMALL_MATRIX else "C")
-            return f"{self.bind(dense, 'A')}.dot({vector})"
+            return f"({self.bind(dense, 'A')} @ {vector})"
         if not single and len(rows) > _FEW_ENTRIES:
             return f"({self.bind(matrix.sparse(width), 'S')} @ {vector})"
         if not (run and len(cols) == width):
@@ -90,7 +90,7 @@ class Code:
         if full:
             return vector
         if single:
-            return self.call(_place, vector, self.bind(_slice(rows), "at"), str(height))
+            return self.call(place, vector, self.bind(_slice(rows), "at"), str(height))
         return self.call(np.bincount, self.bind(rows, "at"), vector, str(height))
 
     def products(self, products: Sequence[Product]) -> list[str]:
@@ -128,9 +128,3 @@ def _slice(index: Array) -> Array | slice:
     if len(index) and (np.diff(index) == 1).all():
         return slice(int(index[0]), int(index[-1]) + 1)
     return index
-
-
-def _place(values: Array, at: Array | slice, size: int) -> Array:
-    vector = np.zeros(size)
-    vector[at] = values
-    return vector

@@ -4,6 +4,7 @@ SciPy's formats pay for their width and need numbers. Here a row over a million 
 as its entries, which keeps models of thousands of small terms linear in their size.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import mul
@@ -109,18 +110,11 @@ class Entries:
     def sparse(self, width: int) -> Quantity:
         """Return this as a SciPy CSR array."""
         starts = self.rows.searchsorted(np.arange(self.height + 1))
-        shape = (self.height, width)
-        return apply(lambda values: sp.csr_array((values, self.cols, starts), shape), self.values)
+        return apply(compressed_rows, self.values, self.cols, starts, (self.height, width))
 
     def dense(self, width: int) -> Quantity:
-        at = self.rows * width + self.cols
-
-        def fill(values: Array) -> Array:
-            matrix = np.zeros(self.height * width)
-            matrix[at] = values
-            return matrix.reshape(self.height, width)
-
-        return apply(fill, self.values)
+        at, shape = self.rows * width + self.cols, (self.height, width)
+        return apply(lambda values: place(values, at, math.prod(shape)).reshape(shape), self.values)
 
     def __neg__(self) -> "Entries":
         return self.times(-1.0)
@@ -142,6 +136,19 @@ class Entries:
         parts = other.take(self.cols)
         values = _product(pick(self.values, parts.rows), parts.values)
         return Entries.summed(self.height, self.rows[parts.rows], parts.cols, values)
+
+
+def compressed_rows(values: Array, cols: Array, starts: Array, shape: tuple[int, int]) -> Any:
+    return sp.csr_array((values, cols, starts), shape)
+
+
+def place(values: Array, at: Array | slice, size: int, otherwise: float = 0.0) -> Array:
+    """Return a vector that has these values at these positions."""
+    vector = np.zeros(size, like=values)  # `like` lets a traced array stand in
+    if otherwise:
+        vector[:] = otherwise
+    vector[at] = values
+    return vector
 
 
 def pick(values: Quantity, at: Array) -> Quantity:

@@ -12,9 +12,12 @@ _DEEPEST = 40
 
 
 class Formula:
-    """A function of the inputs. Its value lives in a `Data`, and is never edited in place."""
+    """A function of the inputs. Its value lives in a `Data`, and is never edited in place.
 
-    __slots__ = ("depth", "evaluate", "inputs", "reads", "tracked")
+    `call` is the function and the arguments that `defer` made it from, if it did.
+    """
+
+    __slots__ = ("call", "depth", "evaluate", "inputs", "reads", "tracked")
 
     def __init__(self, evaluate: Callable[["Data"], Any], reads: Iterable["Formula"] = ()) -> None:
         self.reads = tuple(reads)
@@ -22,6 +25,7 @@ class Formula:
         self.inputs: frozenset[Input] = frozenset().union(*(read.inputs for read in self.reads))
         self.evaluate = evaluate if self.depth < _DEEPEST else partial(_after, self.reads, evaluate)
         self.tracked = False
+        self.call: tuple[Callable[..., Any], tuple[Quantity, ...]] | None = None
 
 
 class Input(Formula):
@@ -87,6 +91,12 @@ def apply(function: Callable[..., Any], *args: Quantity) -> Quantity:
 
 def defer(function: Callable[..., Any], *args: Quantity) -> Formula:
     """Return function(*args) as a formula, so that it costs nothing until it is read."""
+    deferred = _deferred(function, args)
+    deferred.call = function, args
+    return deferred
+
+
+def _deferred(function: Callable[..., Any], args: tuple[Quantity, ...]) -> Formula:
     moving = [(place, arg) for place, arg in enumerate(args) if isinstance(arg, Formula)]
     if len(args) == 1 and moving:
         only = args[0]

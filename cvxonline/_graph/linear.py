@@ -107,11 +107,11 @@ class MatrixProduct(Linear):
 
 
 def _times(x: Array, A: Array) -> Array:
-    return A.dot(x)
+    return A @ x
 
 
 def _transposed_times(x: Array, A: Array) -> Array:
-    return A.T.dot(x)
+    return A.T @ x
 
 
 class RunningSum(Linear):
@@ -142,7 +142,7 @@ class Copy(Linear):
     """The identity. It keeps long rows from being repeated in the forms above it."""
 
     name = "copy"
-    value = backward = staticmethod(np.asarray)
+    value = backward = staticmethod(np.ravel)
 
     def __init__(self, fill: int) -> None:
         self.fill = fill

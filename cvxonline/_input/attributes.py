@@ -103,7 +103,7 @@ def checks_for(leaf: Any, pattern: Pattern | None) -> list[Check]:
         checks.append(_imaginary)
     for kind in ("integer", "boolean"):
         if has[kind] is not False:
-            checks.append(_Integer(_chosen(has[kind], leaf.shape, pattern), kind == "boolean"))
+            checks.append(Integer(_chosen(has[kind], leaf.shape, pattern), kind == "boolean"))
     if has["nonneg"] or has["pos"]:  # CVXPY too accepts zero for `pos` and `neg`
         checks.append(LowerLimit(0.0, "be nonnegative"))
     if has["nonpos"] or has["neg"]:
@@ -115,9 +115,9 @@ def checks_for(leaf: Any, pattern: Pattern | None) -> list[Check]:
         if isinstance(bound, np.ndarray) and np.isfinite(bound).any():
             checks.append(side(bound.astype(float) if bound.ndim else float(bound)))
     if has["symmetric"] or has["hermitian"] or has["PSD"] or has["NSD"]:
-        checks.append(_Symmetric(conjugate=bool(leaf.is_complex()) and not has["symmetric"]))
+        checks.append(Symmetric(conjugate=bool(leaf.is_complex()) and not has["symmetric"]))
     if has["PSD"] or has["NSD"]:
-        checks.append(_Semidefinite(positive=bool(has["PSD"])))
+        checks.append(Semidefinite(positive=bool(has["PSD"])))
     return checks
 
 
@@ -186,14 +186,14 @@ def _chosen(indices: Any, shape: Shape, pattern: Pattern | None) -> Any:
     return mask if pattern is None else mask.take(pattern.positions)
 
 
-class _Integer:
+class Integer:
     def __init__(self, mask: Any, boolean: bool) -> None:
-        self._mask = mask
-        self._boolean = boolean
+        self.mask = mask
+        self.boolean = boolean
 
     def __call__(self, array: Array) -> None:
-        nearest = np.rint(array.real.clip(0.0, 1.0) if self._boolean else array)
-        inexact = (nearest != array) & self._mask
+        nearest = np.rint(array.real.clip(0.0, 1.0) if self.boolean else array)
+        inexact = (nearest != array) & self.mask
         if inexact.any():
             with np.errstate(all="ignore"):
                 slack = np.clip(
@@ -201,7 +201,7 @@ class _Integer:
                 )
                 bad = inexact & (np.abs(array - nearest) > slack)
             if bad.any():
-                raise BadEntries("be boolean (0 or 1)" if self._boolean else "be integer", bad)
+                raise BadEntries("be boolean (0 or 1)" if self.boolean else "be integer", bad)
             np.copyto(array, nearest, where=inexact)
 
 
@@ -220,7 +220,7 @@ def _precision(array: Array) -> float:
     return DOUBLE_MATRIX_ERROR
 
 
-class _Symmetric:
+class Symmetric:
     def __init__(self, conjugate: bool) -> None:
         self._conjugate = conjugate
 
@@ -250,12 +250,12 @@ class _Symmetric:
             raise bad_entry("be Hermitian" if self._conjugate else "be symmetric", index, found)
 
 
-class _Semidefinite:
+class Semidefinite:
     def __init__(self, positive: bool) -> None:
-        self._positive = positive
+        self.positive = positive
 
     def __call__(self, array: Array) -> None:
-        signed = array if self._positive else -array
+        signed = array if self.positive else -array
         if array.ndim == 2:
             if not _has_cholesky(signed):
                 self._check_with_tolerance(signed, "its")
@@ -275,7 +275,7 @@ class _Semidefinite:
             if largest < math.inf and _has_cholesky(shifted):
                 return
         worst = np.linalg.eigvalsh(matrix)[0] if largest < math.inf else -math.inf
-        if self._positive:
+        if self.positive:
             kind, found = "positive semidefinite (PSD)", f"smallest eigenvalue is {worst:.6g}"
         else:
             kind, found = "negative semidefinite (NSD)", f"largest eigenvalue is {-worst:.6g}"

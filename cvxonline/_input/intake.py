@@ -66,7 +66,7 @@ class Intake:
         self.reading_readers = [
             Reader(e, name=f"the reading of {describe(e, 60)}", attributes=False) for e in measured
         ]
-        self._directory = Directory(model.parameters + measured, "parameter")
+        self.directory = Directory(model.parameters + measured, "parameter")
         self._own = {id(leaf) for copies in model.parameter_copies for leaf in copies}
         self._slot_of: dict[Any, Slot] = {}
         places = model.layout.places
@@ -148,7 +148,7 @@ class Intake:
             # A copy from outside the problem is refused, since its `.value` would be left behind.
             if isinstance(key, cp.Parameter) and id(key) not in self._own:
                 raise not_in_problem(key, "parameter")
-            index = self._directory.find(key)
+            index = self.directory.find(key)
         except KeyError as error:
             raise ParameterError(error.args[0] + self._hint(key)) from None
         if index < len(self.slots) and self.slots[index].callback is not None:
@@ -196,6 +196,7 @@ class Intake:
         for index in sorted(readings, key=lambda index: self._feedback[index].nodes):
             measured = self._feedback[index]
             reading = self.reading_readers[index].read(readings[index], tick.labels).ravel()
+            tick.readings[index] = reading
             tick.measured.assign(measured.correction, reading - measured.predict(x, tick.measured))
 
 

@@ -39,14 +39,14 @@ class Reader:
         self.shape = tuple(int(n) for n in target.shape)
         self._is_complex = bool(target.is_complex())
         self._infinite = infinite
-        self._largest = math.inf if infinite else sys.float_info.max
+        self.largest = math.inf if infinite else sys.float_info.max
 
         declared = target.attributes if isinstance(target, cp.Parameter | cp.Variable) else {}
         checked = attributes and bool(declared) and target.size > 0
         has_pattern = checked and (declared["diag"] or target.sparse_idx is not None)
         self._pattern = Pattern(target) if has_pattern else None
         self._stays_sparse = isinstance(target, cp.Parameter) and target.ndim == 2
-        self._checks = tuple(checks_for(target, self._pattern)) if checked else ()
+        self.checks = tuple(checks_for(target, self._pattern)) if checked else ()
         symmetric = any(declared.get(key) for key in _SYMMETRIC)
         self._aligner = Aligner(self.shape, self._is_complex, symmetric)
 
@@ -56,14 +56,15 @@ class Reader:
         self._is_vector = len(self.shape) == 1
         self._dot = dot_for(math.prod(self.shape))
         self._low, self._high = math.inf, -math.inf
-        limits = [check for check in self._checks if isinstance(check, LowerLimit | UpperLimit)]
-        if plain and not self.shape and len(limits) == len(self._checks):
-            self._low = max(
-                [-self._largest, *(c.safe for c in limits if isinstance(c, LowerLimit))]
-            )
-            self._high = min(
-                [self._largest, *(c.safe for c in limits if isinstance(c, UpperLimit))]
-            )
+        limits = [check for check in self.checks if isinstance(check, LowerLimit | UpperLimit)]
+        if plain and not self.shape and len(limits) == len(self.checks):
+            self._low = max([-self.largest, *(c.safe for c in limits if isinstance(c, LowerLimit))])
+            self._high = min([self.largest, *(c.safe for c in limits if isinstance(c, UpperLimit))])
+
+    @property
+    def stored(self) -> Array | None:
+        """Where the entries of a value that `read` returns as a sparse matrix are, in C order."""
+        return self._pattern.positions if self._pattern and self._stays_sparse else None
 
     @property
     def entries(self) -> int:
@@ -92,9 +93,9 @@ class Reader:
                 array = value.copy()
                 flat = array if self._is_vector else array.ravel()
                 # False for NaN and for inf, and also for an overflow, which is sorted out below.
-                if self._dot(flat, flat) <= self._largest:
+                if self._dot(flat, flat) <= self.largest:
                     try:
-                        for check in self._checks:
+                        for check in self.checks:
                             check(array)
                     except (Refusal, BadEntries):
                         pass
@@ -139,7 +140,7 @@ class Reader:
                     raise BadEntries(
                         "have no missing values" if self._infinite else "be finite", bad
                     )
-            for check in self._checks:
+            for check in self.checks:
                 check(entries)
         except BadEntries as bad_entries:
             position = bad_entries.position

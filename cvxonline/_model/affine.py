@@ -160,19 +160,19 @@ def _matrix_product(lowering: Lowering, product: MatrixProduct, other: Tree) -> 
     return lowering.graph.node(product, [form], m * n)
 
 
-_REARRANGING = (
+REARRANGING = (
     "Promote broadcast_to Concatenate Hstack Vstack index special_index reshape transpose "
     "diag_mat diag_vec upper_tri"
 )
 # Complex numbers are split into parts before any rule runs, so conj and real change nothing.
-_UNCHANGING = (
+UNCHANGING = (
     "conj real Wrap nonneg_wrap nonpos_wrap psd_wrap nsd_wrap symmetric_wrap "
     "skew_symmetric_wrap hermitian_wrap"
 )
 
 AFFINE_RULES: dict[str, Rule] = {
-    **dict.fromkeys(_REARRANGING.split(), _rearrange),
-    **dict.fromkeys(_UNCHANGING.split(), _same),
+    **dict.fromkeys(REARRANGING.split(), _rearrange),
+    **dict.fromkeys(UNCHANGING.split(), _same),
     "imag": lambda lowering, atom: Entries.empty(atom.size),
     "NegExpression": lambda lowering, atom: -lowering.form(atom.args[0]),
     "AddExpression": _add,

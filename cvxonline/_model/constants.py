@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
-from cvxonline._graph.formula import Quantity, apply
+from cvxonline._graph.formula import Formula, Quantity, apply
 from cvxonline._graph.linear import dense
 from cvxonline._model.internals import (
     Tree,
@@ -62,7 +62,7 @@ class Constants:
         value = self.value(tree)
         if is_leaf(tree) and tree.ndim == 1 and not tree.attributes["sparsity"]:
             return value
-        return apply(np.ndarray.ravel if tree.ndim < 2 and is_leaf(tree) else _flat, value)
+        return apply(_flat, value)
 
     def derived(self, tree: Tree, function: Callable[[Any], Array]) -> Tree:
         """Return a leaf of the same shape that stands for function(tree)."""
@@ -70,6 +70,11 @@ class Constants:
             leaf = self._derived[id(tree), function] = cp.Parameter(tree.shape)
             self.define(leaf, apply(function, self.value(tree)))
         return self._derived[id(tree), function]
+
+    def shapes(self) -> dict[Formula, tuple[int, ...]]:
+        """Return the shape of each real value that depends on parameters."""
+        moving = [pair for pair in self._known.values() if isinstance(pair[1], Formula)]
+        return {formula: tree.shape for tree, formula in moving if not tree.is_complex()}
 
     def _evaluate(self, tree: Tree) -> Quantity:
         if is_leaf(tree):
@@ -83,7 +88,7 @@ class Constants:
             return apply(_huber, *args, self.value(tree.M))
         if kind(tree) == "Power":
             args.append(self.value(tree.p))
-        return apply(lambda *values: _checked(tree, values), *args)
+        return apply(atom_value, tree, *args)
 
 
 def is_large_and_sparse(tree: Tree) -> bool:
@@ -97,7 +102,8 @@ def _needs_args(tree: Tree) -> bool:
     return tree.size > 0 and not (kind(tree) == "Power" and tree.p_used == 0)
 
 
-def _checked(atom: Tree, values: tuple[Any, ...]) -> Any:
+def atom_value(atom: Tree, *values: Any) -> Any:
+    """Return an atom's value from its operands', or raise if they are outside its domain."""
     name = kind(atom)
     if name == "transpose" and sp.issparse(values[0]) and atom.size > _MOST_DENSIFIED:
         return _clean(values[0].transpose() if _swaps_axes(atom) else values[0], atom)

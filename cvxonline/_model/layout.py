@@ -31,6 +31,9 @@ class Directory:
             with recursion_room(depth_of(item) if item.args else 1):
                 self._named.setdefault(str(item.name()), []).append(place)
 
+    def unique_names(self) -> dict[str, int]:
+        return {name: places[0] for name, places in self._named.items() if len(places) == 1}
+
     def find(self, key: Any) -> int:
         """Return the item's place, or raise a KeyError that says what to do."""
         if isinstance(key, str):

@@ -13,7 +13,7 @@ from cvxonline._model.internals import Tree
 from cvxonline._model.lowering import Lowering
 from cvxonline._prox.blocks import Blame, Block, Prox, SolverBlock
 from cvxonline._prox.recognition.partition import Partition
-from cvxonline._prox.recognition.pieces import OBJECTIVE, Linear, Pieces, recognise
+from cvxonline._prox.recognition.pieces import OBJECTIVE, Linear, Pieces, Units, recognise
 from cvxonline._prox.recognition.polyhedron import Polyhedron
 from cvxonline._prox.rules.closed_forms import CLOSED_FORMS
 from cvxonline._prox.subproblem.assembly import subproblem
@@ -48,6 +48,13 @@ class NonsmoothPart:
     @property
     def is_polyhedral(self) -> bool:
         return not self._pieces.others and all(u.kind in _POLYHEDRAL for u in self._pieces.units)
+
+    @property
+    def penalties(self) -> list[Units] | None:
+        """The terms of h, without its constraints. None unless all of them are recognised."""
+        if any(other.origin == OBJECTIVE for other in self._pieces.others):
+            return None
+        return [units for units in self._pieces.units if (units.origins == OBJECTIVE).all()]
 
     @property
     def width(self) -> int:

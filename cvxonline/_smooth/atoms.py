@@ -82,7 +82,7 @@ def _quad_over_lin(lowering: Lowering, atom: Tree) -> Form | None:
         return Entries.empty(atom.size)
 
     def inverse(value: Array) -> Array:
-        if value[0] <= 0:
+        if not value[0] > 0:
             raise ParameterError(f"The denominator of {describe(atom)} must be positive.")
         return 1 / value
 

@@ -102,7 +102,7 @@ class Curvature:
             for share in shares:
                 least, most, close = share(data)
                 mu, L, tight = mu + least, L + most, tight and close
-            return Spectrum(max(mu, 0.0), L, tight)
+            return Spectrum(np.maximum(mu, 0.0), L, tight)
 
         weights = [q for part in known for q in (part.lower, part.upper) if not is_fixed(q)]
         return Formula(bounds, weights)
@@ -130,8 +130,7 @@ def _share(part: Part, size: int) -> Callable[[Data], tuple[float, float, bool]]
     def share(data: Data) -> tuple[float, float, bool]:
         if not unit.L:
             return 0.0, 0.0, True
-        most = data.read(upper)
-        least = unit.mu and unit.mu * float(data.read(lower).min())
-        return least, unit.L * float(most[most.argmax()]), unit.tight
+        least = unit.mu and unit.mu * data.read(lower).min()
+        return least, unit.L * data.read(upper).max(), unit.tight
 
     return share

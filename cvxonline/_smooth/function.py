@@ -19,6 +19,7 @@ from cvxonline._smooth.domains import Restoration, membership, restricted
 from cvxonline._smooth.gradient import Expansion, Extension, Gradient, write_gradient
 from cvxonline._smooth.jacobian import has_jacobian, is_matrix_matrix_product, jacobian
 from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm, is_half_square
+from cvxonline._smooth.scalars import HALF_HUBER, HALF_SQUARE, one_sided
 from cvxonline._smooth.spectrum import Gram, spectrum
 from cvxonline._smooth.terms import Terms
 from cvxonline._tolerances import HESSIAN_DIFFERENCE
@@ -58,6 +59,10 @@ class SmoothPart:
         self.curvature = Curvature(list(self._parts.values()), self.size, complete)
         self.is_linear = not nonlinear
         self.is_local = any(node.operation.local for node in nonlinear)
+        squares = [node for node in nonlinear if _is_quadratic(node.operation)]
+        kinked = [node for node in nonlinear if _is_kinked_square(node.operation)]
+        self.is_piecewise_quadratic = complete and len(squares) + len(kinked) == len(nonlinear)
+        self.kinks = sum(node.size for node in kinked)  # each takes a solver's auxiliaries
         # If so, even a step that is too long cannot overflow.
         self.has_bounded_curvature = complete and not self._steep
         self._expansion = self._folded(linear)
@@ -196,6 +201,15 @@ class SmoothPart:
         ):
             return False
         return Gram(part.J, part.upper).fill() <= 2 * (part.J != 0).sum() + _FREE_ENTRIES
+
+
+def _is_quadratic(operation: Any) -> bool:
+    return is_half_square(operation) or isinstance(operation, HalfQuadraticForm)
+
+
+def _is_kinked_square(operation: Any) -> bool:
+    kinked = HALF_HUBER, one_sided(HALF_HUBER), one_sided(HALF_SQUARE)
+    return isinstance(operation, Entrywise) and operation.scalar in kinked
 
 
 def _is_thin(graph: Graph, form: Form, J: Quantity) -> bool:

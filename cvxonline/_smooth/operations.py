@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cvxonline._arrays import Array
 from cvxonline._graph.formula import Quantity, is_fixed
@@ -26,7 +25,7 @@ class Smooth(Operation):
 
     def inside(self, r: Array) -> bool:
         """Say whether the gradient exists at r."""
-        return bool(r[r.argmin()] > 0)
+        return bool((r > 0).all())
 
 
 class Entrywise(Smooth):
@@ -40,7 +39,7 @@ class Entrywise(Smooth):
 
     def curvature(self, low: Array, high: Array, *extras: Any) -> tuple[Array, Array]:
         # The second derivative is monotone on each side of zero, so its extremes are among these.
-        points = np.array([low, high, np.minimum(np.maximum(low, 0), high)]) + 0.0  # no -0.0
+        points = np.stack([low, high, np.minimum(np.maximum(low, 0), high)]) + 0.0  # no -0.0
         with np.errstate(all="ignore"):
             second = self.scalar.second(points, *extras)
         return second.min(axis=0), second.max(axis=0)
@@ -98,8 +97,8 @@ class HalfQuadraticForm(Smooth):
 
     def __init__(self, matrix: Quantity, width: int) -> None:
         self.extras, self.width = (matrix,), width
-        self.value = lambda r, P: np.array([r @ P.dot(r) / 2])
-        self.slope = lambda r, P: P.dot(r)
+        self.value = lambda r, P: (r @ (P @ r) / 2).reshape(1)
+        self.slope = lambda r, P: P @ r
 
 
 class NegativeLogDet(Smooth):
@@ -117,8 +116,11 @@ class NegativeLogDet(Smooth):
         return (matrix + matrix.T) / 2
 
     def _value(self, r: Array) -> Array:
-        factor, failed = lapack.dpotrf(self._symmetric(r))
-        return np.array([np.inf if failed else -2 * np.log(factor.diagonal()).sum()])
+        try:
+            factor = np.linalg.cholesky(self._symmetric(r))
+        except np.linalg.LinAlgError:
+            return np.array([np.inf])
+        return -2 * np.log(factor.diagonal()).sum(keepdims=True)
 
     def inside(self, r: Array) -> bool:
         return bool(np.isfinite(self._value(r)[0]))

@@ -99,11 +99,14 @@ def spectrum(grams: Sequence[Gram], size: int) -> Spectrum:
 
 
 def _padded(least: float, most: float, order: int, summed: int) -> Spectrum:
-    """An eigenvalue within rounding of zero proves nothing."""
-    least, most = float(least), float(most)
+    return Spectrum(float(proved_least(float(least), float(most), order, summed)), float(most))
+
+
+def proved_least(least: Any, most: Any, order: int, summed: int) -> Any:
+    """Allow for rounding in the least eigenvalue. One within rounding of zero proves nothing."""
     lost = (EIGENVALUE_ROUNDING / 2 + summed * SUMMAND_ROUNDING) * most
     is_proved = least > lost + order * EIGENVALUE_ROUNDING * most
-    return Spectrum(least - lost if is_proved else 0.0, most)
+    return np.where(is_proved, least - lost, 0.0)
 
 
 def _of_diagonal(diagonal: Array) -> Spectrum:

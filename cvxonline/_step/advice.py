@@ -21,11 +21,11 @@ class Adviser:
     """It changes no iterate, so what it has said is not part of the state."""
 
     def __init__(self, options: Options, curvature: Curvature) -> None:
-        self._curvature, self._is_watching = curvature, options.metric != "hessian"
+        self._curvature, self.is_watching = curvature, options.metric != "hessian"
 
     def on_given_step(self, stepper: Stepper, tick: Tick, move: Move, growing: bool) -> None:
         curvature = self._curvature
-        if not self._is_watching or move.alpha * tick.data[curvature.quick].L <= 2:
+        if not self.is_watching or move.alpha * tick.data[curvature.quick].L <= 2:
             return
         # Where L is slow to find, it is looked up at the start, and when the steps begin to grow.
         is_due = growing or (tick.k == 1 and curvature.size <= AFFORDABLE_ORDER)
@@ -37,7 +37,7 @@ class Adviser:
             L = _curvature_met(stepper, tick, move)
             limit = f"2/L, which is at most {2 / (L or inf):.3g} here"
         if move.alpha * L > 2:
-            self._is_watching = False
+            self.is_watching = False
             warn(
                 f"step_size={move.alpha:g} exceeds {limit}, so the iterates may diverge. Lower it, "
                 "or leave step_size out to have it derived from the model."

@@ -37,6 +37,11 @@ class Auditor:
     def __init__(self, plan: Plan) -> None:
         self.plan, self._bound = plan, ErrorBound(plan)
         self._true_proxes: dict[Prox, Prox] = {}
+        options = plan.options
+        # Whether `meets_tol` holds for every tick that ended by itself.
+        self.trusts_convergence = options.tol is None or not (
+            options.distance or options.margin or options.measured
+        )
 
     def error_bound(self, record: Record) -> float:
         return self._bound.of(record)

@@ -1,5 +1,7 @@
 """Put a tick together from the options: a metric, a step-size rule, a method and when to stop."""
 
+from math import inf
+
 from cvxonline._arrays import make
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError
@@ -40,7 +42,7 @@ class Engine:
         self.solves_outright = g.is_linear and not is_limited
         if plan.prox.solver_block is None:
             self.solves_outright = self.solves_outright and not options.steps
-        self._adviser = Adviser(options, self._curvature)
+        self.adviser = Adviser(options, self._curvature)
         may_lag = needs_lag_monitor(options) and not g.is_linear
         self._lag = LagMonitor(plan, self._curvature) if may_lag else None
         self.rule = self._rule(cautious=options.accelerate)
@@ -76,6 +78,27 @@ class Engine:
             self._lag.after(record)
         return self._ended(record) if self._has_ending else record
 
+    @property
+    def next_look(self) -> float:
+        """The number of the next tick that `observed` must see."""
+        return inf if self._lag is None else self._lag.due
+
+    def observed(self, record: Record, needs_advice: bool) -> None:
+        """Give the warnings for a tick that the native core did."""
+        if isinstance(self.rule, Given) and (needs_advice or record.tick.k == 1):
+            for move in record.moves:
+                growing = record.state.growth.rises >= 2
+                self.adviser.on_given_step(self.stepper, record.tick, move, growing)
+        if self._lag is not None and record.tick.k >= self._lag.due:
+            self._lag.after(record)
+
+    def direct(self) -> Direct | None:
+        """Return the step that is the whole problem, if the tick is that step or may end in it."""
+        if self.stopping is None:
+            return self._method if isinstance(self._method, Direct) else None
+        methods = (stage.method for stage in self.stopping.stages if stage.is_direct)
+        return next((method for method in methods if isinstance(method, Direct)), None)
+
     def prox(self, name: str) -> Prox | None:
         """Return the prox whose warm start is this field of the state, if the run has one."""
         if name == "projection":
@@ -92,8 +115,7 @@ class Engine:
         """Return the next tick's first prox, its metric, and its field of the state."""
         method = self.stopping.available(state)[0].method if self.stopping else self._method
         if isinstance(method, Direct):
-            field = "whole" if method.prox.moved_terms else "newton"
-            return method.prox, tick.data[method.metric], field
+            return method.prox, tick.data[method.metric], method.field
         if isinstance(method, Newton) and domain.is_inside(self._plan, tick, state.x):
             return method.prox, method.metric(tick, state.x), "newton"
         return self._plan.prox, self._plan.identity, "prox"
@@ -144,7 +166,7 @@ class Engine:
     def _rule(self, cautious: bool) -> Rule:
         options, estimator = self._plan.options, self.stepper.estimator
         if options.given_step:
-            return Given(self.stepper, options.given_step, self._adviser)
+            return Given(self.stepper, options.given_step, self.adviser)
         share = estimator.step_share(self._plan.g.size) if estimator else 1.0
         if options.step_size and not self._plan.g.is_linear:
             return Backtracking(self.stepper, share)

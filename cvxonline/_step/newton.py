@@ -35,25 +35,25 @@ class Direct:
 
     def __init__(self, stepper: Stepper, moved: Sequence[Term]) -> None:
         plan, origin = stepper.plan, np.zeros(stepper.plan.g.size)
-        g, h, self._gradient = plan.g, plan.h, stepper.model_gradient
+        g, h, self.gradient = plan.g, plan.h, stepper.model_gradient
         if moved:
             g, h = plan.smooth_without(moved), h.extended([term.real for term in moved])
-            self._gradient = g.gradient
+            self.gradient = g.gradient
         self._plan, self._cap, self._origin = plan, stepper.cap, origin
-        self.metric = constant_hessian(g.curvature.parts, g.size)
+        self.parts = g.curvature.parts
+        self.metric = constant_hessian(self.parts, g.size)
         self.prox = h.coupled_prox(plan.options.prox_solver, lambda data: g.value(origin, data))
         self.prox.moved_terms = moved
+        self.field = "whole" if moved else "newton"  # of the state, for its warm start
 
     def step(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move]:
         origin, data, prox = self._origin, tick.data, self.prox
-        gradient = self._gradient(origin, tick.measured)
-        warm = state.whole if prox.moved_terms else state.newton
+        gradient = self.gradient(origin, tick.measured)
+        warm = getattr(state, self.field)
         move = step(origin, gradient, 1.0, data[self.metric], prox, data, warm, self._cap, accuracy)
         if self._plan.defined is not None:
             move = domain.defined(self._plan, tick, move, state.x)
-        if prox.moved_terms:
-            return state.updated(x=move.z, whole=move.warm), move
-        return state.updated(x=move.z, newton=move.warm), move
+        return state.updated(x=move.z, **{self.field: move.warm}), move
 
 
 class Newton:

@@ -7,7 +7,7 @@ state, and a checkpoint is the fields of this one.
 from typing import Any, NamedTuple
 
 from cvxonline._arrays import make
-from cvxonline._backoff import Setbacks
+from cvxonline._backoff import Setback, Setbacks
 from cvxonline._declarations import FiniteArray, Iterate, Nonnegative, Positive
 from cvxonline._step.parts.convexity import ConvexityGuess
 from cvxonline._step.parts.draws import Draws
@@ -44,6 +44,7 @@ class State(NamedTuple):
     damping: Nonnegative = 0.0  # what Newton's method adds to the Hessian's diagonal
     # Of g's restricted atoms, where they were last inside.
     domain_arguments: FiniteArray | None = None
+    declines: Setback = Setback(0, 0)  # of the native core, in a row
 
     def updated(self, **fields: Any) -> "State":
         """Return a copy with other fields, in a third of the time that `_replace` takes."""

@@ -80,7 +80,8 @@ class Derived:
 
         self._quick = defer(choose, curvature.quick)
         worth_finding = curvature.is_slow_to_find and curvature.size <= _WORTH_FINDING
-        self._settled = defer(choose, curvature.exact) if worth_finding else self._quick
+        self.settled_bounds = curvature.exact if worth_finding else curvature.quick
+        self._settled = defer(choose, self.settled_bounds)
 
     def step(
         self, tick: Tick, state: State, x: Array, gradient: Array, accuracy: float | None

@@ -12,6 +12,7 @@ class Tick:
 
     Attributes:
         measured: `data` with the plant's readings in place of the model's values, for gradients.
+        readings: Those readings, by the number of their expression.
         labels: The pandas labels seen so far.
         hessian_moved: Whether a parameter moved that makes L and mu slow to find.
         metric: That of this tick's plain steps, which is diagonal.
@@ -26,3 +27,4 @@ class Tick:
     def __init__(self, k: int, data: Data, labels: dict[Any, Any]) -> None:
         self.k, self.labels = k, labels
         self.data = self.measured = data
+        self.readings: dict[int, Array] = {}

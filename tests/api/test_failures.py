@@ -161,7 +161,7 @@ def interrupted(call, place, modules="cvxonline"):
 
 @pytest.mark.parametrize("name", [name for name in RUNS if name not in ("CLARABEL", "margin")])
 def test_ctrl_c_at_any_line(name):
-    (problem, tracker, tick), (_, twin, _) = start(name), start(name)
+    (problem, tracker, tick), (_, twin, _) = start(name, native=False), start(name, native=False)
     tracker.step(tick(0)), twin.step(tick(0))
     for place in itertools.count():
         before, values = held(problem), tick(30 + place % 7)

@@ -183,7 +183,7 @@ def test_the_public_surface():
         *("gradient", "prox", "reset", "save", "restore"),
     }
     assert public(tracker.step({b: B})) - mapping == {
-        *("k", "time", "step_size", "steps", "prox_iters", "status"),
+        *("k", "time", "step_size", "steps", "prox_iters", "status", "is_native"),
         *("objective", "violation", "prox_error", "error_bound", "dual"),
     }
     assert public(tracker.reference()) - mapping == {"objective", "time", "dual"}

@@ -134,10 +134,12 @@ def _of_a_broken_run(case, options, ticks, points):
             tracker.restore(path)  # it had no prox to interrupt
     for name, carrier in (("interrupted", tracker), ("restored", restored)):
         with mock.patch.object(Daqp, "solve", autospec=True, side_effect=Daqp.solve) as daqp:
-            found = [case.point(carrier.step(values)) for values in ticks[1:]]
+            steps = [carrier.step(values) for values in ticks[1:]]
+        found = [case.point(step) for step in steps]
+        is_active_set = daqp.called or any(step.is_native and step.prox_iters for step in steps)
         if not np.array_equal(found, points[1:]) and not (
-            # DAQP's factors hold the rounding of their past updates, which later ticks may magnify.
-            daqp.called and norm(found[0] - points[1]) <= 1e-7 * norm(points[1])
+            # Its factors hold the rounding of their past updates, which later ticks may magnify.
+            is_active_set and norm(found[0] - points[1]) <= 1e-7 * norm(points[1])
         ):
             yield f"the {name} run differs"
 

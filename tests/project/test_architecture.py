@@ -22,7 +22,7 @@ LAYERS = [
     "_smooth",
     "_solvers",
 ]
-LAYERS += ["_prox", "_compiler", "_step", "_input", "_storage", "_api", "_study"]
+LAYERS += ["_prox", "_compiler", "_step", "_input", "_native", "_storage", "_api", "_study"]
 
 
 def imports():

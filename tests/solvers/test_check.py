@@ -11,6 +11,7 @@ import cvxonline as co
 from benchmarks.field_models import exact
 from cvxonline._solvers import choice
 from cvxonline._solvers.program import Answer, Claim
+from tests.native.marks import IN_C
 from tests.spies import named_solver, replace_solve, watch_solvers
 
 # For parameters p and q, two constraints that hold together at (1, -1), and not at (1, 20).
@@ -94,7 +95,7 @@ def test_a_solver_that_lies_is_not_believed(solver, lie, monkeypatch):
 
 def test_when_every_solver_lies_the_tick_fails_and_blames_no_constraint(monkeypatch):
     problem, tick = program_for("DAQP")
-    tracker = co.compile(problem, tol=1e-6)
+    tracker = co.compile(problem, tol=1e-6, native=False)
     for solver in choice.SOLVERS:
         replace_solve(monkeypatch, solver, LIES["infeasible"])
     with pytest.raises(co.StepError, match="No solver"):
@@ -236,19 +237,20 @@ def test_multipliers_that_cancel_do_not_hide_the_cost(monkeypatch):
 
 @pytest.mark.parametrize("ridge", [1, 1e-2, 1e-7])
 @pytest.mark.parametrize("kink", [cp.abs, cp.pos, lambda r: cp.maximum(2 * r, -r - 1)])
-def test_daqp_alone_follows_kinks_whose_weights_may_vanish(kink, ridge, monkeypatch):
+@pytest.mark.parametrize("native", [False, IN_C])
+def test_one_solver_follows_kinks_whose_weights_may_vanish(native, kink, ridge, monkeypatch):
     rng, x = np.random.default_rng(0), cp.Variable(6)
     goal, weights = cp.Parameter(4), cp.Parameter(5, nonneg=True)
     cost = cp.sum_squares(rng.standard_normal((4, 6)) @ x - goal) + ridge * cp.sum_squares(x)
     cost += weights @ kink(rng.standard_normal((5, 6)) @ x - 0.3)
     problem = cp.Problem(cp.Minimize(cost), [budget := cp.sum(x) == 1, x >= -1])
-    tracker, calls = co.compile(problem, tol="auto"), watch_solvers(monkeypatch)
+    tracker, calls = co.compile(problem, tol="auto", native=native), watch_solvers(monkeypatch)
     for _ in range(10):
         step = tracker.step({goal: rng.standard_normal(4), weights: rng.integers(0, 3, 5)})
         exact(problem)
         assert step.objective == pytest.approx(problem.value, rel=1e-8, abs=1e-10)
         assert step.dual(budget) == pytest.approx(budget.dual_value, abs=1e-6)
-    assert set(calls) == {"DAQP"}
+    assert set(calls) == (set() if native else {"DAQP"})
 
 
 def test_a_precaution_that_every_tick_needs_is_remembered(monkeypatch):

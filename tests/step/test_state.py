@@ -136,7 +136,7 @@ def test_no_tick_raises_a_compile_error():
 
 @pytest.mark.parametrize("options", [{}, {"tol": "auto"}])
 def test_a_solver_that_failed_twice_is_left_out(options, copied, monkeypatch):
-    (tracker, new, tick), (problem, _) = several(2, polytope, **options), polytope()
+    (tracker, new, tick), (problem, _) = several(2, polytope, native=False, **options), polytope()
     tracker.step(tick(0))
     first = named_solver(tracker)
     break_solver(monkeypatch, first)
@@ -156,7 +156,7 @@ def test_a_solver_that_failed_twice_is_left_out(options, copied, monkeypatch):
 
 
 def test_a_failed_tick_does_not_count_against_a_solver(monkeypatch):
-    tracker, twin, tick = several(2, polytope, tol="auto")
+    tracker, twin, tick = several(2, polytope, tol="auto", native=False)
     tracker.step(tick(0)), twin.step(tick(0))
     first = named_solver(tracker)
     with monkeypatch.context() as patch:
@@ -170,7 +170,8 @@ def test_a_failed_tick_does_not_count_against_a_solver(monkeypatch):
 
 
 def test_a_method_that_failed_twice_is_left_out(copied):
-    (tracker, new, tick), (problem, _) = several(2, ill_conditioned, tol=1e-6), ill_conditioned()
+    tracker, new, tick = several(2, ill_conditioned, tol=1e-6, native=False)
+    problem, _ = ill_conditioned()
     tracker.step(tick(0))
     (first, *others), left_out = methods(tracker)
     assert left_out == []

@@ -21,7 +21,7 @@ class Budget:
     search of the breakpoints takes over.
     """
 
-    __slots__ = ("_high", "_is_uneven", "_low", "_normal", "_separable", "_squares")
+    __slots__ = ("_high", "_low", "_normal", "_separable", "_squares", "is_uneven")
 
     def __init__(
         self, separable: Separable | None, normal: Array, low: Array | None, high: Array | None
@@ -29,7 +29,7 @@ class Budget:
         self._separable = _ZERO_FUNCTION if separable is None else separable
         self._normal, self._squares = normal, normal * normal
         least_square = self._squares.min() or self._squares.min(initial=np.inf, where=normal != 0)
-        self._is_uneven = self._squares.max() > UNEVEN_BUDGET**2 * least_square
+        self.is_uneven = self._squares.max() > UNEVEN_BUDGET**2 * least_square
         self._low = _bound(low, -np.inf, len(normal))
         self._high = _bound(high, np.inf, len(normal))
         if len(normal) == 1:
@@ -53,7 +53,7 @@ class Budget:
         x, multiplier = found or search(
             self._separable, self._normal, self._low, self._high, y, step
         )
-        error = self._error(x, step, multiplier) if self._is_uneven else 0.0
+        error = self._error(x, step, multiplier) if self.is_uneven else 0.0
         return x, (multiplier,), 0, error, False
 
     @np.errstate(all="ignore")

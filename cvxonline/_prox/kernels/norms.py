@@ -1,10 +1,8 @@
 """Norms and norm balls, applied to each row of a (G, k) array."""
 
-import math
-
 import numpy as np
 
-from cvxonline._arrays import Array, dot_for
+from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError
 from cvxonline._outcome import Kernel, Outcome, WarmStart
 from cvxonline._prox.kernels.budget import Budget
@@ -32,10 +30,6 @@ class L2Norm:
         cap: int | None,
         accuracy: float | None,
     ) -> Outcome:
-        if len(y) == 1 and isinstance(step, float):
-            length, threshold = math.sqrt(dot_for(y.size)(y, y)), step * self._weight.item()
-            x = y * (0.0 if length <= threshold else 1.0 - threshold / length)
-            return x, warm, 0, 0.0, False
         lengths = row_lengths(y)
         thresholds = (step[:, 0] if isinstance(step, np.ndarray) else step) * self._weight
         x = y * shrinkage(lengths, np.maximum(lengths - thresholds, ZERO))[:, None]
@@ -89,7 +83,7 @@ class L2Ball:
     """The set |x[g]|_2 <= radius[g]."""
 
     def __init__(self, radius: Array) -> None:
-        _check_radius(radius)
+        check_radius(radius)
         self._radius = radius
 
     def prox(
@@ -100,9 +94,6 @@ class L2Ball:
         cap: int | None,
         accuracy: float | None,
     ) -> Outcome:
-        if len(y) == 1:
-            length, radius = math.sqrt(dot_for(y.size)(y, y)), self._radius.item()
-            return (y * (radius / length) if length > radius else y), warm, 0, 0.0, False
         return y * shrinkage(row_lengths(y), self._radius)[:, None], warm, 0, 0.0, False
 
 
@@ -110,7 +101,7 @@ class L1Ball:
     """The set sum_i scale[g, i] |x[g, i]| <= radius[g]. `warm` holds the multipliers."""
 
     def __init__(self, radius: Array, scale: Array) -> None:
-        _check_radius(radius)
+        check_radius(radius)
         orthant = Separable(np.zeros(scale.shape), None, None, None, None)
         self._sizes = Budget(orthant, scale, None, radius)
 
@@ -132,8 +123,8 @@ class CutBall:
     def __init__(self, radius: Array, lower: Array, upper: Array) -> None:
         self._radius = radius
         self._lower, self._upper = np.maximum(lower, -radius), np.minimum(upper, radius)
-        if np.count_nonzero(self._lower < self._upper) < len(radius):
-            _check_radius(radius)
+        if not (self._lower <= self._upper).all():
+            check_radius(radius)
             check_bounds(self._lower, self._upper)
             # Bounds that cross by rounding must still leave x[g, 0] inside the ball.
             self._upper = np.maximum(self._upper, -radius)
@@ -156,7 +147,7 @@ class CutBall:
         # Near the poles the root loses half its digits, so only the clipped rows use it.
         np.putmask(rest_radius, head == on_ball, rest * factor)
         if planar:
-            x = np.array((head, np.copysign(np.minimum(rest, rest_radius), y[:, 1]))).T
+            x = np.stack((head, np.copysign(np.minimum(rest, rest_radius), y[:, 1]))).T
         else:
             x = y * shrinkage(rest, rest_radius)[:, None]
             x[:, 0] = head
@@ -198,14 +189,12 @@ def shrinkage(lengths: Array, radius: Array) -> Array:
 
 def _level(y: Array, excess: Array) -> Array:
     """Return the column t with sum_i max(y[g, i] - t[g], 0) = excess[g]."""
-    ordered = y.copy()
-    ordered.sort()
+    ordered = np.sort(y)
     # Supposing that the j largest entries are above the level gives a lower bound, tight for one j.
     sums = np.add.accumulate(ordered[:, ::-1], 1)
     return np.maximum.reduce((sums - excess) / np.arange(1.0, y.shape[1] + 1), 1, keepdims=True)
 
 
-def _check_radius(radius: Array) -> None:
-    least = radius.item(radius.argmin())
-    if least < 0.0:
-        raise InfeasibleError(f"a norm cannot be at most {least:.6g}")
+def check_radius(radius: Array) -> None:
+    if not (radius >= 0.0).all():
+        raise InfeasibleError(f"a norm cannot be at most {radius.min():.6g}")

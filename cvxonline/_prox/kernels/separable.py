@@ -7,6 +7,8 @@ from cvxonline._errors import InfeasibleError
 from cvxonline._outcome import Outcome, WarmStart
 from cvxonline._tolerances import BOUND_CROSSING
 
+_LARGEST = np.array(np.finfo(float).max)
+
 
 class Separable:
     """f(x) = sum_j max(left[j] (x - kinks[j]), right[j] (x - kinks[j])), on lower <= x <= upper.
@@ -86,11 +88,9 @@ def check_bounds(lower: Array | None, upper: Array | None) -> None:
         return
     low = -np.inf if lower is None else lower
     high = np.inf if upper is None else upper
+    if (np.maximum(low, -_LARGEST) <= np.minimum(high, _LARGEST)).all():
+        return
     closed = np.greater_equal(low, high)
-    if not np.count_nonzero(closed):
-        return
-    if not np.count_nonzero(low > high) and not np.count_nonzero(closed & np.isinf(low)):
-        return
     low, high = (np.broadcast_to(bound, closed.shape)[closed] for bound in (low, high))
     empty = np.isinf(low) | np.isinf(high)
     if not empty.any():
@@ -106,7 +106,7 @@ def _sorted_pieces(kinks: Array, left: Array, right: Array) -> tuple[Array, list
         # The usual case costs a quarter of the general one.
         a, b = kinks[0], kinks[1]
         middle = np.where(a <= b, right[0] + left[1], left[0] + right[1])
-        ordered = np.array((np.minimum(a, b), np.maximum(a, b)))
+        ordered = np.stack((np.minimum(a, b), np.maximum(a, b)))
         return ordered, [left[0] + left[1], middle, right[0] + right[1]]
     ordered = np.sort(kinks, axis=0)
     later = [np.add.reduce(np.where(kinks <= kink, right, left)) for kink in ordered]

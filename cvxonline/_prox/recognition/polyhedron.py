@@ -54,7 +54,7 @@ class Limits:
         is_alone = (known == self._none).all()
 
         def merged(moving: Array) -> Array:
-            limits = fixed.copy()
+            limits = np.array(fixed, like=moving)
             if is_distinct:
                 limits[places] = moving if is_alone else tighter(moving, known)
             else:
@@ -71,7 +71,7 @@ class Limits:
 
 
 def _without_nan(values: Array) -> Array:
-    if np.isnan(values).any():
+    if not (values == values).all():
         raise ParameterError("A bound is inf - inf. Make one of its parameters finite.")
     return values
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError, silenced
 from cvxonline._external import reraise_external
-from cvxonline._graph.entries import Entries, join, pile
+from cvxonline._graph.entries import Entries, join, pile, place
 from cvxonline._graph.formula import Formula, Quantity, apply, defer, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import Affine
@@ -214,12 +214,7 @@ def _matrix(
 
 
 def _spread(values: Quantity, places: Array, size: int, otherwise: float) -> Quantity:
-    def spread(values: Array) -> Array:
-        full = np.full(size, otherwise)
-        full[places] = values
-        return full
-
-    return values if len(places) == size else apply(spread, values)
+    return values if len(places) == size else apply(place, values, places, size, otherwise)
 
 
 def _pattern(matrix: Entries, width: int) -> Pattern:

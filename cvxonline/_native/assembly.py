@@ -1,0 +1,134 @@
+"""A model's inputs as cells, from which a tick or a function is traced and then packed."""
+
+from collections.abc import Sequence
+from math import inf, prod
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from cvxonline._graph.formula import Input
+from cvxonline._input.attributes import Integer, LowerLimit, Semidefinite, Symmetric, UpperLimit
+from cvxonline._input.intake import Intake
+from cvxonline._input.reader import Reader
+from cvxonline._model.model import Model
+from cvxonline._native import extension, layout
+from cvxonline._native.builder import ZERO, Builder, NotNative, addresses, require_small
+from cvxonline._native.formulas import TracedData
+from cvxonline._native.layout import Source, Span, Tape
+from cvxonline._native.proxes import KERNELS
+from cvxonline._native.traced import Traced, traced
+
+# Parameters share the bits from this one on, so that a change redoes little but what it must.
+_FIRST_BIT, _BITS = len(Source), 31 - len(Source)
+
+
+class Assembly:
+    """`data` gives formulas at the parameters, with no readings."""
+
+    def __init__(self, model: Model, intake: Intake) -> None:
+        if extension.core is None:
+            raise NotNative(extension.why_missing)
+        if any(parameter.is_complex() for parameter in model.parameters):
+            raise NotNative("a parameter is complex")
+        self.builder, self.inputs = Builder(), list[layout.Input]()
+        shapes = {formula: (size,) for formula, size in model.graph.slots()}
+        self.data = TracedData(self.builder, shapes | model.lowering.constants.shapes(), KERNELS)
+        for number, slot in enumerate(intake.slots):
+            source = 1 << _FIRST_BIT + number % _BITS
+            self.data[slot.source] = self.add_input(slot.reader, source, slot.moves_hessian)
+        for feedback in model.feedback:
+            self.data[feedback.correction] = np.zeros(feedback.expression.size)
+
+    def add_input(
+        self, reader: Reader, source: int, moves_hessian: bool = False, is_given: int = 0
+    ) -> Traced:
+        """Return the value, in which a sparse matrix has structural zeros."""
+        require_small(size := prod(reader.shape))
+        stored = slice(None) if reader.stored is None else reader.stored
+        cells = np.full(size, ZERO)
+        # NaN equals no value, so the first is always taken in.
+        span = self.builder.allocate(cells[stored].size, source, np.nan)
+        cells[stored] = addresses(span)
+        low, high, symmetric, definite, is_integer = _checks(reader)
+        limits = self.builder.allocate(2, values=(low, high)).start
+        rules = limits, symmetric, definite, is_integer, moves_hessian, is_given
+        self.inputs.append(layout.Input(*span, source, *rules))
+        return Traced(self.builder, cells.reshape(reader.shape))
+
+    def add_vector(self, size: int) -> Traced:
+        """Return an input that only Python gives, and so needs no check."""
+        span = self.builder.allocate(size, Source.TICK, np.nan)
+        self.inputs.append(layout.Input(*span, Source.TICK, ZERO, 0, 0, 0, 0, 0))
+        return traced(self.builder, span)
+
+    def with_readings(
+        self, model: Model, intake: Intake, x: Traced
+    ) -> tuple[TracedData, dict[Input, Span]]:
+        """Return the data with the readings' corrections, and for each, its flag and cells."""
+        builder, measured, spans = self.builder, self.data, {}
+        flags = [builder.allocate(1, Source.TICK) for _ in model.feedback]
+        readings = [
+            self.add_input(reader, Source.TICK, is_given=flag.start).ravel()
+            for reader, flag in zip(intake.reading_readers, flags)
+        ]
+        # An inner expression comes first, so that an outer one is not corrected twice.
+        for feedback, flag, reading in sorted(
+            zip(model.feedback, flags, readings), key=lambda triple: triple[0].nodes
+        ):
+            is_given, predict = traced(builder, flag), feedback.predict
+            correction: Any = np.where(is_given, reading - predict(x, measured), 0.0)  # type: ignore[arg-type]
+            measured = measured.with_input(feedback.correction, correction)
+            spans[feedback.correction] = builder.contiguous(np.append(flag.start, correction.cells))
+        return measured, spans
+
+    def pack(
+        self,
+        tapes: dict[Tape, set[int]],
+        state: Sequence[Span] = (),
+        moves: Sequence[Span] = (),
+        outputs: Sequence[Span] = (),
+        **fields: Any,
+    ) -> tuple[Any, np.ndarray]:
+        """Return a runner and its arena. A guard on the parameters alone is run in every tick."""
+        builder, per_step = self.builder, Source.POINT | Source.ALPHA
+        guards = [guard for guard in builder.guards if not builder.sources_of(guard) & per_step]
+        tapes = {**tapes, Tape.FORMULAS: tapes[Tape.FORMULAS] | builder.tape([], guards)}
+        log_size = fields.get("steps", 0) * _size(moves) + _size(outputs)
+        work = max((given.size * (2 if given.definite else 1) for given in self.inputs), default=0)
+        plan = layout.Plan(
+            *map(builder.records, (self.inputs, state, moves, outputs)),
+            *(builder.allocate(size).start for size in (_size(state), work, log_size)),
+            log_size,
+            **fields,
+        )
+        memory, callbacks = builder.pack(plan, tapes), self.data.callbacks
+        callbacks.arena = memory.arena
+        return extension.core.Runner(*memory, callbacks, np.ndarray, perf_counter), memory.arena
+
+
+def _size(spans: Sequence[Span]) -> int:
+    return sum(span.size for span in spans)
+
+
+def _checks(reader: Reader) -> tuple[float, float, int, int, bool]:
+    """Return a range, the order if symmetric, the sign if semidefinite, and whether integer.
+
+    They may be stricter than the reader, which has the last word on a value that fails them.
+    """
+    low, high, symmetric, definite, is_integer = -reader.largest, reader.largest, 0, 0, False
+    for check in reader.checks:
+        if isinstance(check, LowerLimit):
+            low = max(low, check.safe)
+        elif isinstance(check, UpperLimit):
+            high = min(high, check.safe)
+        elif isinstance(check, Integer):
+            is_integer = True
+            low, high = (max(low, 0.0), min(high, 1.0)) if check.boolean else (low, high)
+        elif isinstance(check, Symmetric) and len(reader.shape) == 2 and reader.stored is None:
+            symmetric = reader.shape[0]
+        elif isinstance(check, Semidefinite) and symmetric:
+            definite = 1 if check.positive else -1
+        else:
+            return inf, -inf, 0, 0, False
+    return low, high, symmetric, definite, is_integer

@@ -1,0 +1,425 @@
+/* `Runner`: a machine with its memory, and the Python objects that its ticks read and write.
+ *
+ * _core.pyi documents the methods. Their arguments come from `ticks.py`, and are trusted, but for
+ * the values that a user passes to a tick. */
+#include "values.h"
+
+#include <string.h>
+
+#include "core/qp.h"
+
+/* What a runner refers to. Those before REF_CONTEXT are the arguments of `Runner` and of `connect`.
+ */
+typedef enum {
+    REF_CALL,
+    REF_ARRAY_TYPE,
+    REF_CLOCK,
+    REF_STEP_TYPE,
+    REF_VALUE_KEY,
+    REF_PLACES,
+    REF_INPUTS,
+    REF_VARIABLES,
+    REF_CONTEXT,    /* that of `resume`, or null while ticks must go through Python */
+    REF_PARAMETERS, /* the values that the parameters had in the last tick */
+    REF_SNAPSHOT,   /* of the last tick, if that was done by `step` */
+    REF_COPY,
+    REF_SETFLAGS,
+    REF_SNAPSHOT_NAME,
+    REF_COUNT
+} Reference;
+
+/* The items of a leaf's tuple. */
+enum { LEAF_DICTIONARY, LEAF_VIEW, LEAF_SHAPE };
+enum { BUFFER_PLAN, BUFFER_ARENA, BUFFER_MARKS, BUFFER_COUNT };
+
+/* What became of an input in this tick. */
+typedef enum { INPUT_KEPT, INPUT_PASSED, INPUT_EDITED } Arrival;
+
+typedef enum { TICK_DONE, TICK_DEFERRED, TICK_DECLINED, TICK_RAISED } Ending;
+
+typedef struct {
+    PyObject ob_base;
+    Machine machine;
+    Py_buffer buffers[BUFFER_COUNT];
+    PyObject *refs[REF_COUNT];
+    unsigned char *arrivals;
+    long long ticks, most_ticks; /* since `resume` */
+    bool is_busy;                /* a callback or a signal handler may come back in */
+} Runner;
+
+static bool call_python(void *host, int32_t function) {
+    PyObject *result = PyObject_CallFunction(((Runner *)host)->refs[REF_CALL], "i", (int)function);
+    const bool has_succeeded = result == Py_True;
+    Py_XDECREF(result);
+    return has_succeeded;
+}
+
+/* An exception from an earlier callback must not meet a second one. */
+static bool call_unless_raised(void *host, int32_t function) {
+    return !PyErr_Occurred() && call_python(host, function);
+}
+
+static bool is_interrupted(void *host) {
+    (void)host;
+    return PyErr_Occurred() || PyErr_CheckSignals() < 0;
+}
+
+static void replace(Runner *self, Reference which, PyObject *object) {
+    PyObject *old = self->refs[which];
+    self->refs[which] = Py_XNewRef(object);
+    Py_XDECREF(old);
+}
+
+static PyObject *leaf_item(const Runner *self, Reference leaves, Py_ssize_t index, int item) {
+    return PyTuple_GetItem(PyTuple_GetItem(self->refs[leaves], index), item);
+}
+
+static Taken take(Runner *self, int index, PyObject *value) {
+    PyObject *shape = leaf_item(self, REF_INPUTS, index, LEAF_SHAPE);
+    return co_take_object(&self->machine, input_of(&self->machine, index), value,
+                          self->refs[REF_ARRAY_TYPE], shape, true);
+}
+
+/* Return the input that a key stands for, or -1. Hashing a CVXPY expression would run Python. */
+static int find_input(const Runner *self, PyObject *key) {
+    PyObject *known = PyUnicode_CheckExact(key) ? Py_NewRef(key) : PyLong_FromVoidPtr(key);
+    PyObject *place = known ? PyDict_GetItemWithError(self->refs[REF_PLACES], known) : NULL;
+    Py_XDECREF(known);
+    return place ? (int)PyLong_AsLong(place) : -1;
+}
+
+static void note_arrival(Runner *self, int index, Arrival arrival) {
+    self->arrivals[index] = (unsigned char)arrival;
+    self->machine.hessian_moved |= input_of(&self->machine, index)->moves_hessian;
+}
+
+static bool take_passed(Runner *self, PyObject *values) {
+    PyObject *key, *value;
+    for (Py_ssize_t position = 0; PyDict_Next(values, &position, &key, &value);) {
+        const int index = find_input(self, key);
+        if (index < 0 || take(self, index, value) == TAKEN_REFUSED)
+            return false;
+        note_arrival(self, index, INPUT_PASSED);
+    }
+    return true;
+}
+
+/* A value that the user set on a parameter stays theirs, and so may have been edited in place. */
+static bool take_held(Runner *self) {
+    const int count = (int)PyTuple_Size(self->refs[REF_PARAMETERS]);
+    for (int index = 0; index < count; index++) {
+        if (self->arrivals[index] == INPUT_PASSED)
+            continue;
+        PyObject *dictionary = leaf_item(self, REF_INPUTS, index, LEAF_DICTIONARY);
+        PyObject *held = PyDict_GetItemWithError(dictionary, self->refs[REF_VALUE_KEY]);
+        if (held == PyTuple_GetItem(self->refs[REF_PARAMETERS], index))
+            continue;
+        const Taken taken = held ? take(self, index, held) : TAKEN_REFUSED;
+        if (taken == TAKEN_REFUSED)
+            return false;
+        if (taken == TAKEN_NEW)
+            note_arrival(self, index, INPUT_EDITED);
+    }
+    return true;
+}
+
+static PyObject *copy_of(const Runner *self, Reference leaves, Py_ssize_t index) {
+    PyObject *view = leaf_item(self, leaves, index, LEAF_VIEW);
+    return PyObject_CallFunctionObjArgs(self->refs[REF_COPY], view, NULL);
+}
+
+static PyObject *parameter_value(const Runner *self, Py_ssize_t index) {
+    if (self->arrivals[index] == INPUT_KEPT)
+        return Py_NewRef(PyTuple_GetItem(self->refs[REF_PARAMETERS], index));
+    PyObject *array = copy_of(self, REF_INPUTS, index);
+    PyObject *done =
+        array ? PyObject_CallFunctionObjArgs(self->refs[REF_SETFLAGS], array, Py_False, NULL)
+              : NULL;
+    if (!done)
+        Py_CLEAR(array);
+    Py_XDECREF(done);
+    return array;
+}
+
+static PyObject *variable_value(const Runner *self, Py_ssize_t index) {
+    return copy_of(self, REF_VARIABLES, index);
+}
+
+static PyObject *tuple_of(const Runner *self, Reference like,
+                          PyObject *(*item)(const Runner *, Py_ssize_t)) {
+    const Py_ssize_t count = PyTuple_Size(self->refs[like]);
+    PyObject *tuple = PyTuple_New(count);
+    for (Py_ssize_t index = 0; tuple && index < count; index++) {
+        PyObject *made = item(self, index);
+        if (!made || PyTuple_SetItem(tuple, index, made) < 0)
+            Py_CLEAR(tuple);
+    }
+    return tuple;
+}
+
+static PyObject *log_of(const Runner *self) {
+    const Plan *plan = plan_of(&self->machine);
+    return PyBytes_FromStringAndSize((const char *)(self->machine.arena + plan->log),
+                                     plan->log_size * (Py_ssize_t)sizeof(double));
+}
+
+/* Every key is there already, so nothing here can fail. */
+static void publish(Runner *self, PyObject *parameters, PyObject *variables) {
+    PyObject *key = self->refs[REF_VALUE_KEY];
+    for (Py_ssize_t i = 0, count = PyTuple_Size(parameters); i < count; i++)
+        if (self->arrivals[i] == INPUT_PASSED)
+            PyDict_SetItem(leaf_item(self, REF_INPUTS, i, LEAF_DICTIONARY), key,
+                           PyTuple_GetItem(parameters, i));
+    for (Py_ssize_t i = 0, count = PyTuple_Size(variables); i < count; i++)
+        PyDict_SetItem(leaf_item(self, REF_VARIABLES, i, LEAF_DICTIONARY), key,
+                       PyTuple_GetItem(variables, i));
+}
+
+/* Make all of a tick's objects, and only then let anything refer to them. */
+static PyObject *finish(Runner *self, PyObject *context, PyObject *started) {
+    PyObject *type = self->refs[REF_STEP_TYPE], *snapshot = NULL;
+    PyObject *parameters = tuple_of(self, REF_PARAMETERS, parameter_value);
+    PyObject *variables = parameters ? tuple_of(self, REF_VARIABLES, variable_value) : NULL;
+    PyObject *log = variables ? log_of(self) : NULL;
+    PyObject *ticks = log ? PyLong_FromLongLong(self->ticks + 1) : NULL;
+    PyObject *step = ticks ? PyType_GenericNew((PyTypeObject *)type, NULL, NULL) : NULL;
+    PyObject *ended = step ? PyObject_CallNoArgs(self->refs[REF_CLOCK]) : NULL;
+    if (ended)
+        snapshot = PyTuple_Pack(6, context, ticks, parameters, log, started, ended);
+    if (snapshot && PyObject_SetAttr(step, self->refs[REF_SNAPSHOT_NAME], snapshot) == 0 &&
+        PyErr_CheckSignals() == 0) {
+        self->ticks++;
+        publish(self, parameters, variables);
+        replace(self, REF_PARAMETERS, parameters);
+        replace(self, REF_SNAPSHOT, snapshot);
+    } else {
+        Py_CLEAR(step);
+    }
+    PyObject *made[] = {parameters, variables, log, ticks, ended, snapshot};
+    for (size_t i = 0; i < sizeof made / sizeof *made; i++)
+        Py_XDECREF(made[i]);
+    return step;
+}
+
+static Ending try_tick(Runner *self, PyObject *values, PyObject *context, PyObject *started,
+                       PyObject **step) {
+    Machine *machine = &self->machine;
+    co_begin(machine);
+    memset(self->arrivals, INPUT_KEPT, (size_t)plan_of(machine)->inputs.count);
+    if (!((values == Py_None || take_passed(self, values)) && take_held(self)))
+        return PyErr_Occurred() ? TICK_RAISED : TICK_DEFERRED;
+    if (!co_tick(machine))
+        return PyErr_Occurred() ? TICK_RAISED : TICK_DECLINED;
+    if (!PyErr_Occurred() && !machine->arena[plan_of(machine)->step.needs_advice] &&
+        (*step = finish(self, context, started)))
+        return TICK_DONE;
+    co_undo(machine);
+    return PyErr_Occurred() ? TICK_RAISED : TICK_DEFERRED;
+}
+
+static bool require_count(Py_ssize_t given, Py_ssize_t wanted) {
+    if (given != wanted)
+        PyErr_Format(PyExc_TypeError, "expected %zd arguments, got %zd", wanted, given);
+    return given == wanted;
+}
+
+static bool require_idle(const Runner *self) {
+    if (self->is_busy)
+        PyErr_SetString(PyExc_RuntimeError, "A tracker cannot be used during one of its ticks.");
+    return !self->is_busy;
+}
+
+static PyObject *runner_step(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
+    if (!require_count(count, 2) || !require_idle(self))
+        return NULL;
+    PyObject *values = arguments[0], *step = NULL;
+    PyObject *started = PyObject_CallNoArgs(self->refs[REF_CLOCK]);
+    if (!started)
+        return NULL;
+    Ending ending = TICK_DEFERRED;
+    if (self->refs[REF_CONTEXT] && self->ticks < self->most_ticks &&
+        (values == Py_None || PyDict_CheckExact(values))) {
+        PyObject *context = Py_NewRef(self->refs[REF_CONTEXT]);
+        self->is_busy = true;
+        ending = try_tick(self, values, context, started, &step);
+        self->is_busy = false;
+        Py_DECREF(context);
+    }
+    if (ending != TICK_DONE) /* the inputs in the arena are no longer those of the last tick */
+        replace(self, REF_CONTEXT, NULL);
+    if (ending == TICK_DEFERRED || ending == TICK_DECLINED)
+        step = PyObject_CallFunctionObjArgs(arguments[1], values, started,
+                                            ending == TICK_DECLINED ? Py_True : Py_False, NULL);
+    Py_DECREF(started);
+    return step;
+}
+
+static PyObject *runner_advance(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
+    Machine *machine = &self->machine;
+    if (!require_count(count, 2) || !require_idle(self))
+        return NULL;
+    const Py_ssize_t inputs = PyTuple_Size(arguments[0]);
+    if (inputs < 0 || !require_count(inputs, plan_of(machine)->inputs.count))
+        return NULL;
+    replace(self, REF_CONTEXT, NULL);
+    co_begin(machine);
+    machine->hessian_moved = arguments[1] == Py_True;
+    for (int index = 0; index < inputs; index++) {
+        PyObject *value = PyTuple_GetItem(arguments[0], index), *type = self->refs[REF_ARRAY_TYPE];
+        if (value != Py_None && co_take_object(machine, input_of(machine, index), value, type, NULL,
+                                               false) == TAKEN_REFUSED)
+            return Py_NewRef(Py_None);
+    }
+    self->is_busy = true;
+    const bool has_answered = co_tick(machine);
+    self->is_busy = false;
+    return PyErr_Occurred() ? NULL : has_answered ? log_of(self) : Py_NewRef(Py_None);
+}
+
+static PyObject *runner_connect(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
+    if (!require_count(count, REF_CONTEXT - REF_STEP_TYPE) || !require_idle(self))
+        return NULL;
+    for (int which = REF_STEP_TYPE; which < REF_CONTEXT; which++)
+        replace(self, (Reference)which, arguments[which - REF_STEP_TYPE]);
+    return Py_NewRef(Py_None);
+}
+
+static PyObject *runner_resume(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
+    if (!require_count(count, 3) || !require_idle(self))
+        return NULL;
+    self->ticks = 0;
+    self->most_ticks = PyLong_AsLongLong(arguments[2]);
+    if (PyErr_Occurred())
+        return NULL;
+    replace(self, REF_PARAMETERS, arguments[1]);
+    replace(self, REF_CONTEXT, arguments[0]);
+    return Py_NewRef(Py_None);
+}
+
+static PyObject *runner_pause(Runner *self, PyObject *unused) {
+    (void)unused;
+    if (!require_idle(self))
+        return NULL;
+    replace(self, REF_CONTEXT, NULL);
+    replace(self, REF_SNAPSHOT, NULL);
+    replace(self, REF_PARAMETERS, NULL);
+    return Py_NewRef(Py_None);
+}
+
+static PyObject *runner_snapshot(Runner *self, PyObject *unused) {
+    (void)unused;
+    return Py_NewRef(self->refs[REF_SNAPSHOT] ? self->refs[REF_SNAPSHOT] : Py_None);
+}
+
+static int runner_traverse(Runner *self, visitproc visit, void *arg) {
+    Py_VISIT(Py_TYPE((PyObject *)self));
+    for (int which = 0; which < REF_COUNT; which++)
+        Py_VISIT(self->refs[which]);
+    return 0;
+}
+
+static int runner_clear(Runner *self) {
+    for (int which = 0; which < REF_COUNT; which++)
+        Py_CLEAR(self->refs[which]);
+    return 0;
+}
+
+static void runner_dealloc(Runner *self) {
+    PyTypeObject *type = Py_TYPE((PyObject *)self);
+    PyObject_GC_UnTrack(self);
+    runner_clear(self);
+    for (int which = 0; which < BUFFER_COUNT; which++)
+        PyBuffer_Release(self->buffers + which);
+    PyMem_Free(self->arrivals);
+    PyObject_GC_Del(self);
+    Py_DECREF(type);
+}
+
+static bool set_up(Runner *self, PyObject *arguments) {
+    PyObject *call, *array_type, *clock, *memory[BUFFER_COUNT];
+    if (!PyArg_ParseTuple(arguments, "OOOOOO", memory + BUFFER_PLAN, memory + BUFFER_ARENA,
+                          memory + BUFFER_MARKS, &call, &array_type, &clock))
+        return false;
+    for (int which = 0; which < BUFFER_COUNT; which++)
+        if (PyObject_GetBuffer(memory[which], self->buffers + which, PyBUF_WRITABLE) < 0)
+            return false;
+    self->machine = (Machine){
+        .plan = self->buffers[BUFFER_PLAN].buf,
+        .arena = self->buffers[BUFFER_ARENA].buf,
+        .marks = self->buffers[BUFFER_MARKS].buf,
+        .host = self,
+        .call = call_unless_raised,
+        .is_interrupted = is_interrupted,
+    };
+    replace(self, REF_CALL, call);
+    replace(self, REF_ARRAY_TYPE, array_type);
+    replace(self, REF_CLOCK, clock);
+    if (!(self->arrivals = PyMem_Malloc((size_t)plan_of(&self->machine)->inputs.count + 1)))
+        return PyErr_NoMemory() != NULL;
+    return (self->refs[REF_COPY] = PyObject_GetAttrString(array_type, "copy")) &&
+           (self->refs[REF_SETFLAGS] = PyObject_GetAttrString(array_type, "setflags")) &&
+           (self->refs[REF_SNAPSHOT_NAME] = PyUnicode_InternFromString("_snapshot"));
+}
+
+static PyObject *runner_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords) {
+    Runner *self = (Runner *)PyType_GenericNew(type, arguments, keywords);
+    if (self && !set_up(self, arguments))
+        Py_CLEAR(self);
+    return (PyObject *)self;
+}
+
+static PyObject *room(PyObject *module, PyObject *arguments) {
+    QuadraticProgram plan = {0};
+    int P_entries, A_entries;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "iiiiii", &plan.size, &plan.A.height, &plan.equalities,
+                          &plan.capacity, &P_entries, &A_entries))
+        return NULL;
+    const Room needed = co_room(&plan, P_entries, A_entries);
+    return Py_BuildValue("LL", (long long)needed.cells, (long long)needed.marks);
+}
+
+static PyMethodDef runner_methods[] = {
+    {"step", (PyCFunction)(void (*)(void))runner_step, METH_FASTCALL, NULL},
+    {"advance", (PyCFunction)(void (*)(void))runner_advance, METH_FASTCALL, NULL},
+    {"connect", (PyCFunction)(void (*)(void))runner_connect, METH_FASTCALL, NULL},
+    {"resume", (PyCFunction)(void (*)(void))runner_resume, METH_FASTCALL, NULL},
+    {"pause", (PyCFunction)runner_pause, METH_NOARGS, NULL},
+    {"snapshot", (PyCFunction)runner_snapshot, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyType_Slot runner_slots[] = {
+    {Py_tp_new, (void *)runner_new},           {Py_tp_dealloc, (void *)runner_dealloc},
+    {Py_tp_traverse, (void *)runner_traverse}, {Py_tp_clear, (void *)runner_clear},
+    {Py_tp_methods, runner_methods},           {0, NULL},
+};
+
+static PyType_Spec runner_spec = {
+    .name = "cvxonline._native._core.Runner",
+    .basicsize = sizeof(Runner),
+    .flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC,
+    .slots = runner_slots,
+};
+
+static PyMethodDef module_methods[] = {
+    {"room", room, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyModuleDef module_definition = {
+    .m_base = PyModuleDef_HEAD_INIT,
+    .m_name = "cvxonline._native._core",
+    .m_size = -1,
+    .m_methods = module_methods,
+};
+
+PyMODINIT_FUNC PyInit__core(void) {
+    PyObject *module = PyModule_Create(&module_definition);
+    PyObject *type = module ? PyType_FromSpec(&runner_spec) : NULL;
+    if (!type || PyModule_AddObjectRef(module, "Runner", type) < 0 ||
+        PyModule_AddIntConstant(module, "LAYOUT_VERSION", CO_LAYOUT_VERSION) < 0)
+        Py_CLEAR(module);
+    Py_XDECREF(type);
+    return module;
+}

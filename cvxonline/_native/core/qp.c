@@ -1,0 +1,199 @@
+/* Solve for the correction to the last answer, until the result passes the check. */
+#include "qp.h"
+
+#include <stddef.h>
+
+#include "qp_solver.h"
+
+enum { MOST_ROUNDS = 6 };
+
+/* Hands out the work space. With no memory behind it, it only counts. */
+typedef struct {
+    double *cells;
+    int32_t *marks;
+    Room used;
+} Stock;
+
+static inline double *cells(Stock *stock, int64_t count) {
+    stock->used.cells += count;
+    return stock->cells ? stock->cells + stock->used.cells - count : NULL;
+}
+
+static inline int32_t *marks(Stock *stock, int64_t count) {
+    stock->used.marks += count;
+    return stock->marks ? stock->marks + stock->used.marks - count : NULL;
+}
+
+static inline Factor factor(Stock *stock, int64_t height, int64_t entries) {
+    Factor made;
+    made.starts = marks(stock, height + 1);
+    made.columns = marks(stock, entries);
+    made.values = cells(stock, entries);
+    return made;
+}
+
+static inline void lay_out(Solver *s, Stock *stock, const QuadraticProgram *plan, int P_entries,
+                           int A_entries) {
+    const int64_t n = plan->size, m = plan->A.height, free = plan->capacity;
+    const int64_t equalities = plan->equalities;
+    s->counts = (Counts *)marks(stock, sizeof(Counts) / sizeof(int32_t));
+    s->pivots = marks(stock, equalities);
+    s->free = marks(stock, n);
+    s->places = marks(stock, n);
+    s->working = marks(stock, free + 1);
+    s->status = marks(stock, m);
+    s->reciprocals = cells(stock, equalities);
+    s->reach = cells(stock, n);
+    s->gradient = cells(stock, n);
+    s->d = cells(stock, n);
+    s->shift = cells(stock, n);
+    s->scratch = cells(stock, 4 * n);
+    s->row_reach = cells(stock, m);
+    s->lengths = cells(stock, m);
+    s->values = cells(stock, m);
+    s->blurs = cells(stock, m);
+    s->w = cells(stock, free);
+    s->normal = cells(stock, free);
+    s->projection = cells(stock, free);
+    s->change = cells(stock, free + 1);
+    s->factored_P = cells(stock, P_entries);
+    s->factored_A = cells(stock, A_entries);
+    s->R = cells(stock, free * free);
+    s->R_inverse = cells(stock, free * free);
+    s->Q = cells(stock, free * free);
+    s->C = cells(stock, (free + 1) * (free + 1));
+    s->Z = cells(stock, equalities * free);
+    s->U = factor(stock, equalities, equalities * n);
+    s->L = factor(stock, equalities, equalities * equalities / 2);
+}
+
+Room co_room(const QuadraticProgram *plan, int P_entries, int A_entries) {
+    Solver solver;
+    Stock stock = {NULL, NULL, {0, 0}};
+    lay_out(&solver, &stock, plan, P_entries, A_entries);
+    return stock.used;
+}
+
+static Sparse sparse(const Machine *machine, SparsePlan plan) {
+    const int32_t *table = machine->plan;
+    return (Sparse){plan.height, table + plan.starts, table + plan.columns,
+                    machine->arena + plan.values};
+}
+
+static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgram *plan) {
+    double *arena = machine->arena;
+    const Sparse P = sparse(machine, plan->P), A = sparse(machine, plan->A);
+    Stock stock = {arena + plan->work, machine->marks + plan->marks, {0, 0}};
+    lay_out(s, &stock, plan, P.starts[P.height], A.starts[A.height]);
+    s->program = (Program){
+        .size = plan->size,
+        .equalities = plan->equalities,
+        .P = P,
+        .A = A,
+        .q = arena + plan->q,
+        .lower = arena + plan->lower,
+        .upper = arena + plan->upper,
+        .weights = arena + plan->weights,
+    };
+    s->capacity = plan->capacity;
+    s->preferred = machine->plan + plan->pivots;
+    s->u = arena + plan->u;
+    s->y = arena + plan->y;
+}
+
+/* Add A' y, over the rows that are not equalities. */
+static inline void add_row_forces(const Solver *s, double *force) {
+    for (int i = s->program.equalities; i < s->program.A.height; i++)
+        if (s->y[i] != 0)
+            add_row(row_of(&s->program.A, i), s->y[i], force);
+}
+
+/* Move u onto the equalities, and restate the program about it. */
+static inline void centre(Solver *s) {
+    const Program *program = &s->program;
+    const int n = program->size;
+    double *force = s->scratch;
+    co_restore_equalities(s, s->shift);
+    add_scaled(n, 1.0, s->shift, s->u);
+    for (int i = program->equalities; i < program->A.height; i++) {
+        const Total row = row_total(row_of(&program->A, i), s->u);
+        s->values[i] = row.value;
+        s->blurs[i] = TERM_ROUNDING / 2 * row.terms;
+    }
+    for (int j = 0; j < n; j++)
+        force[j] = s->gradient[j] = row_times(row_of(&program->P, j), s->u) + program->q[j];
+    add_row_forces(s, force);
+    co_reduce(s, force, s->w);
+    scale(s->counts->free_count, -1.0, s->w);
+    s->longest = norm(s->counts->free_count, s->w);
+}
+
+/* A variable that is on a bound or a kink equals it exactly. */
+static inline void settle_on_bounds(const Solver *s) {
+    const Program *program = &s->program;
+    for (int i = 0; i < program->A.height; i++) {
+        const Row row = row_of(&program->A, i);
+        if (row.count != 1 || row.values[0] == 0)
+            continue;
+        double *u = s->u + row.columns[0];
+        const double value = row.values[0] * *u;
+        const bool is_hard = program->weights[i] == INFINITY;
+        if (i < program->equalities || s->status[i] == ROW_AT_UPPER ||
+            (is_hard && value > program->upper[i]))
+            *u = program->upper[i] / row.values[0];
+        else if (s->status[i] == ROW_AT_LOWER || (is_hard && value < program->lower[i]))
+            *u = program->lower[i] / row.values[0];
+    }
+}
+
+/* Take the move. The check allows a zero no error at all, so what is only rounding becomes zero. */
+static inline void apply_correction(Solver *s) {
+    const Program *program = &s->program;
+    for (int place = 0; place < s->counts->working_count; place++) {
+        const int row = s->working[place];
+        if (fabs(s->y[row]) * s->lengths[row] <= NOISE * s->longest)
+            s->y[row] = 0;
+    }
+    if (program->equalities) {
+        /* From the move before it is rounded into u, so that small multipliers keep their digits.
+         */
+        for (int j = 0; j < program->size; j++)
+            s->gradient[j] += row_times(row_of(&program->P, j), s->d);
+        add_row_forces(s, s->gradient);
+        co_balance(s, s->gradient);
+    }
+    for (int j = 0; j < program->size; j++) {
+        const double moved = s->u[j] + s->d[j];
+        const double noise = NOISE * (fabs(s->shift[j]) + s->longest * s->reach[j]);
+        s->u[j] = fabs(moved) <= noise ? 0 : moved;
+    }
+    settle_on_bounds(s);
+}
+
+CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
+    Solver s;
+    open_solver(&s, machine, plan);
+    double *iterations = s.y + s.program.A.height;
+    *iterations = 0;
+    if (!co_factor(&s))
+        return false;
+    for (int round = 0; round < MOST_ROUNDS; round++) {
+        co_resume(&s);
+        centre(&s);
+        const int taken = isfinite(s.longest) ? co_active_set(&s) : 0;
+        if (!taken)
+            break;
+        *iterations += taken;
+        apply_correction(&s);
+        if (co_is_optimal(&s.program, s.u, s.y, s.scratch))
+            return true;
+    }
+    s.counts->working_count = 0;
+    return false;
+}
+
+bool co_check(Machine *machine, const QuadraticProgram *plan) {
+    Solver s;
+    open_solver(&s, machine, plan);
+    return co_is_optimal(&s.program, s.u, s.y, s.scratch);
+}

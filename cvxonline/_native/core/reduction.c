@@ -1,0 +1,247 @@
+/* Eliminate the equalities, and factor the Hessian on what they leave free. */
+#include "dense.h"
+#include "qp_solver.h"
+
+/* An entry that cancels to below this share of its terms is zero. */
+static const double CANCELLATION = 1e-12;
+/* The planned pivot, which makes no fill, is kept down to this share of the row's largest entry. */
+static const double PIVOT_THRESHOLD = 1e-3;
+/* A flat direction gets this share of a typical curvature. Refinement then takes it away again. */
+static const double RIDGE = 1e-7;
+
+static void push(Factor *factor, int row, int column, double value) {
+    const int at = factor->starts[row + 1]++;
+    factor->columns[at] = column;
+    factor->values[at] = value;
+}
+
+/* Take the earlier equalities out of equality i, which is spread out in `row`. */
+static void substitute(Solver *s, int i, double *row, double *terms) {
+    for (int k = 0; k < i; k++) {
+        const int pivot = s->pivots[k];
+        if (pivot < 0 || row[pivot] == 0)
+            continue;
+        const double factor = row[pivot];
+        const Row earlier = factor_row(&s->U, k);
+        row[pivot] = 0;
+        if (fabs(factor) <= CANCELLATION * terms[pivot])
+            continue;
+        push(&s->L, i, k, factor);
+        for (int at = 0; at < earlier.count; at++) {
+            row[earlier.columns[at]] -= factor * earlier.values[at];
+            terms[earlier.columns[at]] += fabs(factor * earlier.values[at]);
+        }
+    }
+}
+
+static int choose_pivot(int n, double *row, const double *terms, int preferred) {
+    int best = 0;
+    for (int j = 0; j < n; j++) {
+        if (fabs(row[j]) <= CANCELLATION * terms[j])
+            row[j] = 0;
+        else if (fabs(row[j]) > fabs(row[best]))
+            best = j;
+    }
+    if (preferred >= 0 && fabs(row[preferred]) > PIVOT_THRESHOLD * fabs(row[best]))
+        return preferred;
+    return row[best] != 0 ? best : -1;
+}
+
+static bool eliminate(Solver *s) {
+    const int n = s->program.size;
+    double *row = s->scratch, *terms = s->scratch + n;
+    memset(s->places, 0, (size_t)n * sizeof *s->places);
+    for (int i = 0; i < s->program.equalities; i++) {
+        s->L.starts[i + 1] = s->L.starts[i];
+        s->U.starts[i + 1] = s->U.starts[i];
+        clear(2 * n, s->scratch);
+        add_row(row_of(&s->program.A, i), 1.0, row);
+        substitute(s, i, row, terms);
+        const int pivot = s->pivots[i] = choose_pivot(n, row, terms, s->preferred[i]);
+        s->reciprocals[i] = pivot < 0 ? 0 : 1 / row[pivot];
+        if (pivot < 0)
+            continue;
+        s->places[pivot] = -1 - i;
+        for (int j = 0; j < n; j++)
+            if (row[j] != 0 && j != pivot)
+                push(&s->U, i, j, row[j] * s->reciprocals[i]);
+    }
+    int count = 0;
+    for (int j = 0; j < n; j++)
+        if (s->places[j] >= 0)
+            s->free[s->places[j] = count++] = j;
+    s->counts->free_count = count <= s->capacity ? count : 0;
+    return count <= s->capacity;
+}
+
+static inline double *row_of_Z(const Solver *s, int variable) {
+    return s->Z + (-1 - s->places[variable]) * s->counts->free_count;
+}
+
+/* out = row Z */
+static inline void times_Z(const Solver *s, Row row, double *out) {
+    const int count = s->counts->free_count;
+    clear(count, out);
+    if (count == s->program.size) {
+        add_row(row, 1.0, out);
+        return;
+    }
+    for (int k = 0; k < row.count; k++) {
+        const int j = row.columns[k];
+        if (s->places[j] >= 0)
+            out[s->places[j]] += row.values[k];
+        else if (row.values[k] != 0)
+            add_scaled(count, row.values[k], row_of_Z(s, j), out);
+    }
+}
+
+static inline void write_Z(const Solver *s) {
+    const int count = s->counts->free_count;
+    for (int i = s->program.equalities - 1; i >= 0; i--) {
+        times_Z(s, factor_row(&s->U, i), s->Z + i * count);
+        scale(count, -1.0, s->Z + i * count);
+    }
+}
+
+/* Write Z' P Z. */
+static inline void write_hessian(const Solver *s, double *H) {
+    const int count = s->counts->free_count;
+    for (int k = 0; k < count; k++)
+        times_Z(s, row_of(&s->program.P, s->free[k]), H + k * count);
+    for (int i = 0; i < s->program.equalities; i++) {
+        if (s->pivots[i] < 0 || !row_of(&s->program.P, s->pivots[i]).count)
+            continue;
+        const double *own = s->Z + i * count;
+        times_Z(s, row_of(&s->program.P, s->pivots[i]), s->normal);
+        for (int k = 0; k < count; k++)
+            if (own[k] != 0)
+                add_scaled(count, own[k], s->normal, H + k * count);
+    }
+}
+
+/* A variable with no curvature of its own takes that of the variables that share a row with it, so
+ * that its ridge is in its own units. */
+static void choose_ridge(const Solver *s, const double *H, double *ridge) {
+    const int count = s->counts->free_count;
+    double least = INFINITY;
+    for (int k = 0; k < count; k++) {
+        ridge[k] = H[k * count + k] > 0 ? H[k * count + k] : INFINITY;
+        least = smaller(ridge[k], least);
+    }
+    for (int i = s->program.equalities; i < s->program.A.height; i++) {
+        double compliance = 0, *row = s->normal;
+        times_Z(s, row_of(&s->program.A, i), row);
+        for (int k = 0; k < count; k++)
+            if (H[k * count + k] > 0)
+                compliance += row[k] * row[k] / H[k * count + k];
+        for (int k = 0; k < count && compliance > 0; k++)
+            if (row[k] != 0 && !(H[k * count + k] > 0))
+                ridge[k] = smaller(row[k] * row[k] / compliance, ridge[k]);
+    }
+    for (int k = 0; k < count; k++)
+        ridge[k] = RIDGE * (ridge[k] < INFINITY ? ridge[k] : least < INFINITY ? least : 1);
+}
+
+static inline void write_reach(const Solver *s) {
+    const int count = s->counts->free_count;
+    double *of_free = s->normal;
+    for (int k = 0; k < count; k++)
+        s->reach[s->free[k]] = of_free[k] = norm(count - k, s->R_inverse + k * count + k);
+    for (int i = 0; i < s->program.equalities; i++)
+        if (s->pivots[i] >= 0)
+            s->reach[s->pivots[i]] = dot_of_sizes(count, s->Z + i * count, of_free);
+    for (int i = s->program.equalities; i < s->program.A.height; i++)
+        s->row_reach[i] = row_total(row_of(&s->program.A, i), s->reach).terms;
+}
+
+CO_VECTORISED bool co_factor(Solver *s) {
+    const Program *program = &s->program;
+    const int P_entries = program->P.starts[program->size];
+    const int A_entries = program->A.starts[program->A.height];
+    const int in_equalities = program->A.starts[program->equalities];
+    const bool has_same_equalities =
+        s->counts->is_factored && are_same(in_equalities, program->A.values, s->factored_A);
+    const bool has_same_hessian =
+        has_same_equalities && are_same(P_entries, program->P.values, s->factored_P);
+    if (has_same_hessian && are_same(A_entries - in_equalities, program->A.values + in_equalities,
+                                     s->factored_A + in_equalities))
+        return true;
+    s->counts->is_factored = s->counts->working_count = 0;
+    if (!has_same_equalities) {
+        if (!eliminate(s))
+            return false;
+        write_Z(s);
+    }
+    if (!has_same_hessian) {
+        const int count = s->counts->free_count;
+        double *ridge = s->change;
+        clear(count, ridge);
+        write_hessian(s, s->R);
+        if (!co_cholesky(count, s->R, ridge)) {
+            write_hessian(s, s->R);
+            choose_ridge(s, s->R, ridge);
+            if (!co_cholesky(count, s->R, ridge))
+                return false;
+        }
+        co_invert_triangle(count, s->R, s->R_inverse);
+    }
+    write_reach(s);
+    copy(P_entries, program->P.values, s->factored_P);
+    copy(A_entries, program->A.values, s->factored_A);
+    s->counts->is_factored = 1;
+    return true;
+}
+
+/* Solve U d = t for the basic variables, whose entries of d hold t. */
+static inline void back_substitute(const Solver *s, double *d) {
+    for (int i = s->program.equalities - 1; i >= 0; i--)
+        if (s->pivots[i] >= 0)
+            d[s->pivots[i]] -= row_times(factor_row(&s->U, i), d);
+}
+
+/* The transpose of that. It leaves Z' force on the free variables. */
+static inline void forward_substitute(const Solver *s, double *force) {
+    for (int i = 0; i < s->program.equalities; i++)
+        if (s->pivots[i] >= 0)
+            add_row(factor_row(&s->U, i), -force[s->pivots[i]], force);
+}
+
+CO_VECTORISED void co_restore_equalities(const Solver *s, double *d) {
+    double *t = s->values; /* the equalities have no other use for theirs */
+    clear(s->program.size, d);
+    for (int i = 0; i < s->program.equalities; i++) {
+        const double miss = s->program.upper[i] - row_times(row_of(&s->program.A, i), s->u);
+        t[i] = (miss - row_times(factor_row(&s->L, i), t)) * s->reciprocals[i];
+        if (s->pivots[i] >= 0)
+            d[s->pivots[i]] = t[i];
+    }
+    back_substitute(s, d);
+}
+
+CO_VECTORISED void co_reduce(const Solver *s, double *force, double *reduced) {
+    const int count = s->counts->free_count;
+    forward_substitute(s, force);
+    clear(count, reduced);
+    for (int k = 0; k < count; k++)
+        if (force[s->free[k]] != 0)
+            add_scaled(count - k, force[s->free[k]], s->R_inverse + k * count + k, reduced + k);
+}
+
+CO_VECTORISED void co_expand(const Solver *s, const double *w, double *d) {
+    const int count = s->counts->free_count;
+    clear(s->program.size, d);
+    for (int k = 0; k < count; k++)
+        d[s->free[k]] = dot(count - k, s->R_inverse + k * count + k, w + k);
+    back_substitute(s, d);
+}
+
+CO_VECTORISED void co_balance(const Solver *s, double *force) {
+    const int equalities = s->program.equalities;
+    forward_substitute(s, force);
+    for (int i = 0; i < equalities; i++)
+        s->y[i] = s->pivots[i] >= 0 ? -force[s->pivots[i]] : 0;
+    for (int i = equalities - 1; i >= 0; i--) {
+        s->y[i] *= s->reciprocals[i];
+        add_row(factor_row(&s->L, i), -s->y[i], s->y);
+    }
+}

@@ -1,0 +1,191 @@
+"""Lower a tracker's tick: plain steps, or the one step that is a small quadratic program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._compiler.plan import Plan
+from cvxonline._graph.formula import Input, is_fixed
+from cvxonline._input.intake import Intake
+from cvxonline._native.assembly import Assembly
+from cvxonline._native.builder import NotNative, require_small
+from cvxonline._native.curvature import hessian, lower_bounds
+from cvxonline._native.formulas import TracedData
+from cvxonline._native.layout import Rule, Source, Span, StepPlan, Tape
+from cvxonline._native.proxes import WarmCells, lower_prox
+from cvxonline._native.qp import MOST_FREE, MOST_VARIABLES, TOO_LARGE, DenseProgram
+from cvxonline._native.traced import span_of, traced
+from cvxonline._step.backtracking import Backtracking
+from cvxonline._step.engine import Engine
+from cvxonline._step.newton import Direct
+from cvxonline._step.step_size import Derived, Given
+
+# The scalars of `Memory` in core/step.h.
+MEMORY_SIZE = 8
+# Past this many entries in x and the parameters, NumPy's calls cost little next to their work.
+_LARGEST_MODEL = 200_000
+# Where Python would begin with gradient steps, the kernel wins up to this many products a tick.
+_MOST_PRODUCTS = 500_000
+
+
+class Lowered(NamedTuple):
+    """A tick in the core. Its log holds `steps` times the `moves`, and then the `outputs`."""
+
+    runner: Any
+    arena: Array
+    inputs: list[Span]
+    x: Span
+    warms: list[WarmCells | None]  # for each block of the prox
+    corrections: dict[Input, Span]  # each after a cell that says whether it had a reading
+    outputs: list[Span]
+    calls_python: bool
+    direct: Direct | None = None  # the step, if it is the whole problem
+    step: StepPlan = StepPlan()
+    moves: list[Span] = []  # noqa: RUF012
+    steps: int = 0
+
+
+def lower(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
+    """Raise `NotNative` with the reason, if the core cannot do this tracker's ticks."""
+    options = plan.options
+    for name in ("gradient", "feasible", "time_limit", "accelerate"):
+        if getattr(options, name) not in (None, False):
+            raise NotNative(f"{name}= is set")
+    if options.predict > 1 or options.metric == "diagonal":
+        raise NotNative("predict= is set" if options.predict > 1 else 'metric="diagonal" is set')
+    if plan.g.is_linear and not options.given_step:
+        raise NotNative("g is linear")
+    is_whole = bool(options.tol or options.metric)
+    if (options.prox_iters or options.prox_solver) and (is_whole or plan.prox.solver_block):
+        raise NotNative(f"{'prox_iters' if options.prox_iters else 'prox_solver'}= is set")
+    size = plan.model.graph.extent + sum(slot.reader.entries for slot in intake.slots)
+    require_small(np.inf if size > _LARGEST_MODEL and not options.native else 0)
+    if is_whole:
+        return _whole(plan, _small_direct(plan, engine), intake)
+    return _plain_steps(plan, engine, intake)
+
+
+def _small_direct(plan: Plan, engine: Engine) -> Direct:
+    """Return the step that is the whole problem, if the dense kernel is likely to be fastest."""
+    g, options, stopping = plan.g, plan.options, engine.stopping
+    if not (plan.h.is_polyhedral and g.is_piecewise_quadratic and plan.defined is None):
+        raise NotNative("it takes several kinds of step, as the problem is not a quadratic program")
+    if g.size > MOST_VARIABLES or g.kinks > MOST_FREE:
+        raise NotNative(TOO_LARGE)
+    if stopping is not None and not stopping.stages[0].is_direct:
+        if options.steps or options.step_size:
+            raise NotNative("steps= or step_size= asks for gradient steps")
+        moving = [part for part in g.curvature.parts if not is_fixed(*part)]
+        products = sum(part.height * part.columns**2 for part in moving if part.middle is None)
+        if products + bool(moving) * g.size**3 > _MOST_PRODUCTS and not options.native:
+            raise NotNative("gradient steps cost less than factoring a Hessian that moves")
+    if (direct := engine.direct()) is None or (stopping is None and (options.steps or 1) > 1):
+        raise NotNative("it takes Newton steps")
+    return direct
+
+
+def _whole(plan: Plan, direct: Direct, intake: Intake) -> Lowered:
+    assembly, size = Assembly(plan.model, intake), plan.g.size
+    builder, data, block = assembly.builder, assembly.data, direct.prox.solver_block
+    assert block is not None
+    data.read(direct.prox.conditions)
+    program = DenseProgram(data, block.subproblem, hessian(data, direct.parts, size), 1.0)
+    x = Span(program.state.start, size)
+    measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
+    # The readings are compared with x before the solve overwrites it.
+    formulas = builder.tape(corrections.values())
+    program.solve(-direct.gradient(np.zeros(size), measured))
+    outputs = [program.state, *corrections.values()]
+    tapes = {Tape.FORMULAS: formulas | builder.tape([program.state])}
+    runner, arena = assembly.pack(tapes, [program.state], outputs=outputs)
+    inputs, calls = [Span(*given[:2]) for given in assembly.inputs], bool(data.callbacks)
+    return Lowered(runner, arena, inputs, x, [program], corrections, outputs, calls, direct)
+
+
+def _plain_steps(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
+    assembly, g, rule = Assembly(plan.model, intake), plan.g, engine.rule
+    builder, data, tapes = assembly.builder, assembly.data, dict[Tape, set[int]]()
+    x, gradient, *work = (builder.allocate(g.size, Source.TICK) for _ in range(4))
+    point, centre = (builder.allocate(g.size, Source.POINT) for _ in range(2))
+    alpha, memory = builder.allocate(1, Source.ALPHA), builder.allocate(MEMORY_SIZE)
+    at: Any = traced(builder, point)
+
+    def record(tape: Tape, trace: Callable[[], Any]) -> Span:
+        first, result = len(builder.guards), trace()
+        span = result if isinstance(result, Span) else span_of(builder, result)
+        tapes[tape] = builder.tape([span], builder.guards[first:])
+        return span
+
+    def prox() -> Any:
+        end, warms[:] = lower_prox(
+            data, plan.prox, traced(builder, centre), traced(builder, alpha, ())
+        )
+        return end
+
+    warms: list[WarmCells | None] = []
+    end = record(Tape.PROX, prox)
+    data.read(plan.prox.conditions)
+    measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
+    slope = record(Tape.GRADIENT, lambda: engine.stepper.model_gradient(at, measured))
+    if (admits := g.admits) is not None:
+        record(Tape.INSIDE, lambda: admits(at, measured))
+    if (defined := plan.defined) is not None and plan.may_leave_domain:
+        record(Tape.DEFINED, lambda: defined(at, data))
+    quick = settled = Span(0, 0)
+    if not isinstance(rule, Backtracking):
+        quick = record(Tape.QUICK, lambda: lower_bounds(data, g.curvature, g.curvature.quick))
+    calls_python = bool(data.callbacks)
+    if isinstance(rule, Derived):
+        settled, tapes[Tape.SETTLED] = quick, tapes[Tape.QUICK]
+        if rule.settled_bounds is not g.curvature.quick:
+            settled = record(
+                Tape.SETTLED, lambda: lower_bounds(data, g.curvature, rule.settled_bounds)
+            )
+    h_slope = span_of(builder, _slope_of_h(plan, data))
+    given, is_advising, needs_advice = (
+        builder.allocate(1, values=value) for value in (plan.options.given_step or 0.0, 0.0, 0.0)
+    )
+    step = StepPlan(
+        g.size,
+        {Given: Rule.GIVEN, Derived: Rule.DERIVED, Backtracking: Rule.BACKTRACKING}[type(rule)],
+        g.is_local,
+        g.admits is not None,
+        bool(corrections),
+        g.curvature.is_slow_to_find,
+        *(span.start for span in (x, memory, point, slope, gradient, *work, alpha)),
+        *(span.start for span in (centre, end, quick, settled, given, h_slope)),
+        is_advising.start,
+        needs_advice.start,
+    )
+    kept, steps = [warm.state for warm in warms if warm is not None], plan.options.steps or 1
+    moves, outputs = [x, gradient, alpha, *kept], [x, memory, needs_advice, *corrections.values()]
+    tapes[Tape.FORMULAS] = builder.tape([h_slope, *corrections.values()])
+    runner, arena = assembly.pack(tapes, [x, memory, *kept], moves, outputs, steps=steps, step=step)
+    inputs = [Span(*given[:2]) for given in assembly.inputs]
+    return Lowered(
+        runner,
+        arena,
+        inputs,
+        x,
+        warms,
+        corrections,
+        outputs,
+        calls_python,
+        None,
+        step,
+        moves,
+        steps,
+    )
+
+
+def _slope_of_h(plan: Plan, data: TracedData) -> Any:
+    """Bound the slope of h's terms: no penalty rises faster than its argument's 1-norm."""
+    if (penalties := plan.h.penalties) is None:
+        return np.inf
+    slope = 0.0
+    for units in penalties:
+        matrix, weights = units.argument.matrix, data.read(plan.model.graph.evaluate(units.sizes))
+        slope = slope + abs(weights[matrix.rows // units.width]) @ abs(data.read(matrix.values))
+    return slope

@@ -1,0 +1,144 @@
+"""Lower a polyhedral subproblem to the dense active-set kernel."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxonline._arrays import Array
+from cvxonline._graph.entries import Entries
+from cvxonline._graph.formula import Data
+from cvxonline._native import extension
+from cvxonline._native.builder import ZERO, Builder, NotNative, addresses
+from cvxonline._native.formulas import TracedData
+from cvxonline._native.hinges import Hinges
+from cvxonline._native.layout import Code, QuadraticProgram, Source, Span, SparsePlan, integers
+from cvxonline._native.traced import Traced, cells_of, span_of
+from cvxonline._prox.subproblem.assembly import Subproblem
+from cvxonline._solvers.driver import SolverState
+from cvxonline._solvers.workspace import Start
+
+# Past this many variables, this many that the equalities leave free, or this many rows, a sparse
+# solver is faster.
+MOST_VARIABLES, MOST_FREE, MOST_ROWS = 600, 150, 2000
+TOO_LARGE = "the quadratic program is too large for the dense kernel"
+
+
+class DenseProgram:
+    """argmin alpha h(x) + x' M x / 2 - centre' x, on the kernel.
+
+    Attributes:
+        state: u, which starts with x, then y, and then the iterations.
+    """
+
+    def __init__(self, data: TracedData, subproblem: Subproblem, M: Any, alpha: Any) -> None:
+        structure, builder = subproblem.structure, data.builder
+        if not structure.is_polyhedral:
+            raise NotNative("h has cones, which the dense kernel does not take")
+        self._hinges = Hinges(
+            subproblem, builder.known(cells_of(builder, data[subproblem.program].A))
+        )
+        self._data, self._alpha = data, alpha
+        soft = self._soft = self._hinges.soft_program()
+        self.size, self._width, height = structure.size, soft.P.height, soft.A.height
+        free = self._width - np.count_nonzero(soft.equality)
+        if self._width > MOST_VARIABLES or free > MOST_FREE or height > MOST_ROWS:
+            raise NotNative(TOO_LARGE)
+        P = Traced(builder, np.full((self._width, self._width), ZERO))
+        P[: self.size, : self.size] = M
+        if len(soft.P.rows):
+            P[soft.P.rows, soft.P.cols] += alpha * data.read(soft.P.values)
+        self._P = Entries.of(P.cells)
+        A = Entries(height, soft.A.rows, soft.A.cols, cells_of(builder, data.read(soft.A.values)))
+        equalities = np.flatnonzero(soft.equality)
+        order, self._pivots = _triangular_order(A.take(equalities), builder, self._width)
+        self._order = np.append(equalities[order], np.flatnonzero(~soft.equality))
+        self._A = A.take(self._order)
+        self.state = builder.allocate(self._width + height + 1, Source.TICK)
+
+    def solve(self, centre: Any) -> Traced:
+        """Add the operation, and return x."""
+        data, soft, builder = self._data, self._soft, self._data.builder
+        q = self._alpha * data.read(soft.q) - np.append(centre, np.zeros(self._width - self.size))
+        lower, upper, weights = (data.read(part)[self._order] for part in soft[3:6])
+        parts = q, lower, upper, self._alpha * weights
+        program, reads = describe(builder, self._P, self._A, self._pivots, parts, self.state)
+        builder.emit(Code.SOLVE, self.state, [*reads, self.state], program)
+        return Traced(builder, addresses(self.state)[: self.size])
+
+    def write(self, warm: SolverState | None, cells: Array) -> None:
+        cells[:] = 0.0
+        if warm is not None and warm.start.answer is not None:
+            u, y = self._hinges.condensed(warm.start.answer)
+            cells[:-1] = np.append(u, y[self._order])
+
+    def read(self, cells: Array, alpha: float, data: Data) -> tuple[SolverState, int]:
+        y, iterations = np.empty(len(self._order)), int(cells[-1])
+        y[self._order] = cells[self._width : -1]
+        answer = self._hinges.expanded(cells[: self._width], y, alpha, data)
+        return SolverState(Start(answer._replace(iterations=iterations), alpha=alpha)), iterations
+
+
+def describe(
+    builder: Builder, P: Entries, A: Entries, pivots: Array, vectors: tuple[Any, ...], state: Span
+) -> tuple[int, list[Span]]:
+    """Add a `QuadraticProgram` to the plan, and return its place and the cells that it reads.
+
+    The values of P and A are addresses. `vectors` are q, the two sides and the weights.
+    """
+    size, equalities = P.height, len(pivots)
+    # There is room for some of the equalities to depend on the others.
+    capacity = min(size, max(size - equalities, 0) + equalities // 4 + 2)
+    room = extension.core.room(size, A.height, equalities, capacity, len(P.rows), len(A.rows))
+    values = [builder.contiguous(matrix.values) for matrix in (P, A)]
+    P_plan, A_plan = (
+        SparsePlan(
+            matrix.height,
+            builder.table(matrix.rows.searchsorted(np.arange(matrix.height + 1))),
+            builder.table(matrix.cols),
+            span.start,
+        )
+        for matrix, span in zip((P, A), values)
+    )
+    q, lower, upper, weights = spans = [span_of(builder, vector) for vector in vectors]
+    program = QuadraticProgram(
+        size=size,
+        equalities=equalities,
+        capacity=capacity,
+        P=P_plan,
+        A=A_plan,
+        pivots=builder.table(pivots),
+        q=q.start,
+        lower=lower.start,
+        upper=upper.start,
+        weights=weights.start,
+        u=state.start,
+        y=state.start + size,
+        work=builder.allocate(room[0]).start,
+        marks=builder.allocate_marks(room[1]),
+    )
+    return builder.table([*integers(program)]), values + spans
+
+
+def _triangular_order(E: Entries, builder: Builder, width: int) -> tuple[Array, Array]:
+    """Order the equalities so that each has a variable that no later one has, and return those.
+
+    Elimination then makes no fill, as when dynamics are solved for the next state. Large pivots go
+    first. The rows that have no such variable come last, with -1.
+    """
+    sizes = np.nan_to_num(abs(builder.known(E.values)))  # a parameter may be zero
+    largest = np.full(E.height, np.finfo(float).tiny)
+    np.maximum.at(largest, E.rows, sizes)
+    rows, cols, shares = E.rows, E.cols, sizes / largest[E.rows]
+    order, pivots = [], np.full(E.height, -1)
+    while len(rows):
+        candidates = shares * (np.bincount(cols, minlength=width)[cols] == 1)
+        if not (best := candidates.max()):
+            break
+        chosen = np.flatnonzero(candidates >= best / 2)
+        chosen = chosen[candidates[chosen].argsort()]
+        pivots[rows[chosen]] = cols[chosen]
+        order.append(np.unique(rows[chosen]))
+        is_left = pivots[rows] < 0
+        rows, cols, shares = rows[is_left], cols[is_left], shares[is_left]
+    ordered = np.concatenate([*order, np.flatnonzero(pivots < 0)])
+    return ordered, pivots[ordered]
