@@ -1,5 +1,6 @@
 """What the models are made of: named leaves, ticks, closed loops and accurate solves."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,12 +35,13 @@ def primed(problem, ticks):
 def exact(problem, tick=None):
     """Solve as accurately as Clarabel can, at ``tick`` if given. Return the variables by name."""
     assign(problem, tick or {})
-    for eps in (1e-12, 1e-10, 1e-8):
+    # Clarabel's default long steps can stall on exponential cones, where shorter ones converge.
+    for stride, eps in itertools.product((0.99, 0.7), (1e-12, 1e-10, 1e-8)):
         tolerances = {"tol_gap_abs": eps / 100, "tol_gap_rel": eps, "tol_feas": eps}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                problem.solve("CLARABEL", warm_start=False, **tolerances)
+                problem.solve("CLARABEL", warm_start=False, max_step_fraction=stride, **tolerances)
             except cp.SolverError:
                 status = "failed"
             else:
