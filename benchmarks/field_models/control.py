@@ -220,3 +220,40 @@ def descent(seed=0):
             state = state + np.r_[0.5 * state[3:6] + acceleration / 8, 0.5 * acceleration, -spent]
 
     return ClosedLoop(cp.Problem(cp.Maximize(log_mass[N]), constraints), plant, 60)
+
+
+def deepc(seed=0):
+    """Data-enabled predictive control of two tanks, from PyDeePC's example_mimo_twotank.
+
+    The Hankel matrix is dense. It has 200 samples and a horizon of 25, where the source has 300
+    and 50. The source's unused slacks, which it holds inside a tiny ball, are left out.
+    """
+    rng, samples, past, N = np.random.default_rng(seed), 200, 2, 25
+    A = np.array([[0.70469, 0], [0.24664, 0.70469]])
+    B = np.array([[0.75937, 0.75937], [0.12515, 0]])
+    inputs, outputs, state = rng.standard_normal((samples, 2)), np.zeros((samples, 2)), np.zeros(2)
+    for t in range(samples):
+        outputs[t], state = state + rng.normal(0, 0.01, 2), A @ state + B @ inputs[t]
+    hankel = np.vstack([_hankel(inputs, past + N), _hankel(outputs, past + N)])
+    g, u, y = variable("g", hankel.shape[1]), variable("u", 2 * N), variable("y", 2 * N)
+    last_u, last_y = parameter("last_u", 2 * past), parameter("last_y", 2 * past)
+    cost = cp.sum_squares(y - parameter("level")) + 2 * cp.norm1(g)
+    constraints = [hankel @ g == cp.hstack([last_u, u, last_y, y]), u >= -1, u <= 1]
+
+    def plant(log):
+        rng, state = np.random.default_rng(seed + 1), np.zeros(2)
+        moves, readings = np.zeros(2 * past), np.zeros(2 * past)
+        for k in itertools.count():
+            target = 1.0 if k < 20 else 0.5
+            move = (yield {"last_u": moves, "last_y": readings, "level": target})["u"][:2]
+            moves = np.r_[moves[2:], move]
+            readings = np.r_[readings[2:], state + rng.normal(0, 0.01, 2)]
+            state = A @ state + B @ move
+            log.append((np.sum((state - target) ** 2), 0))
+
+    return ClosedLoop(cp.Problem(cp.Minimize(cost), constraints), plant, 40)
+
+
+def _hankel(signal, depth):
+    """A column for each run of ``depth`` samples."""
+    return np.array([signal[t : t + depth].ravel() for t in range(len(signal) - depth + 1)]).T

@@ -1,4 +1,6 @@
-"""Smoothing, classification and images. Each is ``f(seed=0) -> (problem, ticks)``."""
+"""Smoothing, classification, images and tomography. Each is ``f(seed=0) -> (problem, ticks)``."""
+
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -58,3 +60,32 @@ def inpainting(seed=0):
 
     ticks = ({"frame": 0.2 + 0.01 * j + 0.5 * disc(k)} for k in range(60))
     return primed(cp.Problem(cp.Minimize(cp.tv(U)), [agrees]), ticks)
+
+
+def tomography(seed=0):
+    """Bootstrap fits of a synthetic three-qubit state, an SDP, from qiskit-experiments."""
+    rng, M = np.random.default_rng(seed), _pauli_measurements()
+    real, imaginary = variable("re", (8, 8), symmetric=True), variable("im", (8, 8))
+    odds = M.real @ cp.vec(real, order="C") - M.imag @ cp.vec(imaginary, order="C")
+    constraints = [
+        imaginary == -imaginary.T,
+        cp.bmat([[real, -imaginary], [imaginary, real]]) >> 0,
+        cp.trace(real) == 1,
+    ]
+
+    def frequencies(chances):
+        return rng.multinomial(1024, chances.reshape(27, 8)).ravel() / 1024
+
+    ghz = np.r_[1, np.zeros(6), 1j] / 2**0.5
+    state = 0.95 * np.outer(ghz, ghz.conj()) + 0.05 * np.eye(8) / 8
+    measured = frequencies((M @ state.ravel()).real)
+    problem = cp.Problem(cp.Minimize(cp.norm(odds - parameter("seen", 216))), constraints)
+    return primed(problem, ({"seen": frequencies(measured)} for _ in range(40)))
+
+
+def _pauli_measurements():
+    """The map from a flattened state to the chances of 8 outcomes in each of 27 bases."""
+    kets = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]])
+    bases = (kets / np.linalg.norm(kets, axis=1, keepdims=True)).reshape(3, 2, 2)
+    probes = np.vstack([np.kron(np.kron(a, b), c) for a, b, c in product(bases, repeat=3)])
+    return np.einsum("ki,kj->kij", probes.conj(), probes).reshape(216, 64)

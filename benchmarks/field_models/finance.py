@@ -1,4 +1,4 @@
-"""Portfolios."""
+"""Portfolios, risk models, bets and a retirement plan."""
 
 import cvxpy as cp
 import numpy as np
@@ -81,3 +81,91 @@ def cvar(seed=0):
     first = 600 + seed % START_DAYS
     days = range(first, first + TICKS)
     return primed(problem, ({"R": returns[day - year : day]} for day in days))
+
+
+def experts(seed=0):
+    """Daily weights of five covariance predictors by likelihood, from cvxgrp/cov_pred_finance.
+
+    Real returns. Each expert is one exponentially weighted average, at the source's half-lives.
+    """
+    returns, half_lives, window = stock_returns(), np.array([21, 63, 125, 250, 500]), 10
+    n, first = returns.shape[1], 600 + TICKS * (seed % 7)
+    w, D, C = variable("w", 5), parameter("D", (n * window, 5)), parameter("C", (5, 5))
+    likelihood = cp.sum(cp.log(D @ w)) - cp.sum_squares(C.T @ w) / 2
+
+    def days():
+        decay, total, mass = 0.5 ** (1 / half_lives)[:, None, None], 0, 0
+        diagonals, whitened = [], []
+        for day, today in enumerate(returns[: first + TICKS]):
+            if day > first - window:
+                whiteners = np.linalg.cholesky(np.linalg.inv(total / mass))
+                diagonals.append(np.einsum("kii->ik", whiteners))
+                whitened.append(np.einsum("kij,i->jk", whiteners, today))
+            if day >= first:
+                Z = np.vstack(whitened[-window:])
+                yield {"D": np.vstack(diagonals[-window:]), "C": np.linalg.cholesky(Z.T @ Z)}
+            total, mass = decay * total + np.outer(today, today), decay * mass + 1
+
+    return primed(cp.Problem(cp.Maximize(likelihood), [cp.sum(w) == 1, w >= 0]), days())
+
+
+def kelly(seed=0):
+    """Risk-constrained Kelly bets as the aversion rises, from cvxgrp/kelly_code (random data)."""
+    rng, bets, outcomes = np.random.default_rng(seed), 20, 100
+    chance, payoff = rng.random(outcomes), rng.uniform(0.7, 1.3, (outcomes, bets))
+    for extreme in (0.1, 2.5):
+        payoff[rng.integers(outcomes, size=30), rng.integers(bets, size=30)] = extreme
+    chance /= chance.sum()
+    payoff[:, -1] = 1  # cash
+    b, aversion = variable("b", bets), parameter("aversion", nonneg=True)
+    growth = cp.log(payoff @ b)
+    constraints = [cp.sum(b) == 1, b >= 0, cp.log_sum_exp(np.log(chance) - aversion * growth) <= 0]
+    ticks = ({"aversion": value} for value in np.linspace(2, 10, 40))
+    return primed(cp.Problem(cp.Maximize(chance @ growth), constraints), ticks)
+
+
+def retirement(seed=0):
+    """Yearly withdrawals under US tax brackets, in thousands of dollars, from cvxgrp/retirement.
+
+    An LP with many minimisers. The accounts are a brokerage, an IRA and a Roth IRA. The horizon
+    stays at 30 years. The pension, the required withdrawals and the returns are synthetic.
+    """
+    T, growth = 30, np.diag([1.033, 1.057, 1.057])
+    brackets = [0, 11.6, 47.15, 100.525, 191.95, 243.725, 609.35]
+    rises = np.diff([0.1, 0.12, 0.22, 0.24, 0.32, 0.35, 0.37], prepend=0)
+    held, spend = variable("held", (3, T + 1), nonneg=True), variable("spend", nonneg=True)
+    tax, sell = variable("tax", T, nonneg=True), variable("sell", T)
+    convert, ira, roth = (variable(name, T, nonneg=True) for name in ("convert", "ira", "roth"))
+    now, pension = parameter("now", 3, nonneg=True), parameter("pension", T)
+    target, required = parameter("target"), parameter("required", T, nonneg=True)
+    gain = parameter("gain", nonneg=True)
+    taken, income = cp.vstack([sell, convert + ira, roth - convert]), convert + ira + pension
+    owed = sum(rise * cp.pos(income - bracket) for rise, bracket in zip(rises, brackets))
+    constraints = [
+        held[:, 0] == now,
+        held[:, 1:] == growth @ (held[:, :-1] - taken),
+        taken <= held[:, :-1],
+        cp.sum(taken, axis=0) + pension == spend + tax,
+        ira >= cp.multiply(required, held[1, :-1]),
+        tax >= owed + 0.15 * gain * cp.pos(sell),
+    ]
+    worth = cp.sum(held[:, T]) - 500 * cp.pos(target - spend)
+
+    def plant(log):
+        rng, in_stocks = np.random.default_rng(seed), np.array([0.4, 1, 1])
+        while True:  # one retiree after another
+            balances = np.array([200.0, 400, 200])
+            for age in range(65, 85):
+                ages = age + np.arange(T)
+                plan = yield {
+                    "now": balances,
+                    "pension": 47.0 * (ages >= 70),
+                    "target": 58.0,
+                    "gain": 1 - 0.5 / 1.03 ** (age - 65),
+                    "required": (ages >= 73) / np.maximum(26.5 - 0.8 * (ages - 73), 3),
+                }
+                log.append((500 * max(58 - plan["spend"], 0), 0))
+                market = np.exp(rng.normal(0, 0.1) * in_stocks)
+                balances = np.maximum(plan["held"][:, 1], 0).round(6) * market
+
+    return ClosedLoop(cp.Problem(cp.Maximize(worth), constraints), plant, 60)
