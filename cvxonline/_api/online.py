@@ -6,7 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxonline._api.tracker import Tracker, compile
+from cvxonline._api.tracker import SolvingTracker, Tracker
+from cvxonline._compiler.options import parse
 from cvxonline._errors import CompileError, warn_once
 from cvxonline._model.internals import all_parameters
 from cvxonline._model.solve_results import record_solve, record_statistics
@@ -75,7 +76,7 @@ def _renewed(problem: cp.Problem, keywords: dict[str, Any], cached: _Cached | No
             return _Cached(cached.tracker, keywords)
         if _is_same(options.get("x0"), old.get("x0")):
             options.pop("x0", None)  # the run has left it behind
-    tracker = compile(problem, **options)
+    tracker = SolvingTracker(problem, parse(options))
     if not (cached or options or all_parameters(problem)):
         warn_once(_NO_PARAMETERS)
     return _Cached(tracker, keywords)

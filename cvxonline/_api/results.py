@@ -3,6 +3,7 @@
 import html
 import weakref
 from collections.abc import Callable, Sequence
+from math import isfinite
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import cvxpy as cp
@@ -163,7 +164,7 @@ class Step(_WithDuals):
     def _source(self) -> Any:
         return self._snapshot and self._snapshot[0].source
 
-    @_Lazy
+    @property
     def _auditor(self) -> Auditor:
         return self._source.auditor
 
@@ -209,12 +210,13 @@ class Step(_WithDuals):
     @_Lazy
     def prox_iters(self) -> int:
         """The iterations that the prox took in those steps. A closed form takes none."""
-        return int(self._record.iterations)
+        found = self._snapshot and self._snapshot[0].reader.iterations(self._snapshot[3])
+        return int(self._record.iterations) if found is None else found
 
     @_Lazy
     def status(self) -> str:
         """Either "ok", or "capped" when a cap or a limit ended the work or `tol` was missed."""
-        if self.is_native and self._auditor.trusts_convergence:
+        if self._snapshot and self._snapshot[0].source.auditor.trusts_convergence:
             return "ok"
         with self._source.lock:
             record, meets_tol = self._record, self._auditor.meets_tol
@@ -224,6 +226,8 @@ class Step(_WithDuals):
     @_Lazy
     def objective(self) -> float:
         """The objective at this point, in the problem's own sign, without the constraints."""
+        if (taken := self._snapshot) and isfinite(found := taken[0].reader.objective(taken[3])):
+            return found
         model = self._auditor.plan.model
         return model.sign * model.objective(self._x, self._record.tick.data)
 

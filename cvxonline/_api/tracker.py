@@ -85,6 +85,8 @@ class Tracker:
     A tick that raises leaves the tracker, the variables and the parameters as they were.
     """
 
+    _finds_objective = False
+
     def __init__(self, problem: cp.Problem, options: Options | None = None) -> None:
         if not isinstance(options, Options):
             raise TypeError("Make a tracker with cvxonline.compile(problem, **options).")
@@ -95,7 +97,9 @@ class Tracker:
         self._auditor, self._points = Auditor(plan), PointReader(self._layout)
         self._duals = TickDuals(plan)
         self._source = StepSource(self._layout, self._auditor, threading.RLock(), self._duals)
-        self._native, self._why_not_native = native_ticks(plan, self._engine, self._intake)
+        self._native, self._why_not_native = native_ticks(
+            plan, self._engine, self._intake, self._finds_objective
+        )
         self._enter = _enter_python if self._native is None else self._native.step
         if self._native is not None:
             self._native.connect(Step)
@@ -295,3 +299,9 @@ class Tracker:
     def _fingerprint(self) -> Fingerprint:
         model = self._plan.model
         return Fingerprint(model.problem, model.layout.variables + model.parameters)
+
+
+class SolvingTracker(Tracker):
+    """One for the solve methods. They read every tick's objective, so C finds it with the tick."""
+
+    _finds_objective = True

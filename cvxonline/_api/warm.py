@@ -11,7 +11,7 @@ import numpy as np
 from cvxonline._api.first_solve import solve_small_qp
 from cvxonline._api.online import OTHER_MODES
 from cvxonline._api.results import Step
-from cvxonline._api.tracker import Tracker
+from cvxonline._api.tracker import SolvingTracker, Tracker
 from cvxonline._arrays import norm
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._compiler.options import parse
@@ -121,7 +121,7 @@ class _Loop:
     def _compile(self, tol: Any, time_limit: Any) -> None:
         options = parse({"tol": "auto" if tol is None else tol, "time_limit": time_limit})
         try:
-            self._tracker = Tracker(self._problem, options)
+            self._tracker = SolvingTracker(self._problem, options)
         except Exception as error:
             reraise_external(error)
             self._tracker, self._refusal = None, _reason(error)
@@ -141,7 +141,7 @@ class _Loop:
                 raise
             reraise_external(error)
             return error
-        multipliers = partial(tracker._duals.of, step._record, arguments)
+        multipliers = partial(_multipliers, step, arguments)
         self._recorder.record(np.float64(step.objective), status, step, multipliers)
         record_statistics(self._problem, step.time, step.prox_iters or step.steps, compilation)
         if self._setbacks:
@@ -219,6 +219,10 @@ def _status(step: Step, time_limit: Any) -> str:
     if step.error_bound <= AUTO_DISTANCE * norm(step._x):  # so the caller's tol is out of reach
         return cp.OPTIMAL_INACCURATE
     raise StepError("It ended short of its tolerance.")
+
+
+def _multipliers(step: Step, arguments: dict[str, Any]) -> Any:
+    return step._source.duals.of(step._record, arguments)
 
 
 def _reason(error: BaseException) -> str:

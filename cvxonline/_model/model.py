@@ -115,7 +115,7 @@ class Model:
     def objective(self, x: Array, data: Data) -> float:
         """Return the objective to be minimised, without the constraints."""
         with np.errstate(all="ignore"):
-            return float(self._objective(x, data)[0])
+            return float(self.objective_vector(x, data)[0])
 
     def violation(self, x: Array, data: Data) -> float:
         """Return the largest constraint violation."""
@@ -130,7 +130,8 @@ class Model:
         return total([Entries.empty(1), *(term.form for term in terms)])
 
     @cached_property
-    def _objective(self) -> Callable[[Array, Data], Array]:
+    def objective_vector(self) -> Callable[[Array, Data], Array]:
+        """The same as a vector of one entry."""
         return evaluator(self.graph, self.sum_of(self.terms))
 
     @cached_property

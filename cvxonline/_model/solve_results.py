@@ -89,16 +89,11 @@ class Recorder:
     """Leaves on a problem what CVXPY's `unpack` does, but for duals that are found when read."""
 
     def __init__(self, problem: Tree) -> None:
-        self._problem, self._constraints = problem, problem.constraints
+        self._problem = problem
         self._variables = problem.variables()
         self._diagonal = [v for v in self._variables if v.attributes["diag"] and v.ndim == 2]
         self._scalars = [v for v in self._variables if v.num_attributes and not v.ndim]
-        self._duals = [dual for c in self._constraints for dual in c.dual_variables]
-        self._owners = {
-            id(dual): (constraint, place)
-            for constraint in self._constraints
-            for place, dual in enumerate(constraint.dual_variables)
-        }
+        self._duals = _DualSource(problem.constraints)
 
     def values(self) -> list[Any]:
         return [variable.__dict__[VALUE] for variable in self._variables]
@@ -117,20 +112,38 @@ class Recorder:
         """The variables hold `point` already. `multipliers` is called at most once."""
         problem, duals = self._problem, _Deferred(lambda: _known(multipliers()))
         primal = _Deferred(lambda: {variable.id: point[variable] for variable in self._variables})
-
-        def source(dual: Tree) -> Any:
-            constraint, place = self._owners[id(dual)]
-            return dual_parts(constraint, duals.get(constraint.id))[place]
-
         for variable in self._diagonal:
             variable.save_value(variable.value.todia())
         for variable in self._scalars:  # CVXPY leaves only the plain ones as arrays
             variable.save_value(variable.value[()])
-        for dual in self._duals:
-            dual.__dict__[_SOURCE] = source
-            dual.__class__ = _PendingDual
+        self._duals.renew(duals)
         problem._value, problem._status = value, status
         problem._solution = Solution(status, value, primal, duals, {})
+
+
+class _DualSource:
+    """Gives pending dual variables their values. A tick visits only those that were read or set."""
+
+    def __init__(self, constraints: list[Tree]) -> None:
+        self.settled = [dual for constraint in constraints for dual in constraint.dual_variables]
+        self._owners = {
+            id(dual): (constraint, place)
+            for constraint in constraints
+            for place, dual in enumerate(constraint.dual_variables)
+        }
+
+    def renew(self, multipliers: Mapping[int, Any]) -> None:
+        self._multipliers = multipliers
+        while self.settled:
+            dual = self.settled[-1]
+            if (other := dual.__dict__.get(_SOURCE, self)) is not self:
+                other.settled.append(dual)  # its constraint is in another problem too
+            dual.__dict__[_SOURCE], dual.__class__ = self, _PendingDual
+            self.settled.pop()
+
+    def __call__(self, dual: Tree) -> Any:
+        constraint, place = self._owners[id(dual)]
+        return dual_parts(constraint, self._multipliers.get(constraint.id))[place]
 
 
 def _known(multipliers: Mapping[int, Any]) -> dict[int, Any]:
@@ -180,7 +193,8 @@ class _PendingDual(cp.Variable):
     @_value.setter
     def _value(self, value: Any) -> None:
         self.__dict__[VALUE] = value
-        self.__dict__.pop(_SOURCE, None)
+        if source := self.__dict__.pop(_SOURCE, None):
+            source.settled.append(self)
         self.__class__ = cp.Variable
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -13,11 +13,11 @@ from cvxonline._input.intake import Intake
 from cvxonline._input.reader import Reader
 from cvxonline._model.model import Model
 from cvxonline._native import extension, layout
-from cvxonline._native.builder import ZERO, Builder, NotNative, addresses, require_small
+from cvxonline._native.builder import ZERO, Builder, NotNative, addresses, attempt, require_small
 from cvxonline._native.formulas import TracedData
 from cvxonline._native.layout import Source, Span, Tape
 from cvxonline._native.proxes import KERNELS
-from cvxonline._native.traced import Traced, traced
+from cvxonline._native.traced import Traced, span_of, traced
 
 # Parameters share the bits from this one on, so that a change redoes little but what it must.
 _FIRST_BIT, _BITS = len(Source), 31 - len(Source)
@@ -56,11 +56,17 @@ class Assembly:
         self.inputs.append(layout.Input(*span, source, *rules))
         return Traced(self.builder, cells.reshape(reader.shape))
 
-    def add_vector(self, size: int) -> Traced:
-        """Return an input that only Python gives, and so needs no check."""
-        span = self.builder.allocate(size, Source.TICK, np.nan)
-        self.inputs.append(layout.Input(*span, Source.TICK, ZERO, 0, 0, 0, 0, 0))
-        return traced(self.builder, span)
+    def objective(self, model: Model | None, x: Span, tapes: dict[Tape, set[int]]) -> Span:
+        """Add the objective at the tick's last x. It is NaN with no model, or if it cannot be."""
+        builder, guards = self.builder, len(self.builder.guards)
+        # A copy, so that it shares no operation with the readings, which see the x before.
+        end = traced(builder, x) * np.ones(x.size)
+        value, _ = attempt(lambda: model and model.sign * model.objective_vector(end, self.data))
+        own = builder.guards[guards:]
+        del builder.guards[guards:]
+        span = span_of(builder, np.nan if value is None else value)
+        tapes[Tape.OBJECTIVE] = builder.tape([span], () if value is None else own)
+        return span
 
     def with_readings(
         self, model: Model, intake: Intake, x: Traced

@@ -1,11 +1,12 @@
 """Collect cells and operations, and pack them into the arrays that the core runs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._external import reraise_external
 from cvxonline._native.layout import Code, List, Operation, Plan, Span, Tape, integers
 
 # The addresses of two constants. A cell at ZERO is a structural zero, which products skip.
@@ -17,6 +18,18 @@ _VECTOR_WIDTH = 4
 
 class NotNative(Exception):
     """The core cannot do this. The message completes "Ticks run in Python, since"."""
+
+
+def attempt(lowering: Callable[[], Any]) -> tuple[Any, str]:
+    """Return what a lowering makes, or else None and why it could not."""
+    try:
+        with np.errstate(all="ignore"):
+            return lowering(), ""
+    except Exception as error:  # code that is not meant to be traced may raise anything
+        reraise_external(error)
+        if isinstance(error, NotNative):
+            return None, str(error)
+        return None, f"a formula could not be lowered ({type(error).__name__}: {error})"
 
 
 class Memory(NamedTuple):

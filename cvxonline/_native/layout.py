@@ -65,6 +65,7 @@ class Tape(_FromZero):
     PROX = auto()
     QUICK = auto()
     SETTLED = auto()
+    OBJECTIVE = auto()
 
 
 class Rule(_FromZero):

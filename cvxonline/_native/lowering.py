@@ -31,7 +31,10 @@ _MOST_PRODUCTS = 500_000
 
 
 class Lowered(NamedTuple):
-    """A tick in the core. Its log holds `steps` times the `moves`, and then the `outputs`."""
+    """A tick in the core. Its log holds `steps` times the `moves`, and then the `outputs`.
+
+    Those start with x, and end with the corrections and then the objective.
+    """
 
     runner: Any
     arena: Array
@@ -47,7 +50,7 @@ class Lowered(NamedTuple):
     steps: int = 0
 
 
-def lower(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
+def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
     """Raise `NotNative` with the reason, if the core cannot do this tracker's ticks."""
     options = plan.options
     for name in ("gradient", "feasible", "time_limit", "accelerate"):
@@ -63,8 +66,8 @@ def lower(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
     size = plan.model.graph.extent + sum(slot.reader.entries for slot in intake.slots)
     require_small(np.inf if size > _LARGEST_MODEL and not options.native else 0)
     if is_whole:
-        return _whole(plan, _small_direct(plan, engine), intake)
-    return _plain_steps(plan, engine, intake)
+        return _whole(plan, _small_direct(plan, engine), intake, with_objective)
+    return _plain_steps(plan, engine, intake, with_objective)
 
 
 def _small_direct(plan: Plan, engine: Engine) -> Direct:
@@ -86,7 +89,7 @@ def _small_direct(plan: Plan, engine: Engine) -> Direct:
     return direct
 
 
-def _whole(plan: Plan, direct: Direct, intake: Intake) -> Lowered:
+def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> Lowered:
     assembly, size = Assembly(plan.model, intake), plan.g.size
     builder, data, block = assembly.builder, assembly.data, direct.prox.solver_block
     assert block is not None
@@ -97,14 +100,15 @@ def _whole(plan: Plan, direct: Direct, intake: Intake) -> Lowered:
     # The readings are compared with x before the solve overwrites it.
     formulas = builder.tape(corrections.values())
     program.solve(-direct.gradient(np.zeros(size), measured))
-    outputs = [program.state, *corrections.values()]
     tapes = {Tape.FORMULAS: formulas | builder.tape([program.state])}
+    objective = assembly.objective(plan.model if with_objective else None, x, tapes)
+    outputs = [program.state, *corrections.values(), objective]
     runner, arena = assembly.pack(tapes, [program.state], outputs=outputs)
     inputs, calls = [Span(*given[:2]) for given in assembly.inputs], bool(data.callbacks)
     return Lowered(runner, arena, inputs, x, [program], corrections, outputs, calls, direct)
 
 
-def _plain_steps(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
+def _plain_steps(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
     assembly, g, rule = Assembly(plan.model, intake), plan.g, engine.rule
     builder, data, tapes = assembly.builder, assembly.data, dict[Tape, set[int]]()
     x, gradient, *work = (builder.allocate(g.size, Source.TICK) for _ in range(4))
@@ -160,7 +164,9 @@ def _plain_steps(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
         needs_advice.start,
     )
     kept, steps = [warm.state for warm in warms if warm is not None], plan.options.steps or 1
-    moves, outputs = [x, gradient, alpha, *kept], [x, memory, needs_advice, *corrections.values()]
+    objective = assembly.objective(plan.model if with_objective else None, x, tapes)
+    moves = [x, gradient, alpha, *kept]
+    outputs = [x, memory, needs_advice, *corrections.values(), objective]
     tapes[Tape.FORMULAS] = builder.tape([h_slope, *corrections.values()])
     runner, arena = assembly.pack(tapes, [x, memory, *kept], moves, outputs, steps=steps, step=step)
     inputs = [Span(*given[:2]) for given in assembly.inputs]

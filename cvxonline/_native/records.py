@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import hypot
+from struct import Struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
 
 _MOST_RISES = 2**31
+_cell = Struct("d").unpack_from
 
 
 def write_state(lowered: Lowered, state: State) -> None:
@@ -44,12 +46,23 @@ class LogReader:
         self._plan, self._direct, self._warms = plan, lowered.direct, lowered.warms
         self._steps, self._corrections = lowered.steps, lowered.corrections
         self._moves, self._outputs = _places(lowered.moves), _places(lowered.outputs)
+        self._has_solver = plan.prox.solver_block is not None
         self._first_output = lowered.steps * sum(span.size for span in lowered.moves)
         # Each tick's formulas start from those of the last that was read, as they do in Python.
         self.data = Data()
 
     def x(self, log: bytes) -> Array:
         return np.frombuffer(log, float, self._plan.g.size, 8 * self._first_output)
+
+    def objective(self, log: bytes) -> float:
+        """Return the objective, or NaN if the core did not find it."""
+        return _cell(log, -8)[0]
+
+    def iterations(self, log: bytes) -> int | None:
+        """Return the prox's iterations, if they can be read with no record."""
+        if self._direct is None:
+            return None if self._has_solver else 0
+        return int(_cell(log, 8 * (self._outputs[0].stop - 1))[0])
 
     def needs_advice(self, log: bytes) -> bool:
         return self._direct is None and bool(self._split(log)[1][2].item())
@@ -123,7 +136,7 @@ class LogReader:
         return moves, [cells[first:][place] for place in self._outputs]
 
     def _readings(self, log: bytes) -> list[Array]:
-        return self._split(log)[1][-len(self._corrections) :]
+        return self._split(log)[1][-1 - len(self._corrections) : -1]
 
 
 def _places(spans: Sequence[Span]) -> list[slice]:

@@ -5,7 +5,6 @@ begins in Python, which takes in the values and then offers them to `advance`.
 """
 
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ import numpy as np
 from cvxonline._backoff import Setback
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError
-from cvxonline._external import reraise_external
 from cvxonline._input.intake import Intake
 from cvxonline._input.shared import storage
 from cvxonline._model.internals import VALUE
-from cvxonline._native.builder import NotNative
+from cvxonline._native.builder import attempt
 from cvxonline._native.lowering import Lowered, lower
 from cvxonline._native.records import LogReader, Snapshot, Stretch, write_state
 from cvxonline._step.engine import Engine
@@ -28,23 +26,13 @@ from cvxonline._step.tick import Tick
 _LONGEST_WAIT = 32
 
 
-def attempt(lowering: Callable[[], Any]) -> tuple[Any, str]:
-    """Return what a lowering makes, or else None and why it could not."""
-    try:
-        with np.errstate(all="ignore"):
-            return lowering(), ""
-    except Exception as error:  # code that is not meant to be traced may raise anything
-        reraise_external(error)
-        if isinstance(error, NotNative):
-            return None, str(error)
-        return None, f"a formula could not be lowered ({type(error).__name__}: {error})"
-
-
-def native_ticks(plan: Plan, engine: Engine, intake: Intake) -> tuple["NativeTicks | None", str]:
+def native_ticks(
+    plan: Plan, engine: Engine, intake: Intake, with_objective: bool
+) -> tuple["NativeTicks | None", str]:
     """Return a tracker's native ticks, or else None and why it has none."""
     if plan.options.native is False:
         return None, "native=False is set"
-    lowered, reason = attempt(lambda: lower(plan, engine, intake))
+    lowered, reason = attempt(lambda: lower(plan, engine, intake, with_objective))
     if lowered is None and plan.options.native:
         raise CompileError(f"native=True, but ticks cannot run in C, since {reason}.")
     return lowered and NativeTicks(plan, engine, intake, lowered), reason

@@ -6,8 +6,6 @@ import numpy as np
 
 from cvxonline._arrays import EPSILON, Array
 
-# A sum may be off by this share of the sizes of its terms.
-TERM_ROUNDING = 64 * EPSILON
 # The rows' forces on a variable may miss the objective's slope by this share of their sizes.
 IMBALANCE = 1e-12
 
@@ -27,7 +25,7 @@ def is_optimal(
     only as rounding, so the origin matters no more than it must. The objective's value is not used,
     and a row that u does not touch has no multiplier, so neither can widen a tolerance.
     """
-    rows, blur = A @ u, TERM_ROUNDING * (abs(A) @ abs(u))
+    rows, blur = A @ u, _rounding(A, u)
     above, below = rows - upper, lower - rows
     # The nearest multipliers that the rows' values allow. A broken constraint's is infinite.
     least = np.where(above > blur, weights, np.where(below >= -blur, -weights, 0.0))
@@ -38,6 +36,13 @@ def is_optimal(
     # Multipliers that only cancel each other could be of any size, and so earn no allowance.
     slopes = abs(gradient) + abs(A).T @ np.where(weights < np.inf, abs(allowed), 0.0)
     support = min(np.max(slopes / forces, where=forces > 0, initial=0.0), 1.0)
-    allowance = TERM_ROUNDING * (abs(P) @ abs(u)) + IMBALANCE * support * forces
+    allowance = _rounding(P, u) + IMBALANCE * support * forces
+    residual = abs(gradient + A.T @ allowed) + EPSILON * forces  # with what its sum may have lost
     is_finite = all(np.isfinite(part).all() for part in (u, y, blur, allowed, allowance))
-    return is_finite and bool((abs(gradient + A.T @ allowed) <= allowance).all())
+    is_defined = not np.isnan([lower, upper, weights]).any()
+    return is_finite and is_defined and bool((residual <= allowance).all())
+
+
+def _rounding(matrix: Any, u: Array) -> Array:
+    """Return how far off matrix @ u may be. Below the last figure, a square underflows."""
+    return 64 * EPSILON * (abs(matrix) @ abs(u)) + 1e-150

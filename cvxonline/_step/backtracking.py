@@ -11,7 +11,7 @@ from cvxonline._step.parts.length_limit import SAFE_MOVE
 from cvxonline._step.parts.local_curvature import LocalCurvature
 from cvxonline._step.state import State
 from cvxonline._step.step import Move
-from cvxonline._step.stepper import HUGE, Stepper
+from cvxonline._step.stepper import HUGE_SQUARE, Stepper
 from cvxonline._step.tick import Tick
 from cvxonline._tolerances import CURVATURE_PROBE, NEGLIGIBLE_MOVE
 
@@ -138,4 +138,8 @@ class Backtracking:
 def _relative_length(move: Move) -> float:
     """Return the length of the gradient step, as a multiple of the start's."""
     size = dot(move.x, move.x) or min(dot(move.z, move.z), 1.0)
-    return min(move.alpha * norm(move.M.solve(move.gradient)) / sqrt(size), HUGE) if size else 1.0
+    return (
+        min(move.alpha * norm(move.M.solve(move.gradient)) / sqrt(size), HUGE_SQUARE)
+        if size
+        else 1.0
+    )

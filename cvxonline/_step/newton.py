@@ -18,7 +18,7 @@ from cvxonline._step.parts.growth import diverged
 from cvxonline._step.parts.length_limit import LONGEST_MOVE, objective_slope
 from cvxonline._step.state import State
 from cvxonline._step.step import Move, step
-from cvxonline._step.stepper import HUGE, Method, Stepper
+from cvxonline._step.stepper import HUGE_SQUARE, Method, Stepper
 from cvxonline._step.tick import Tick
 from cvxonline._tolerances import FLAT_CURVATURE, LEAST_DAMPING, NEGLIGIBLE_MOVE, NEWTON_RIDGE
 
@@ -104,7 +104,10 @@ class Newton:
         with np.errstate(all="ignore"):
             for _ in range(_TRIES):
                 M = undamped.plus(np.full(len(x), damping)) if damping else undamped
-                if not dot(x, x) * max(largest * largest, 1.0) + dot(gradient, gradient) < HUGE:
+                if (
+                    not dot(x, x) * max(largest * largest, 1.0) + dot(gradient, gradient)
+                    < HUGE_SQUARE
+                ):
                     raise diverged("The step is not finite")
                 data, warm = tick.data, state.newton
                 try:

@@ -16,10 +16,12 @@ from cvxonline._step.step import Move, step
 from cvxonline._step.tick import Tick
 
 # A squared length beyond this is about to overflow.
-HUGE = 1e300
+HUGE_SQUARE = 1e300
 # A step that was checked vouches for step sizes, and for moves, up to these multiples of its own.
 _ALPHA_HEADROOM, _MOVE_HEADROOM = 10.0, 100.0
 _MOST_RESIZINGS = 8
+# Steps that grow by this factor without a break are diverging.
+_MOST_GROWTH = 1e6
 
 
 class Estimator(Protocol):
@@ -92,7 +94,7 @@ class Stepper:
         alpha: float,
         accuracy: float | None,
     ) -> Move:
-        if not alpha / tick.metric.least_entry * norm(gradient) < HUGE**0.5:
+        if not alpha / tick.metric.least_entry * norm(gradient) < HUGE_SQUARE**0.5:
             raise diverged("The step is not finite")
         return step(
             x, gradient, alpha, tick.metric, self.prox, tick.data, state.prox, self.cap, accuracy
@@ -103,7 +105,9 @@ class Stepper:
             move = domain.defined(self.plan, tick, move)
         return state.moved(move), move
 
-    def watch_growth(self, tick: Tick, state: State, move: Move, most: float = 1e6) -> State:
+    def watch_growth(
+        self, tick: Tick, state: State, move: Move, most: float = _MOST_GROWTH
+    ) -> State:
         """Raise once the steps have grown `most` times without a break, unless the data did."""
         growth = state.growth.after(move)
         if growth.exceeds(most):
@@ -137,14 +141,16 @@ class Stepper:
         known, limit = state.length_limit.sized(x)
         size = known or 1.0
         slope = objective_slope(self.plan, tick, x, gradient, size)
-        if not (slope < np.inf and dot(gradient, gradient) < HUGE):
+        if not (slope < np.inf and dot(gradient, gradient) < HUGE_SQUARE):
             raise diverged("The gradient is not finite")
         for _ in range(_MOST_RESIZINGS):
             length = alpha if alpha * slope <= LONGEST_MOVE * size else SAFE_MOVE * size / slope
             move = self.propose_as_given(tick, state, x, gradient, length, accuracy)
             if length == alpha:
                 longest = alpha / tick.metric.least_entry
-                moved = min(_MOVE_HEADROOM * max(norm(move.y), longest * norm(gradient)), HUGE**0.5)
+                moved = min(
+                    _MOVE_HEADROOM * max(norm(move.y), longest * norm(gradient)), HUGE_SQUARE**0.5
+                )
                 limit = LengthLimit(_ALPHA_HEADROOM * longest, moved, limit.largest)
                 break
             found = max(norm(move.z), known)

@@ -100,8 +100,10 @@ static inline Blocking move_multipliers(Solver *s, int count, double longest) {
     Blocking blocking = {longest, -1};
     for (int i = 0; i < count; i++)
         limit_step(s, i, s->change[i], &blocking);
-    for (int i = 0; i < count; i++)
+    for (int i = 0; i < count; i++) {
         s->y[s->working[i]] += blocking.step * s->change[i];
+        s->y_change[s->working[i]] += blocking.step * s->change[i];
+    }
     if (blocking.place >= 0) {
         const int row = s->working[blocking.place];
         s->y[row] = bound_towards(s, row, s->change[blocking.place]);
@@ -115,7 +117,8 @@ static inline int approach_stationary_point(Solver *s) {
     const int n = s->counts->free_count, count = s->counts->working_count;
     double *t = s->projection;
     for (int i = 0; i < count; i++) {
-        const double target = side_of(s, s->working[i]) - s->values[s->working[i]];
+        const int row = s->working[i];
+        const double target = beyond_rounding(side_of(s, row) - s->values[row], s->terms[row]);
         t[i] = (target - dot(i, row_of_C(s, i), t)) / row_of_C(s, i)[i];
     }
     for (int i = 0; i < count; i++)
@@ -142,7 +145,8 @@ static inline int most_violated(const Solver *s, double *direction) {
         const double above = y > 0 ? 0 : move - (y < 0 ? lower : upper);
         const double below = y < 0 ? 0 : (y > 0 ? upper : lower) - move;
         const double excess = larger(above, below), reach = s->row_reach[i];
-        if (excess > s->blurs[i] + NOISE * s->longest * reach && excess > worst * reach) {
+        const double blur = rounding_of(s->terms[i]) / 2 + NOISE * s->longest * reach;
+        if (excess > blur && excess > worst * reach) {
             worst = excess / reach;
             found = i;
             *direction = above > below ? 1 : -1;
@@ -205,20 +209,20 @@ static RowStatus status_from(const Solver *s, int row) {
 void co_resume(Solver *s) {
     if (s->counts->updates > MOST_UPDATES)
         s->counts->updates = s->counts->working_count = 0;
-    /* For a moment, `blurs` marks the rows that are in the factors. */
-    clear(s->program.A.height, s->blurs);
+    /* For a moment, `terms` marks the rows that are in the factors. */
+    clear(s->program.A.height, s->terms);
     for (int place = s->counts->working_count - 1; place >= 0; place--) {
         const RowStatus status = status_from(s, s->working[place]);
         if (status == ROW_IDLE || status == ROW_SATURATED)
             drop(s, place);
         else
-            s->blurs[s->working[place]] = 1;
+            s->terms[s->working[place]] = 1;
     }
     for (int i = s->program.equalities; i < s->program.A.height; i++) {
         s->status[i] = status_from(s, i);
         if (s->status[i] == ROW_SATURATED) {
             s->y[i] = copysign(s->program.weights[i], s->y[i]);
-        } else if (s->status[i] == ROW_IDLE || !(s->blurs[i] || append(s, i))) {
+        } else if (s->status[i] == ROW_IDLE || !(s->terms[i] || append(s, i))) {
             s->status[i] = ROW_IDLE;
             s->y[i] = 0;
         }

@@ -2,8 +2,6 @@
 
 #include "vectors.h"
 
-/* A pivot below this share of its diagonal entry may be all rounding. */
-static const double LOST_PIVOT = 1e-12;
 enum { MOST_SWEEPS = 60 };
 
 CO_VECTORISED void co_product(int m, int k, int n, const double *A, const double *B, double *out) {
@@ -18,17 +16,14 @@ CO_VECTORISED void co_dots(int m, int k, int n, const double *A, const double *B
             out[i * n + j] = dot(k, A + i * k, B + j * k);
 }
 
-CO_VECTORISED bool co_cholesky(int n, double *H, const double *ridge) {
+CO_VECTORISED bool co_cholesky(int n, double *H) {
     for (int i = 0; i < n; i++) {
         /* The part of this row before the diagonal holds the column above it for a moment. */
         double *row = H + i * n;
-        const double diagonal = row[i];
         for (int j = 0; j < i; j++)
             row[j] = H[j * n + i];
         add_rows(i, n - i, -1.0, row, H + i, n, row + i);
         clear(i, row);
-        if (ridge && row[i] <= LOST_PIVOT * diagonal)
-            row[i] = ridge[i];
         if (!(row[i] > 0 && row[i] <= DBL_MAX))
             return false;
         scale(n - i, 1 / sqrt(row[i]), row + i);

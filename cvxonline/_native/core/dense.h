@@ -11,11 +11,8 @@ void co_product(int m, int k, int n, const double *A, const double *B, double *o
 void co_dots(int m, int k, int n, const double *A, const double *B, double *out);
 
 /* Overwrite the upper triangle of a symmetric H with R, where R' R = H, and the rest with zeros.
- *
- * If `ridge` is null, return false unless H is positive definite. Otherwise a pivot that is lost in
- * rounding is replaced by that variable's entry of `ridge`, so that R' R exceeds H by a diagonal.
- */
-bool co_cholesky(int n, double *H, const double *ridge);
+ * Returns false unless H is positive definite. */
+bool co_cholesky(int n, double *H);
 
 /* Write the inverse of such an R. */
 void co_invert_triangle(int n, const double *R, double *inverse);

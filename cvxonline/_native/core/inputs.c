@@ -57,7 +57,7 @@ static bool is_semidefinite(int order, const double *matrix, int sign, double *w
         return are_within(order * order, matrix, 0, 0);
     for (int i = 0; i < order; i++)
         work[i * order + i] += DOUBLE_MATRIX_ERROR * work[i * order + i] + PSD_TEST_SHIFT * largest;
-    return co_cholesky(order, work, NULL);
+    return co_cholesky(order, work);
 }
 
 void co_begin(Machine *machine) {

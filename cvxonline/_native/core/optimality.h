@@ -7,7 +7,10 @@
 
 #include "vectors.h"
 
-static const double TERM_ROUNDING = 64 * DBL_EPSILON;
+/* How far off a sum may be, whose terms have sizes that add up to this. */
+static inline double rounding_of(double terms) {
+    return 64 * DBL_EPSILON * terms + 1e-150;
+}
 
 /* Compressed rows, with sorted columns. */
 typedef struct {
@@ -80,6 +83,15 @@ static inline void add_row(Row row, double factor, double *restrict x) {
     else
         for (int k = 0; k < row.count; k++)
             x[row.columns[k]] += factor * row.values[k];
+}
+
+/* Add a row's force to some sums, and its size to the sizes of their terms. */
+static inline void add_forces(Row row, double y, double *restrict sums, double *restrict terms) {
+    for (int k = 0; k < row.count; k++) {
+        const double force = y * row.values[k];
+        sums[row.columns[k]] += force;
+        terms[row.columns[k]] += fabs(force);
+    }
 }
 
 #endif

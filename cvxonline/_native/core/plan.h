@@ -81,13 +81,14 @@ typedef struct {
 
 /* Lists of operations. Running one redoes only those whose sources changed since it last ran. */
 typedef enum {
-    TAPE_FORMULAS, /* begins every tick, and is all of it if there are no steps */
-    TAPE_GRADIENT, /* of g at `point`, into `slope` */
-    TAPE_INSIDE,   /* fails unless g has a gradient at `point` */
-    TAPE_DEFINED,  /* fails unless every atom has a value at `point` */
-    TAPE_PROX,     /* of `alpha` h at `centre`, into `end` */
-    TAPE_QUICK,    /* mu, L and whether L is tight, into `quick` */
-    TAPE_SETTLED,  /* the same into `settled`, for ticks in which no matrix of g moves */
+    TAPE_FORMULAS,  /* begins every tick, and is all of it if there are no steps */
+    TAPE_GRADIENT,  /* of g at `point`, into `slope` */
+    TAPE_INSIDE,    /* fails unless g has a gradient at `point` */
+    TAPE_DEFINED,   /* fails unless every atom has a value at `point` */
+    TAPE_PROX,      /* of `alpha` h at `centre`, into `end` */
+    TAPE_QUICK,     /* mu, L and whether L is tight, into `quick` */
+    TAPE_SETTLED,   /* the same into `settled`, for ticks in which no matrix of g moves */
+    TAPE_OBJECTIVE, /* ends a tick, where the host wants the objective at the new x */
     TAPE_COUNT
 } Tape;
 

@@ -5,7 +5,8 @@
 
 #include "qp_solver.h"
 
-enum { MOST_ROUNDS = 6 };
+enum { MOST_ROUNDS = 8 };
+static const double VANISHING = 1e-5;
 
 /* Hands out the work space. With no memory behind it, it only counts. */
 typedef struct {
@@ -44,14 +45,15 @@ static inline void lay_out(Solver *s, Stock *stock, const QuadraticProgram *plan
     s->status = marks(stock, m);
     s->reciprocals = cells(stock, equalities);
     s->reach = cells(stock, n);
-    s->gradient = cells(stock, n);
+    s->residual = cells(stock, n);
     s->d = cells(stock, n);
     s->shift = cells(stock, n);
     s->scratch = cells(stock, 4 * n);
     s->row_reach = cells(stock, m);
     s->lengths = cells(stock, m);
     s->values = cells(stock, m);
-    s->blurs = cells(stock, m);
+    s->terms = cells(stock, m);
+    s->y_change = cells(stock, m);
     s->w = cells(stock, free);
     s->normal = cells(stock, free);
     s->projection = cells(stock, free);
@@ -101,31 +103,38 @@ static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgr
     s->y = arena + plan->y;
 }
 
-/* Add A' y, over the rows that are not equalities. */
-static inline void add_row_forces(const Solver *s, double *force) {
-    for (int i = s->program.equalities; i < s->program.A.height; i++)
+/* Write P u + q + A' y, the force that the correction has to balance. */
+static inline void find_residual(const Solver *s) {
+    const Program *program = &s->program;
+    double *terms = s->scratch;
+    for (int j = 0; j < program->size; j++) {
+        const Total curved = row_total(row_of(&program->P, j), s->u);
+        s->residual[j] = curved.value + program->q[j];
+        terms[j] = curved.terms;
+    }
+    for (int i = 0; i < program->A.height; i++)
         if (s->y[i] != 0)
-            add_row(row_of(&s->program.A, i), s->y[i], force);
+            add_forces(row_of(&program->A, i), s->y[i], s->residual, terms);
+    for (int j = 0; j < program->size; j++)
+        s->residual[j] = beyond_rounding(s->residual[j], terms[j]);
 }
 
 /* Move u onto the equalities, and restate the program about it. */
 static inline void centre(Solver *s) {
     const Program *program = &s->program;
-    const int n = program->size;
-    double *force = s->scratch;
     co_restore_equalities(s, s->shift);
-    add_scaled(n, 1.0, s->shift, s->u);
+    add_scaled(program->size, 1.0, s->shift, s->u);
     for (int i = program->equalities; i < program->A.height; i++) {
         const Total row = row_total(row_of(&program->A, i), s->u);
         s->values[i] = row.value;
-        s->blurs[i] = TERM_ROUNDING / 2 * row.terms;
+        s->terms[i] = row.terms;
     }
-    for (int j = 0; j < n; j++)
-        force[j] = s->gradient[j] = row_times(row_of(&program->P, j), s->u) + program->q[j];
-    add_row_forces(s, force);
-    co_reduce(s, force, s->w);
+    find_residual(s);
+    copy(program->size, s->residual, s->scratch);
+    co_reduce(s, s->scratch, s->w);
     scale(s->counts->free_count, -1.0, s->w);
     s->longest = norm(s->counts->free_count, s->w);
+    clear(program->A.height, s->y_change);
 }
 
 /* A variable that is on a bound or a kink equals it exactly. */
@@ -146,27 +155,45 @@ static inline void settle_on_bounds(const Solver *s) {
     }
 }
 
-/* Take the move. The check allows a zero no error at all, so what is only rounding becomes zero. */
-static inline void apply_correction(Solver *s) {
+/* The check allows a zero no error at all, and refinement alone would only ever come closer to it.
+ * So a number becomes zero if it is within the noise, or if the correction took nearly all of it.
+ * Where that is wrong, the next round brings it back. */
+static inline bool has_vanished(double value, double change, double noise) {
+    return fabs(value) <= larger(noise, VANISHING * fabs(change));
+}
+
+/* Let the equalities balance what is left. That is found from the changes before they are rounded
+ * into u and y, so that small multipliers keep their digits beside large ones. */
+static inline void update_equality_multipliers(const Solver *s) {
     const Program *program = &s->program;
+    for (int j = 0; j < program->size; j++)
+        s->residual[j] += row_times(row_of(&program->P, j), s->d);
+    for (int i = program->equalities; i < program->A.height; i++)
+        add_row(row_of(&program->A, i), s->y_change[i], s->residual);
+    co_balance(s, s->residual, s->y_change);
+    for (int i = 0; i < program->equalities; i++) {
+        const double noise = s->row_reach[i] > 0 ? NOISE * s->longest / s->row_reach[i] : 0;
+        const double y = s->y[i] + s->y_change[i];
+        s->y[i] = has_vanished(y, s->y_change[i], noise) ? 0 : y;
+    }
+}
+
+static inline void apply_correction(Solver *s) {
     for (int place = 0; place < s->counts->working_count; place++) {
         const int row = s->working[place];
-        if (fabs(s->y[row]) * s->lengths[row] <= NOISE * s->longest)
+        if (has_vanished(s->y[row], s->y_change[row], NOISE * s->longest / s->lengths[row])) {
+            s->y_change[row] -= s->y[row];
             s->y[row] = 0;
+        }
     }
-    if (program->equalities) {
-        /* From the move before it is rounded into u, so that small multipliers keep their digits.
-         */
-        for (int j = 0; j < program->size; j++)
-            s->gradient[j] += row_times(row_of(&program->P, j), s->d);
-        add_row_forces(s, s->gradient);
-        co_balance(s, s->gradient);
-    }
-    for (int j = 0; j < program->size; j++) {
-        const double moved = s->u[j] + s->d[j];
+    for (int j = 0; j < s->program.size; j++) {
+        const double moved = s->u[j] + s->d[j], change = s->shift[j] + s->d[j];
         const double noise = NOISE * (fabs(s->shift[j]) + s->longest * s->reach[j]);
-        s->u[j] = fabs(moved) <= noise ? 0 : moved;
+        s->d[j] = has_vanished(moved, change, noise) ? -s->u[j] : s->d[j];
+        s->u[j] += s->d[j];
     }
+    if (s->program.equalities)
+        update_equality_multipliers(s);
     settle_on_bounds(s);
 }
 
@@ -177,6 +204,7 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
     *iterations = 0;
     if (!co_factor(&s))
         return false;
+    clear(s.program.equalities, s.y); /* they follow from the rest, with no need for a start */
     for (int round = 0; round < MOST_ROUNDS; round++) {
         co_resume(&s);
         centre(&s);

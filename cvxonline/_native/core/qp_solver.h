@@ -11,6 +11,11 @@
 /* A result below this share of what it was computed from is taken to be rounding. */
 static const double NOISE = 16 * DBL_EPSILON;
 
+/* Correcting a miss that is only rounding would spread it to sums with smaller terms. */
+static inline double beyond_rounding(double miss, double terms) {
+    return fabs(miss) <= rounding_of(terms) / 8 ? 0 : miss;
+}
+
 /* Sparse rows that the kernel writes. */
 typedef struct {
     int32_t *starts, *columns;
@@ -47,10 +52,12 @@ typedef struct {
     double *C, *Q, *lengths;
 
     /* One round of refinement, about a centre that meets the equalities. */
-    double *gradient, *values, *blurs; /* of the objective and of the rows, at the centre */
-    double *w, *d, *shift;             /* the move from it, and the one that led to it */
-    double longest;                    /* of the values that w has had */
-    double *scratch;                   /* 4 entries for each variable */
+    double *residual;       /* of the forces at the centre */
+    double *values, *terms; /* of the rows there, and the sums of the sizes of their terms */
+    double *w, *d, *shift;  /* the move from it, and the one that led to it */
+    double *y_change;
+    double longest;  /* of the values that w has had */
+    double *scratch; /* 4 entries for each variable */
     double *normal, *change, *projection;
 } Solver;
 
@@ -70,8 +77,8 @@ void co_reduce(const Solver *s, double *force, double *reduced);
 /* Write the move d of the variables for a move w. */
 void co_expand(const Solver *s, const double *w, double *d);
 
-/* Set the equalities' multipliers to those that balance a force on the basic variables. */
-void co_balance(const Solver *s, double *force);
+/* Write the equalities' multipliers that balance a force on the basic variables, and spoil it. */
+void co_balance(const Solver *s, double *force, double *y);
 
 /* Bring the working rows into line with y, and y with the weights and the sides. */
 void co_resume(Solver *s);

@@ -6,8 +6,11 @@
 static const double CANCELLATION = 1e-12;
 /* The planned pivot, which makes no fill, is kept down to this share of the row's largest entry. */
 static const double PIVOT_THRESHOLD = 1e-3;
-/* A flat direction gets this share of a typical curvature. Refinement then takes it away again. */
-static const double RIDGE = 1e-7;
+/* A variable with no curvature, and a flat direction among the others, get these shares of a
+ * typical curvature. That makes a round a proximal-point step, so refinement takes the ridge away
+ * again. */
+static const double LINEAR_RIDGE = 1e-7, FLAT_RIDGE = 1e-10;
+static const double WORST_CONDITION = 1e12;
 
 static void push(Factor *factor, int row, int column, double value) {
     const int at = factor->starts[row + 1]++;
@@ -119,38 +122,62 @@ static inline void write_hessian(const Solver *s, double *H) {
     }
 }
 
-/* A variable with no curvature of its own takes that of the variables that share a row with it, so
- * that its ridge is in its own units. */
-static void choose_ridge(const Solver *s, const double *H, double *ridge) {
+/* A variable with no curvature of its own gets a share of that of the variables that share a row
+ * with it, so that its ridge is in its own units. */
+static void curve_linear_variables(const Solver *s, double *H) {
     const int count = s->counts->free_count;
-    double least = INFINITY;
+    double *ridge = s->change, *row = s->normal, least = INFINITY;
+    bool has_linear = false;
     for (int k = 0; k < count; k++) {
-        ridge[k] = H[k * count + k] > 0 ? H[k * count + k] : INFINITY;
-        least = smaller(ridge[k], least);
+        ridge[k] = INFINITY;
+        has_linear |= H[k * count + k] == 0;
+        least = H[k * count + k] > 0 ? smaller(H[k * count + k], least) : least;
     }
-    for (int i = s->program.equalities; i < s->program.A.height; i++) {
-        double compliance = 0, *row = s->normal;
+    for (int i = s->program.equalities; has_linear && i < s->program.A.height; i++) {
+        double compliance = 0;
         times_Z(s, row_of(&s->program.A, i), row);
         for (int k = 0; k < count; k++)
             if (H[k * count + k] > 0)
                 compliance += row[k] * row[k] / H[k * count + k];
         for (int k = 0; k < count && compliance > 0; k++)
-            if (row[k] != 0 && !(H[k * count + k] > 0))
+            if (row[k] != 0)
                 ridge[k] = smaller(row[k] * row[k] / compliance, ridge[k]);
     }
+    least = least < INFINITY ? least : 1;
     for (int k = 0; k < count; k++)
-        ridge[k] = RIDGE * (ridge[k] < INFINITY ? ridge[k] : least < INFINITY ? least : 1);
+        if (H[k * count + k] == 0)
+            H[k * count + k] = LINEAR_RIDGE * (ridge[k] < INFINITY ? ridge[k] : least);
+}
+
+/* Factor Z' P Z with its diagonal raised by a share. Returns false if that leaves a direction whose
+ * curvature may be only rounding, along which a ray would look like a distant minimiser. */
+static inline bool factor_hessian(const Solver *s, double share) {
+    const int count = s->counts->free_count;
+    double *diagonal = s->projection;
+    write_hessian(s, s->R);
+    curve_linear_variables(s, s->R);
+    for (int k = 0; k < count; k++)
+        diagonal[k] = s->R[k * count + k] *= 1 + share;
+    if (!co_cholesky(count, s->R))
+        return false;
+    co_invert_triangle(count, s->R, s->R_inverse);
+    for (int k = 0; k < count; k++) {
+        const double reach = s->reach[s->free[k]] = norm(count - k, s->R_inverse + k * count + k);
+        if (!(diagonal[k] * reach * reach < WORST_CONDITION))
+            return false;
+    }
+    return true;
 }
 
 static inline void write_reach(const Solver *s) {
     const int count = s->counts->free_count;
     double *of_free = s->normal;
     for (int k = 0; k < count; k++)
-        s->reach[s->free[k]] = of_free[k] = norm(count - k, s->R_inverse + k * count + k);
+        of_free[k] = s->reach[s->free[k]];
     for (int i = 0; i < s->program.equalities; i++)
         if (s->pivots[i] >= 0)
             s->reach[s->pivots[i]] = dot_of_sizes(count, s->Z + i * count, of_free);
-    for (int i = s->program.equalities; i < s->program.A.height; i++)
+    for (int i = 0; i < s->program.A.height; i++)
         s->row_reach[i] = row_total(row_of(&s->program.A, i), s->reach).terms;
 }
 
@@ -172,19 +199,8 @@ CO_VECTORISED bool co_factor(Solver *s) {
             return false;
         write_Z(s);
     }
-    if (!has_same_hessian) {
-        const int count = s->counts->free_count;
-        double *ridge = s->change;
-        clear(count, ridge);
-        write_hessian(s, s->R);
-        if (!co_cholesky(count, s->R, ridge)) {
-            write_hessian(s, s->R);
-            choose_ridge(s, s->R, ridge);
-            if (!co_cholesky(count, s->R, ridge))
-                return false;
-        }
-        co_invert_triangle(count, s->R, s->R_inverse);
-    }
+    if (!(has_same_hessian || factor_hessian(s, 0) || factor_hessian(s, FLAT_RIDGE)))
+        return false;
     write_reach(s);
     copy(P_entries, program->P.values, s->factored_P);
     copy(A_entries, program->A.values, s->factored_A);
@@ -210,7 +226,8 @@ CO_VECTORISED void co_restore_equalities(const Solver *s, double *d) {
     double *t = s->values; /* the equalities have no other use for theirs */
     clear(s->program.size, d);
     for (int i = 0; i < s->program.equalities; i++) {
-        const double miss = s->program.upper[i] - row_times(row_of(&s->program.A, i), s->u);
+        const Total row = row_total(row_of(&s->program.A, i), s->u);
+        const double miss = beyond_rounding(s->program.upper[i] - row.value, row.terms);
         t[i] = (miss - row_times(factor_row(&s->L, i), t)) * s->reciprocals[i];
         if (s->pivots[i] >= 0)
             d[s->pivots[i]] = t[i];
@@ -235,13 +252,13 @@ CO_VECTORISED void co_expand(const Solver *s, const double *w, double *d) {
     back_substitute(s, d);
 }
 
-CO_VECTORISED void co_balance(const Solver *s, double *force) {
+CO_VECTORISED void co_balance(const Solver *s, double *force, double *y) {
     const int equalities = s->program.equalities;
     forward_substitute(s, force);
     for (int i = 0; i < equalities; i++)
-        s->y[i] = s->pivots[i] >= 0 ? -force[s->pivots[i]] : 0;
+        y[i] = s->pivots[i] >= 0 ? -force[s->pivots[i]] : 0;
     for (int i = equalities - 1; i >= 0; i--) {
-        s->y[i] *= s->reciprocals[i];
-        add_row(factor_row(&s->L, i), -s->y[i], s->y);
+        y[i] *= s->reciprocals[i];
+        add_row(factor_row(&s->L, i), -y[i], y);
     }
 }

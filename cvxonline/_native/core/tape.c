@@ -86,7 +86,7 @@ static bool sort_rows(int size, int width, const double *rows, double *out) {
 
 static bool invert(int order, const double *matrix, double *out, double *work) {
     copy(order * order, matrix, out);
-    if (!co_cholesky(order, out, NULL))
+    if (!co_cholesky(order, out))
         return false;
     co_invert_triangle(order, out, work);
     co_dots(order, order, order, work, work, out);
@@ -131,7 +131,7 @@ static inline bool execute(Machine *machine, const Operation *operation) {
         return sort_rows(size, b, arena + a, out);
     case OP_CHOLESKY:
         copy(size, arena + a, out);
-        return co_cholesky(b, out, NULL);
+        return co_cholesky(b, out);
     case OP_INVERSE:
         return invert(b, arena + a, out, arena + c);
     case OP_EIGENVALUES:

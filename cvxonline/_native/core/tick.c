@@ -45,6 +45,9 @@ static bool advance(Machine *machine) {
         log = append(machine, plan->moves, log);
         copy(plan->step.size, arena + plan->step.end, arena + plan->step.x);
     }
+    co_touch(machine, SOURCE_TICK);
+    if (!co_run(machine, TAPE_OBJECTIVE))
+        return false;
     append(machine, plan->outputs, log);
     return true;
 }

@@ -10,7 +10,7 @@
 /* A function with this mark is built twice, and the loader picks the one for the processor. Neither
  * fuses a product with a sum, so both give the same digits. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define CO_VECTORISED __attribute__((target_clones("avx2", "default")))
+#define CO_VECTORISED __attribute__((target_clones("avx2", "default"), flatten))
 #else
 #define CO_VECTORISED
 #endif
