@@ -75,19 +75,23 @@ def measure(**options):
         "error": np.linalg.norm(holdings - optimal, axis=1),
         "loss": np.mean(utilities) - np.mean([step.objective for step in steps]),
         "tick": 1e6 * np.median([step.time for step in steps]),
+        "native": np.mean([step.is_native for step in steps]),
         "setters": 1e6 * np.median(setter_times),
         "solve": 1e6 * np.median(solve_times),
     }
 
 
 print(f"{n} stocks, {len(returns)} days of returns, {len(days)} ticks on a {WINDOW}-day window\n")
-print(f"{'':11}{'tick':>10}{'re-solve':>12}{'speed-up':>10}{'median error':>14}{'max error':>11}")
+print(
+    f"{'':11}{'tick':>10}{'in C':>6}{'re-solve':>12}{'speed-up':>10}"
+    f"{'median error':>14}{'max error':>11}"
+)
 ACCURATE, runs = 'tol="auto"', {}
 for name, options in {ACCURATE: {"tol": "auto"}, "one step": {"steps": 1}}.items():
     run = runs[name] = measure(**options)
     tick, solve = run["tick"], run["solve"]
     print(
-        f"{name:11}{tick:7.0f} us{solve:9.0f} us{solve / tick:9.1f}x"
+        f"{name:11}{tick:7.1f} us{run['native']:6.0%}{solve:9.0f} us{solve / tick:9.0f}x"
         f"{np.median(run['error']):14.1e}{run['error'].max():11.1e}"
     )
 print(f"\nOne step gives up {100 * runs['one step']['loss']:.2f} basis points of utility a day.")
@@ -122,7 +126,7 @@ ax.set_title("Distance to the re-solve's weights", loc="left", weight="bold")
 ax = axes["time"]
 times = [run["tick"] for run in runs.values()] + [runs[ACCURATE]["solve"]]
 bars = ax.barh(list(colors), times, color=colors.values())
-ax.bar_label(bars, fmt="{:,.0f} µs", padding=4)
+ax.bar_label(bars, fmt=lambda time: f"{time:,.{int(time < 100)}f} µs", padding=4)
 ax.set(xticks=[], xmargin=0.25)
 ax.invert_yaxis()
 ax.set_title("Median time a day", loc="left", weight="bold")

@@ -1,4 +1,4 @@
-"""A model's inputs as cells, from which a tick or a function is traced and then packed."""
+"""A model's inputs as cells, from which a tick is traced and then packed."""
 
 from collections.abc import Sequence
 from math import inf, prod
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxonline._arrays import Array
 from cvxonline._graph.formula import Input
 from cvxonline._input.attributes import Integer, LowerLimit, Semidefinite, Symmetric, UpperLimit
 from cvxonline._input.intake import Intake
@@ -21,6 +22,7 @@ from cvxonline._native.traced import Traced, span_of, traced
 
 # Parameters share the bits from this one on, so that a change redoes little but what it must.
 _FIRST_BIT, _BITS = len(Source), 31 - len(Source)
+_NO_STEP = layout.StepPlan()
 
 
 class Assembly:
@@ -32,6 +34,7 @@ class Assembly:
         if any(parameter.is_complex() for parameter in model.parameters):
             raise NotNative("a parameter is complex")
         self.builder, self.inputs = Builder(), list[layout.Input]()
+        self._tapes: dict[Tape, set[int]] = {tape: set() for tape in Tape}
         shapes = {formula: (size,) for formula, size in model.graph.slots()}
         self.data = TracedData(self.builder, shapes | model.lowering.constants.shapes(), KERNELS)
         for number, slot in enumerate(intake.slots):
@@ -56,16 +59,27 @@ class Assembly:
         self.inputs.append(layout.Input(*span, source, *rules))
         return Traced(self.builder, cells.reshape(reader.shape))
 
-    def objective(self, model: Model | None, x: Span, tapes: dict[Tape, set[int]]) -> Span:
-        """Add the objective at the tick's last x. It is NaN with no model, or if it cannot be."""
-        builder, guards = self.builder, len(self.builder.guards)
-        # A copy, so that it shares no operation with the readings, which see the x before.
-        end = traced(builder, x) * np.ones(x.size)
-        value, _ = attempt(lambda: model and model.sign * model.objective_vector(end, self.data))
-        own = builder.guards[guards:]
-        del builder.guards[guards:]
+    def record(self, tape: Tape, result: Any) -> Span:
+        """Have a tape find a result, and test what was assumed since the last was recorded.
+
+        A guard on the parameters alone holds for every tape, so it is tested as the tick begins.
+        """
+        builder, span = self.builder, span_of(self.builder, result)
+        guards, builder.guards = set(builder.guards), []
+        own = {g for g in guards if builder.sources_of(g) & (Source.POINT | Source.ALPHA)}
+        self._tapes[tape] |= builder.tape([span], own)
+        self._tapes[Tape.FORMULAS] |= builder.tape([], guards - own)
+        return span
+
+    def objective(self, model: Model, x: Span, is_wanted: bool) -> Span:
+        """Return a cell for the objective at the tick's last x. It is NaN if C does not find it."""
+        builder, value = self.builder, None
+        if is_wanted:
+            # A copy, so that it shares no operation with the readings, which see the x before.
+            end = traced(builder, x) * np.ones(x.size)
+            value, _ = attempt(lambda: model.sign * model.objective_vector(end, self.data))
         span = span_of(builder, np.nan if value is None else value)
-        tapes[Tape.OBJECTIVE] = builder.tape([span], () if value is None else own)
+        self._tapes[Tape.OBJECTIVE] = builder.tape([span], () if value is None else builder.guards)
         return span
 
     def with_readings(
@@ -85,32 +99,36 @@ class Assembly:
             is_given, predict = traced(builder, flag), feedback.predict
             correction: Any = np.where(is_given, reading - predict(x, measured), 0.0)  # type: ignore[arg-type]
             measured = measured.with_input(feedback.correction, correction)
-            spans[feedback.correction] = builder.contiguous(np.append(flag.start, correction.cells))
+            spans[feedback.correction] = self.record(Tape.FORMULAS, np.append(is_given, correction))
         return measured, spans
 
     def pack(
         self,
-        tapes: dict[Tape, set[int]],
-        state: Sequence[Span] = (),
+        state: Sequence[Span],
+        outputs: Sequence[Span],
         moves: Sequence[Span] = (),
-        outputs: Sequence[Span] = (),
-        **fields: Any,
-    ) -> tuple[Any, np.ndarray]:
-        """Return a runner and its arena. A guard on the parameters alone is run in every tick."""
-        builder, per_step = self.builder, Source.POINT | Source.ALPHA
-        guards = [guard for guard in builder.guards if not builder.sources_of(guard) & per_step]
-        tapes = {**tapes, Tape.FORMULAS: tapes[Tape.FORMULAS] | builder.tape([], guards)}
-        log_size = fields.get("steps", 0) * _size(moves) + _size(outputs)
+        steps: int = 0,
+        step: layout.StepPlan = _NO_STEP,
+    ) -> tuple[Any, Array, list[Span]]:
+        """Return a runner, its arena, and where the inputs are in that."""
+        builder, log_size = self.builder, steps * _size(moves) + _size(outputs)
         work = max((given.size * (2 if given.definite else 1) for given in self.inputs), default=0)
         plan = layout.Plan(
-            *map(builder.records, (self.inputs, state, moves, outputs)),
-            *(builder.allocate(size).start for size in (_size(state), work, log_size)),
-            log_size,
-            **fields,
+            inputs=builder.records(self.inputs),
+            state=builder.records(state),
+            moves=builder.records(moves),
+            outputs=builder.records(outputs),
+            saved=builder.allocate(_size(state)).start,
+            work=builder.allocate(work).start,
+            log=builder.allocate(log_size).start,
+            log_size=log_size,
+            steps=steps,
+            step=step,
         )
-        memory, callbacks = builder.pack(plan, tapes), self.data.callbacks
+        memory, callbacks = builder.pack(plan, self._tapes), self.data.callbacks
         callbacks.arena = memory.arena
-        return extension.core.Runner(*memory, callbacks, np.ndarray, perf_counter), memory.arena
+        runner = extension.core.Runner(*memory, callbacks, np.ndarray, perf_counter)
+        return runner, memory.arena, [Span(given.start, given.size) for given in self.inputs]
 
 
 def _size(spans: Sequence[Span]) -> int:

@@ -51,14 +51,15 @@ class Builder:
     """Every cell is written by at most one operation, which comes after those that it reads.
 
     Attributes:
-        guards: The operations so far that are run only to see whether they fail.
+        guards: Operations that are run only to see whether they fail.
     """
 
     def __init__(self) -> None:
-        self._values, self._size = np.zeros(1024), 2
+        self._size = 2
+        self._values: Array = np.zeros(1024)
         self._values[ONE] = 1.0
-        self._sources = np.zeros(1024, np.int32)  # none for a constant
-        self._writers = np.zeros(1024, np.int32)  # each cell's operation, counted from 1
+        self._sources: Array = np.zeros(1024, np.int32)  # none for a constant
+        self._writers: Array = np.zeros(1024, np.int32)  # each cell's operation, counted from 1
         self._table: list[Array] = []
         self._length, self._marks = len([*integers(Plan())]), len(Tape)
         self._operations: list[Operation] = []
@@ -71,10 +72,9 @@ class Builder:
         self._size = start + size
         require_small(self._size)
         if self._size > len(self._values):
-            self._values, self._sources, self._writers = (
-                np.concatenate([old, np.zeros(self._size, old.dtype)])
-                for old in (self._values, self._sources, self._writers)
-            )
+            self._values = _lengthened(self._values, self._size)
+            self._sources = _lengthened(self._sources, self._size)
+            self._writers = _lengthened(self._writers, self._size)
         self._values[start : self._size], self._sources[start : self._size] = values, sources
         return Span(start, size)
 
@@ -174,3 +174,7 @@ class Builder:
 
     def _writers_of(self, cells: Array) -> list[int]:
         return np.bincount(self._writers[cells], minlength=1)[1:].nonzero()[0].tolist()
+
+
+def _lengthened(array: Array, more: int) -> Array:
+    return np.concatenate([array, np.zeros(more, array.dtype)])

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxonline._graph.formula import Formula, is_fixed
+from cvxonline._graph.formula import is_fixed
 from cvxonline._graph.linear import dense
 from cvxonline._native.builder import require_small
 from cvxonline._native.formulas import TracedData
-from cvxonline._native.layout import Span
-from cvxonline._native.traced import Traced, span_of
+from cvxonline._native.traced import Traced
 from cvxonline._smooth.curvature import Curvature, Part
 from cvxonline._smooth.spectrum import Gram, Spectrum, proved_least
 
@@ -28,15 +27,14 @@ def hessian(data: TracedData, parts: Sequence[Part], size: int, side: str = "upp
     return sum(moving, fixed)
 
 
-def lower_bounds(data: TracedData, curvature: Curvature, formula: Formula) -> Span:
-    """Return the cells of a `Spectrum`. Python finds the eigenvalues of any but a small matrix."""
-    if formula is curvature.quick is curvature.exact and curvature.shaping:
+def lower_bounds(data: TracedData, curvature: Curvature) -> Any:
+    """Return the fields of the quick `Spectrum`, as a vector."""
+    if curvature.quick is curvature.exact and curvature.shaping:
         bounds = _small_spectrum(data, curvature)
     else:
-        data.shapes[formula] = (len(Spectrum._fields),)
-        is_slow = formula is curvature.exact and formula.inputs
-        bounds = data.call_back(formula) if is_slow else data[formula]
-    return span_of(data.builder, bounds if isinstance(bounds, Traced) else 1.0 * np.stack(bounds))
+        data.shapes[curvature.quick] = (len(Spectrum._fields),)
+        bounds = data[curvature.quick]
+    return bounds if isinstance(bounds, Traced) else np.stack(bounds)
 
 
 def _small_spectrum(data: TracedData, curvature: Curvature) -> Spectrum:

@@ -115,7 +115,7 @@ class TracedData(Data):
             reraise_external(error)
             if formula not in self.shapes or not formula.inputs:
                 raise
-            value = self.call_back(formula)
+            value = self.call_back(formula, self.shapes[formula])
         self[formula] = value
         return value
 
@@ -129,8 +129,7 @@ class TracedData(Data):
             return _STAND_INS[function](*args)
         return function(*args)
 
-    def call_back(self, formula: Formula) -> Any:
-        shape = self.shapes[formula]
+    def call_back(self, formula: Formula, shape: Shape) -> Any:
         inputs = {source: cells_of(self.builder, self[source]) for source in formula.inputs}
         if not any(map(self.builder.sources, inputs.values())):
             return Data({source: self[source] for source in inputs})[formula]

@@ -1,7 +1,6 @@
 """Lower a tracker's tick: plain steps, or the one step that is a small quadratic program."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from cvxonline._native.formulas import TracedData
 from cvxonline._native.layout import Rule, Source, Span, StepPlan, Tape
 from cvxonline._native.proxes import WarmCells, lower_prox
 from cvxonline._native.qp import MOST_FREE, MOST_VARIABLES, TOO_LARGE, DenseProgram
-from cvxonline._native.traced import span_of, traced
+from cvxonline._native.traced import traced
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.engine import Engine
 from cvxonline._step.newton import Direct
@@ -28,6 +27,11 @@ MEMORY_SIZE = 8
 _LARGEST_MODEL = 200_000
 # Where Python would begin with gradient steps, the kernel wins up to this many products a tick.
 _MOST_PRODUCTS = 500_000
+_RULES: dict[type, Rule] = {
+    Given: Rule.GIVEN,
+    Derived: Rule.DERIVED,
+    Backtracking: Rule.BACKTRACKING,
+}
 
 
 class Lowered(NamedTuple):
@@ -97,93 +101,75 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     program = DenseProgram(data, block.subproblem, hessian(data, direct.parts, size), 1.0)
     x = Span(program.state.start, size)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
-    # The readings are compared with x before the solve overwrites it.
-    formulas = builder.tape(corrections.values())
-    program.solve(-direct.gradient(np.zeros(size), measured))
-    tapes = {Tape.FORMULAS: formulas | builder.tape([program.state])}
-    objective = assembly.objective(plan.model if with_objective else None, x, tapes)
+    assembly.record(Tape.FORMULAS, program.solve(-direct.gradient(np.zeros(size), measured)))
+    calls_python, objective = (
+        bool(data.callbacks),
+        assembly.objective(plan.model, x, with_objective),
+    )
     outputs = [program.state, *corrections.values(), objective]
-    runner, arena = assembly.pack(tapes, [program.state], outputs=outputs)
-    inputs, calls = [Span(*given[:2]) for given in assembly.inputs], bool(data.callbacks)
-    return Lowered(runner, arena, inputs, x, [program], corrections, outputs, calls, direct)
+    packed = assembly.pack([program.state], outputs)
+    return Lowered(*packed, x, [program], corrections, outputs, calls_python, direct)
 
 
 def _plain_steps(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
     assembly, g, rule = Assembly(plan.model, intake), plan.g, engine.rule
-    builder, data, tapes = assembly.builder, assembly.data, dict[Tape, set[int]]()
-    x, gradient, *work = (builder.allocate(g.size, Source.TICK) for _ in range(4))
+    builder, data, record = assembly.builder, assembly.data, assembly.record
+    x, gradient = builder.allocate(g.size, Source.TICK), builder.allocate(g.size)
     point, centre = (builder.allocate(g.size, Source.POINT) for _ in range(2))
     alpha, memory = builder.allocate(1, Source.ALPHA), builder.allocate(MEMORY_SIZE)
-    at: Any = traced(builder, point)
+    needs_advice, at = builder.allocate(1), cast(Array, traced(builder, point))
 
-    def record(tape: Tape, trace: Callable[[], Any]) -> Span:
-        first, result = len(builder.guards), trace()
-        span = result if isinstance(result, Span) else span_of(builder, result)
-        tapes[tape] = builder.tape([span], builder.guards[first:])
-        return span
-
-    def prox() -> Any:
-        end, warms[:] = lower_prox(
-            data, plan.prox, traced(builder, centre), traced(builder, alpha, ())
-        )
-        return end
-
-    warms: list[WarmCells | None] = []
-    end = record(Tape.PROX, prox)
     data.read(plan.prox.conditions)
+    z, warms = lower_prox(data, plan.prox, traced(builder, centre), traced(builder, alpha, ()))
+    end = record(Tape.PROX, z)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
-    slope = record(Tape.GRADIENT, lambda: engine.stepper.model_gradient(at, measured))
-    if (admits := g.admits) is not None:
-        record(Tape.INSIDE, lambda: admits(at, measured))
-    if (defined := plan.defined) is not None and plan.may_leave_domain:
-        record(Tape.DEFINED, lambda: defined(at, data))
+    h_slope = record(Tape.FORMULAS, _slope_of_h(plan, data))
+    slope = record(Tape.GRADIENT, engine.stepper.model_gradient(at, measured))
+    if g.admits is not None:
+        record(Tape.INSIDE, g.admits(at, measured))
+    if plan.defined is not None and plan.may_leave_domain:
+        record(Tape.DEFINED, plan.defined(at, data))
     quick = settled = Span(0, 0)
     if not isinstance(rule, Backtracking):
-        quick = record(Tape.QUICK, lambda: lower_bounds(data, g.curvature, g.curvature.quick))
+        quick = record(Tape.QUICK, lower_bounds(data, g.curvature))
     calls_python = bool(data.callbacks)
     if isinstance(rule, Derived):
-        settled, tapes[Tape.SETTLED] = quick, tapes[Tape.QUICK]
-        if rule.settled_bounds is not g.curvature.quick:
-            settled = record(
-                Tape.SETTLED, lambda: lower_bounds(data, g.curvature, rule.settled_bounds)
-            )
-    h_slope = span_of(builder, _slope_of_h(plan, data))
-    given, is_advising, needs_advice = (
-        builder.allocate(1, values=value) for value in (plan.options.given_step or 0.0, 0.0, 0.0)
-    )
+        is_same = rule.settled_bounds is g.curvature.quick
+        bounds = traced(builder, quick) if is_same else data.call_back(rule.settled_bounds, (3,))
+        settled = record(Tape.SETTLED, bounds)
+
     step = StepPlan(
-        g.size,
-        {Given: Rule.GIVEN, Derived: Rule.DERIVED, Backtracking: Rule.BACKTRACKING}[type(rule)],
-        g.is_local,
-        g.admits is not None,
-        bool(corrections),
-        g.curvature.is_slow_to_find,
-        *(span.start for span in (x, memory, point, slope, gradient, *work, alpha)),
-        *(span.start for span in (centre, end, quick, settled, given, h_slope)),
-        is_advising.start,
-        needs_advice.start,
+        size=g.size,
+        rule=_RULES[type(rule)],
+        is_local=g.is_local,
+        has_domain=g.admits is not None,
+        has_readings=bool(corrections),
+        is_slow_to_find=g.curvature.is_slow_to_find,
+        x=x.start,
+        memory=memory.start,
+        point=point.start,
+        slope=slope.start,
+        gradient=gradient.start,
+        next_gradient=builder.allocate(g.size).start,
+        direction=builder.allocate(g.size).start,
+        alpha=alpha.start,
+        centre=centre.start,
+        end=end.start,
+        quick=quick.start,
+        settled=settled.start,
+        given_alpha=builder.allocate(1, values=plan.options.given_step or 0.0).start,
+        h_slope=h_slope.start,
+        is_advising=builder.allocate(1).start,
+        needs_advice=needs_advice.start,
     )
     kept, steps = [warm.state for warm in warms if warm is not None], plan.options.steps or 1
-    objective = assembly.objective(plan.model if with_objective else None, x, tapes)
-    moves = [x, gradient, alpha, *kept]
-    outputs = [x, memory, needs_advice, *corrections.values(), objective]
-    tapes[Tape.FORMULAS] = builder.tape([h_slope, *corrections.values()])
-    runner, arena = assembly.pack(tapes, [x, memory, *kept], moves, outputs, steps=steps, step=step)
-    inputs = [Span(*given[:2]) for given in assembly.inputs]
-    return Lowered(
-        runner,
-        arena,
-        inputs,
-        x,
-        warms,
-        corrections,
-        outputs,
-        calls_python,
-        None,
-        step,
-        moves,
-        steps,
+    moves, objective = (
+        [x, gradient, alpha, *kept],
+        assembly.objective(plan.model, x, with_objective),
     )
+    outputs = [x, memory, needs_advice, *corrections.values(), objective]
+    packed = assembly.pack([x, memory, *kept], outputs, moves, steps, step)
+    return Lowered(*packed, x, warms, corrections, outputs, calls_python, None, step, moves, steps)
 
 
 def _slope_of_h(plan: Plan, data: TracedData) -> Any:

@@ -59,7 +59,7 @@ def matmul(left: Any, right: Any) -> Any:
         if terms >= _FEW_TERMS and _SPARSE_COST * terms > m * k * n:
             return _dense_product(builder, left, right).reshape(shape)
     first, second = _entries(builder, left), _entries(builder, right)
-    require_small(np.bincount(first.cols, minlength=k) @ second.counts())
+    require_small(second.counts()[first.cols].sum())
     paired = second.take(first.cols)
     owners = first.rows[paired.rows] * n + paired.cols
     cells = sums(builder, owners, first.values[paired.rows], paired.values, m * n)

@@ -12,7 +12,16 @@ from cvxonline._graph.linear import dense
 from cvxonline._native.builder import ONE, ZERO, NotNative, addresses
 from cvxonline._native.layout import Code
 from cvxonline._native.products import add_by, matmul, sums
-from cvxonline._native.traced import RULES, Traced, builder_of, cells_of, span_of, traced, wrap
+from cvxonline._native.traced import (
+    RULES,
+    AllOf,
+    Traced,
+    builder_of,
+    cells_of,
+    span_of,
+    traced,
+    wrap,
+)
 
 
 def _entrywise(code: Code, *args: Any) -> Any:
@@ -91,29 +100,14 @@ def _row_minima(rows: Traced) -> Any:
     return -_row_maxima(-rows)
 
 
-def _by_rows(code: Code, rows: Traced, size: int) -> Traced:
+def _by_rows(code: Code, rows: Traced, size: int) -> Any:
     builder, span = rows.builder, rows.builder.contiguous(rows.cells)
     return traced(builder, builder.emit(code, size, [span], span.start, rows.shape[-1]))
 
 
-def _along(code: Code, values: Traced, axis: int) -> Any:
+def _along(code: Code, values: Any, axis: int) -> Any:
     rows = np.moveaxis(values, axis, -1)
     return np.moveaxis(_by_rows(code, rows, rows.size).reshape(rows.shape), -1, axis)
-
-
-def _all(values: Traced) -> Any:
-    """An operation for each `all` would cost more than one guard on all the entries."""
-    return _AllOf(values.builder, values.cells)
-
-
-class _AllOf:
-    def __init__(self, builder: Any, cells: Array) -> None:
-        self._builder, self._cells = builder, cells
-
-    def __bool__(self) -> bool:
-        span = self._builder.contiguous(self._cells)
-        self._builder.guard(Code.REQUIRE, [span], *span)
-        return True
 
 
 def _vecdot(left: Any, right: Any) -> Any:
@@ -220,7 +214,7 @@ RULES |= {
     np.matmul: matmul,
     np.dot: matmul,
     np.vecdot: _vecdot,
-    np.all: _all,
+    np.all: AllOf,
     np.bincount: add_by,
     np.cumsum: lambda x, axis=0: _along(Code.ROW_CUMSUM, x, axis),
     np.sort: lambda x, axis=-1: _along(Code.ROW_SORT, x, axis),

@@ -22,7 +22,7 @@ from cvxonline._native.layout import Code, Span
 RULES: dict[Any, Callable[..., Any]] = {}
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Any) -> Callable[..., Any]:
     return lambda self, *args, **keywords: function(self, *args, **keywords)
 
 
@@ -54,9 +54,7 @@ class Traced(NDArrayOperatorsMixin):
         return box
 
     def __bool__(self) -> bool:
-        span = self.builder.contiguous(self.cells.reshape(1))
-        self.builder.guard(Code.REQUIRE, [span], *span)
-        return True
+        return bool(AllOf(self.reshape(1)))
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -80,6 +78,19 @@ class Traced(NDArrayOperatorsMixin):
     ravel, repeat, diagonal = map(_method, (np.ravel, np.repeat, np.diagonal))
     sum, max, min, all = map(_method, (np.sum, np.max, np.min, np.all))
     dot, cumsum = map(_method, (np.dot, np.cumsum))
+
+
+class AllOf:
+    """What `np.all` gives. It can only be tested."""
+
+    def __init__(self, values: Traced) -> None:
+        self._values = values
+
+    def __bool__(self) -> bool:
+        builder = self._values.builder
+        span = builder.contiguous(self._values.cells)
+        builder.guard(Code.REQUIRE, [span], *span)
+        return True
 
 
 def _rule(key: Any) -> Callable[..., Any]:

@@ -73,7 +73,7 @@ def test_a_loop_that_settles_is_right_at_any_offset_and_in_any_units(soft, offse
                 parameter.value = value
             assert_allclose(step["u"], exact(plain)["u"], atol=2e-5)
         state = np.array([state[0] + 0.1 * state[1], 1.2 * state[1] + 0.1 * step["u"][0]])
-    assert natives >= 396
+    assert natives == 400
 
 
 @pytest.mark.parametrize("seed", range(30))

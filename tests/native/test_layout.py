@@ -59,7 +59,8 @@ def test_repeated_constants_have_the_same_values(file):
 def test_every_source_is_built_and_only_the_binding_knows_python():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
     (module,) = settings["tool"]["setuptools"]["ext-modules"]
-    assert {Path(path).name for path in module["sources"]} == {p.name for p in FOLDER.rglob("*.c")}
+    listed = {Path(path).name for path in module["sources"] + module["depends"]}
+    assert listed == {path.name for path in FOLDER.rglob("*.[ch]")}
     text = "".join(source(path.name) for path in (FOLDER / "core").iterdir())
     standard = {"float.h", "math.h", "stdbool.h", "stddef.h", "stdint.h", "string.h"}
     assert set(re.findall(r"#include <(.*)>", text)) <= standard

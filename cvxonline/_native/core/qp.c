@@ -5,7 +5,8 @@
 
 #include "qp_solver.h"
 
-enum { MOST_ROUNDS = 8 };
+/* One is usual. This many take even a zero that rounding keeps disturbing down to an underflow. */
+enum { MOST_ROUNDS = 12 };
 static const double VANISHING = 1e-5;
 
 /* Hands out the work space. With no memory behind it, it only counts. */
