@@ -37,11 +37,21 @@ class Judge:
             return bool(np.isinf(error))
         assign(self._problem, self._values[k])
         best, scales = self._reference(k)
+        if self._misses_attributes(point):
+            return True
         if not self._cost_at(point) <= best + RELATIVE_SLACK * abs(best):
             return True
         return any(
             np.max(constraint.violation()) > RELATIVE_SLACK * scale
             for constraint, scale in zip(self._problem.constraints, scales)
+        )
+
+    def _misses_attributes(self, point):
+        """Whether a variable that is declared nonneg, say, or symmetric, is not."""
+        slack = RELATIVE_SLACK * _largest(flatten(point, self._problem))
+        return any(
+            _largest(point[name] - variable.project(point[name])) > slack
+            for name, variable in self._problem.var_dict.items()
         )
 
     def _reference(self, k):
@@ -59,7 +69,7 @@ class Judge:
     def _cost_at(self, point):
         """The objective, as a cost. The variables are left at the point."""
         for name, variable in self._problem.var_dict.items():
-            variable.value = point[name]
+            variable.project_and_assign(point[name])
         objective = self._problem.objective
         return -objective.value if isinstance(objective, cp.Maximize) else objective.value
 

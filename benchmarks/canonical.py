@@ -19,8 +19,7 @@ class Canonical:
         program, self.dims = data["param_prob"], data["dims"]
         n = program.x.size
         self._variables = [
-            (name, _span(program.var_id_to_col, leaf), leaf.shape)
-            for name, leaf in problem.var_dict.items()
+            (name, _columns(program, leaf), leaf.shape) for name, leaf in problem.var_dict.items()
         ]
         self._values = np.ones(program.total_param_size + 1)  # the last 1 is for the constants
         self._slots = {
@@ -74,6 +73,22 @@ class Canonical:
 
 def _span(columns, leaf):
     return slice(columns[leaf.id], columns[leaf.id] + leaf.size)
+
+
+def _columns(program, variable):
+    """Where a variable's entries are in x. CVXPY replaces one that has an attribute.
+
+    The stand-in keeps the id or the name. That of a symmetric matrix is its upper triangle.
+    """
+    stored = next(
+        v for v in program.variables if v.id == variable.id or v.name() == variable.name()
+    )
+    span = _span(program.var_id_to_col, stored)
+    if stored.size == variable.size:
+        return span
+    columns, (i, j) = np.zeros(variable.shape, int), np.triu_indices(variable.shape[0])
+    columns[i, j] = columns[j, i] = np.arange(span.start, span.stop)
+    return columns.ravel()
 
 
 def _stored_entries(parameter, size):
