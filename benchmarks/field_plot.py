@@ -3,6 +3,7 @@
 from statistics import geometric_mean
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 # Each series: its key among a model's figures, its caption, its colour and its marker.
 SERIES = (
@@ -15,7 +16,7 @@ SERIES = (
 def draw(models, path):
     """``models`` maps each name to its speed-ups by those keys, and to one step's "error"."""
     names = sorted(models, key=lambda name: models[name]["warm"])
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure = Figure(figsize=(9, 1.5 + 0.24 * max(len(names), 8)), layout="constrained")
     speed, error = figure.subplots(1, 2, sharey=True, width_ratios=[7, 2])
     for place, (key, caption, color, marker) in enumerate(SERIES):
         values = [models[name][key] for name in names]
@@ -24,9 +25,11 @@ def draw(models, path):
         speed.semilogx(values, rows, marker, color=color, markersize=5, label=label)
     speed.set_yticks(range(len(names)), names)
     speed.axvline(1, color="#444444", linewidth=1)
-    speed.set_xticks(ticks := [1, 2, 5, 10, 20, 50], [f"{tick}x" for tick in ticks])
+    speed.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    speed.xaxis.set_major_formatter("{x:g}x")
+    speed.xaxis.set_minor_formatter(NullFormatter())
     speed.set_title("Speed-up over CVXPY's fastest warm re-solve", loc="left", weight="bold")
-    speed.legend(loc="lower right", title="Geometric mean", framealpha=1)
+    figure.legend(loc="outside lower center", title="Geometric mean", ncols=3, frameon=False)
     speed.grid(axis="y", color="#e8e8e8")
     percents = [100 * models[name]["error"] for name in names]
     bars = error.barh(range(len(names)), percents, color=SERIES[2][2])

@@ -9,13 +9,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 from benchmarks import peers
 from benchmarks.field_models import ClosedLoop, exact
 from benchmarks.isolation import Isolated, time_limit_message
-from benchmarks.race import SETUP_REPEATS, Result, take_turns
+from benchmarks.race import SETUP_REPEATS, Result, is_native, median, take_turns
+from cvxonline._api import warm
 
 TURN_TICKS = 20
 TURN_SECONDS = 0.5  # so that a slow method has reported some ticks when its time runs out
@@ -38,6 +41,16 @@ class FieldCourse:
         return Isolated(generator, self, *args, seconds=self.seconds, gib=self.gib)
 
 
+class Answer(NamedTuple):
+    """One tick: the seconds of the call, those of then reading every variable, and the result."""
+
+    seconds: float
+    reading: float
+    point: dict
+    status: str | None
+    is_native: bool
+
+
 @dataclass
 class Judged(Result):
     """A Result with verdicts. ``wrong`` leaves out the ticks that admitted to being capped."""
@@ -45,6 +58,16 @@ class Judged(Result):
     wrong: int = 0
     capped: int = 0
     timed_out: bool = False
+    times_with_reading: list = field(default_factory=list)
+
+    def add_times(self, answers):
+        self.times += [answer.seconds for answer in answers]
+        self.times_with_reading += [answer.seconds + answer.reading for answer in answers]
+        self.natives += [answer.is_native for answer in answers]
+
+    @property
+    def time_with_reading(self):
+        return median(self.times_with_reading)
 
     @property
     def worst_error(self):
@@ -54,6 +77,13 @@ class Judged(Result):
     def is_accurate(self):
         is_sound = bool(self.times) and (self.timed_out or not self.failure)
         return is_sound and self.wrong <= (1 - ACCURATE_SHARE) * len(self.errors)
+
+
+@dataclass
+class Setup(Result):
+    """``times`` run to the end of the first tick, and ``preparations`` to its start."""
+
+    preparations: list = field(default_factory=list)
 
 
 @dataclass
@@ -88,14 +118,30 @@ def race(course, methods, ticks, judge):
         answers[label] += turn
     for label, result in results.items():
         result.timed_out = result.failure == time_limit_message(course.seconds)
-        result.times = [seconds for seconds, _, _ in answers[label][1:]]
-        for k, (_, point, status) in enumerate(answers[label]):
-            result.errors.append(judge.error(k, point))
-            if status == "capped":
+        result.add_times(answers[label][1:])
+        for k, answer in enumerate(answers[label]):
+            result.errors.append(judge.error(k, answer.point))
+            if answer.status == "capped":
                 result.capped += 1
             else:
-                result.wrong += judge.is_wrong(k, point)
+                result.wrong += judge.is_wrong(k, answer.point)
     return results
+
+
+def race_again(course, methods, ticks, results):
+    """Add the times of one more race, in new processes, for the methods that finished the first."""
+    finished = {label: method for label, method in methods.items() if not results[label].failure}
+    has_started = set()
+    for label, turn in take_turns(course, partial(_turns, ticks=ticks), finished, results):
+        if label in has_started:
+            results[label].add_times(turn)
+        has_started.add(label)
+
+
+def warm_natives(course, prepare, ticks):
+    """Which ticks but the first `method="warm"` does in C. It returns no step, so this replays."""
+    with course.isolate(_warm_natives, prepare, ticks) as natives:
+        return list(natives)[1:]
 
 
 def fastest_accurate(results, labels):
@@ -111,9 +157,10 @@ def fastest_accurate(results, labels):
 
 def race_setups(course, methods, values):
     """Map each label to the times of preparing its method and taking a tick, on new problems."""
-    results = {label: Result() for label in methods}
-    for label, seconds in take_turns(course, partial(_setups, values=values), methods, results):
-        results[label].times.append(seconds)
+    results, setups = {label: Setup() for label in methods}, partial(_setups, values=values)
+    for label, (prepared, ticked) in take_turns(course, setups, methods, results):
+        results[label].preparations.append(prepared)
+        results[label].times.append(ticked)
     return results
 
 
@@ -146,18 +193,22 @@ def _reference(course, length):
 def _answers(problem, prepare, ticks):
     tick, names = prepare(problem), list(problem.var_dict)
     for k, values in enumerate(ticks):
+        point = arrays = None  # freeing the last answer is no part of this tick
         start = perf_counter()
         point = tick(values)
-        seconds = perf_counter() - start
+        ticked = perf_counter()
         arrays = {name: point[name] for name in names}
+        read = perf_counter()
         if any(array is None for array in arrays.values()):
             raise RuntimeError(f"no answer at tick {k + 1}")
-        yield seconds, {name: np.array(arrays[name]) for name in names}, point
+        yield ticked - start, read - ticked, {name: np.array(arrays[name]) for name in names}, point
 
 
 def _with_statuses(turn):
     """Reading one may prove a bound, which between two ticks would empty the processor's caches."""
-    return [(*answer, getattr(point, "status", None)) for *answer, point in turn]
+    return [
+        Answer(*first, getattr(point, "status", None), is_native(point)) for *first, point in turn
+    ]
 
 
 def _turns(course, prepare, ticks):
@@ -182,8 +233,30 @@ def _setups(course, prepare, values):
     for _ in range(SETUP_REPEATS):
         problem = course.problem()
         start = perf_counter()
-        prepare(problem)(values)
-        yield perf_counter() - start
+        tick = prepare(problem)
+        prepared = perf_counter()
+        tick(values)
+        yield prepared - start, perf_counter() - start
+
+
+def _warm_natives(course, prepare, ticks):
+    _quieten()
+    tick, steps, compile_tracker = prepare(course.problem()), [], warm.SolvingTracker
+
+    def watched(*args):
+        tracker = compile_tracker(*args)
+
+        def step():
+            steps.append(tracker.step())
+            return steps[-1]
+
+        return mock.Mock(wraps=tracker, step=step)
+
+    with mock.patch.object(warm, "SolvingTracker", watched):
+        for values in ticks:
+            steps.clear()
+            tick(values)
+            yield any(map(is_native, steps))
 
 
 def _drive(course, prepare, length):

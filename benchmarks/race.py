@@ -52,6 +52,9 @@ class Course:
     def workload(self):
         return WORKLOADS[self.name](self.seed, self.scale, DRIFTS[self.drift])
 
+    def problem(self):
+        return self.workload()[0]
+
     def isolate(self, generator, *args):
         return Isolated(generator, self, *args, seconds=self.seconds, gib=self.gib)
 
@@ -71,10 +74,15 @@ class Result:
     times: list = field(default_factory=list)
     errors: list = field(default_factory=list)
     failure: str | None = None
+    natives: list = field(default_factory=list)  # for each tick, whether it was done in C
 
     @property
     def time(self):
         return median(self.times)
+
+    @property
+    def native_share(self):
+        return float(np.mean(self.natives)) if self.natives else math.nan
 
     @property
     def p99(self):
@@ -91,6 +99,10 @@ def median(values):
 
 def tracker_tick(problem, **options):
     return co.compile(problem, **options).step
+
+
+def is_native(point):
+    return getattr(point, "is_native", False)
 
 
 def flatten(point, problem):
@@ -134,9 +146,10 @@ def take_turns(course, generator, methods, results):
 def race(course, methods, minimisers):
     """Map each method's label to its Result."""
     results = {label: Result() for label in methods}
-    for label, (times, points) in take_turns(course, _rounds, methods, results):
+    for label, (times, natives, points) in take_turns(course, _rounds, methods, results):
         result = results[label]
         result.times += times
+        result.natives += natives
         result.errors += map(relative_error, points, minimisers[len(result.errors) :])
     return results
 
@@ -190,14 +203,15 @@ def _rounds(course, method):
             for values in batch[: -course.samples][-RESOLVE_WARM_UP_TICKS:]:
                 tick(values)
             batch = batch[-course.samples :]
-        times, points = [], []
+        times, natives, points = [], [], []
         for k, values in enumerate(batch, -len(batch)):
             start = perf_counter()
             point = tick(values)
             times.append(perf_counter() - start)
+            natives.append(is_native(point))
             if k >= -course.samples:
                 points.append(flatten(point, problem))
-        yield times, points
+        yield times, natives, points
 
 
 def _compiles(course):

@@ -39,6 +39,10 @@ def error(value):
     return "-" if math.isnan(value) else f"{value:.1e}"
 
 
+def percent(share):
+    return "-" if math.isnan(share) else f"{share:.1%}"
+
+
 def mean_ratio(values):
     """The geometric mean of the ratios that were measured, and how many those are if not all."""
     measured = [value for value in values if not math.isnan(value)]

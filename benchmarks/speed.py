@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import codegen, peers, report, speed_tables
 from benchmarks.by_hand import BY_HAND
-from benchmarks.isolation import Isolated, add_limit_options
+from benchmarks.isolation import add_limit_options
 from benchmarks.race import (
     WARM_UP_TICKS,
     Course,
@@ -43,13 +43,10 @@ def our_methods(minimiser_norm, frontier):
 
 
 def add_peers(methods, results, course, args):
-    workload = course.name, course.seed, course.scale
-    folder = codegen.build_folder(args.cache, *workload)
-    limits = {"seconds": args.build_limit, "gib": course.gib}
-    with Isolated(codegen.build, folder, *workload, **limits) as build:
-        next(build, None)
-    if build.failure:
-        results["CVXPYgen"] = Result(failure=f"not built: {build.failure}")
+    label = f"{course.name}-seed{course.seed}-scale{course.scale}"
+    folder = codegen.build_folder(args.cache, label, WORKLOADS[course.name])
+    if failure := codegen.build(folder, course, args.build_limit):
+        results["CVXPYgen"] = Result(failure=failure)
     else:
         solver = partial(codegen.generated_solver, folder=folder)
         methods["CVXPYgen"] = Method(solver, every_tick=False)
@@ -84,8 +81,7 @@ def parse_arguments():
     add("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), metavar="NAME")
     add("--peers", action="store_true", help="add CVXPYgen, tvopt and direct DAQP solves")
     add("--plot", type=Path, metavar="FILE", help="draw error against time per tick")
-    add("--cache", type=Path, default=codegen.DEFAULT_CACHE, help="for CVXPYgen's builds")
-    add("--build-limit", type=float, default=300, metavar="S", help="per build (%(default)s)")
+    codegen.add_build_options(parser)
     add_limit_options(parser, seconds=120)
     args = parser.parse_args()
     if args.scale < 1:

@@ -24,7 +24,7 @@ PEERS = {
 def draw(results, path):
     columns = min(len(results), 5)
     rows = math.ceil(len(results) / columns)
-    figure = Figure(figsize=(max(2.6 * columns, 8), 2.7 * rows + 1.2), layout="constrained")
+    figure = Figure(figsize=(max(2.6 * columns, 11), 2.7 * rows + 1.2), layout="constrained")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     legend = {}
     for panel, (name, row) in zip(panels, results.items()):

@@ -2,7 +2,7 @@
 
 from benchmarks.by_hand import BY_HAND
 from benchmarks.peers import CVXPY_SOLVERS, DPP_MAX_SIZE
-from benchmarks.report import error, microseconds, milliseconds, print_columns, print_table
+from benchmarks.report import error, microseconds, milliseconds, percent, print_columns, print_table
 
 OTHER_PEERS = ("CVXPYgen", "direct DAQP", "tvopt")
 
@@ -28,6 +28,7 @@ def _against_resolve(row, label):
         "Tick µs": microseconds(ours.time),
         "p99 µs": microseconds(ours.p99),
         "Error": error(ours.error),
+        "Native": percent(ours.native_share),
         "Fastest re-solve µs": microseconds(row[solver].time),
         "Solver": solver if row[solver].times else "none finished",
         "Its error": error(row[solver].error),
