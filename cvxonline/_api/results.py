@@ -160,6 +160,11 @@ class Step(_WithDuals):
         self._source, self._layout, self._record = source, source.layout, record
         self._x, self.time, self.is_native = record.state.x, time, is_native
 
+    def __getitem__(self, variable: Any) -> Array:
+        taken = self._snapshot
+        value = taken and taken[0].reader.value(taken[3], variable)
+        return super().__getitem__(variable) if value is None else value
+
     @_Lazy
     def _source(self) -> Any:
         return self._snapshot and self._snapshot[0].source

@@ -36,7 +36,9 @@ class Hinges:
         """`known_A` has the values of A that are constants, and NaN for the others."""
         structure = self._structure = subproblem.structure
         A, self._program = structure.A, subproblem.program
-        is_auxiliary = A.cols >= structure.size
+        # Other auxiliary variables, such as huber's, may stand in a hinge's rows as x does.
+        is_auxiliary = (A.cols >= structure.size) & (np.bincount(A.cols)[A.cols] == 2)
+        is_auxiliary &= ~np.isin(A.cols, structure.P.rows)
         is_floor = ~structure.has_upper & (np.bincount(A.rows, is_auxiliary, A.height) == 1)
         floors = np.flatnonzero(is_auxiliary & is_floor[A.rows] & (known_A == 1))
         is_hinge = np.bincount(A.cols[floors], minlength=A.width) == 2

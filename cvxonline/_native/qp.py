@@ -46,7 +46,8 @@ class DenseProgram:
         P = Traced(builder, np.full((self._width, self._width), ZERO))
         P[: self.size, : self.size] = M
         if len(soft.P.rows):
-            P[soft.P.rows, soft.P.cols] += alpha * data.read(soft.P.values)
+            at = soft.P.rows, soft.P.cols
+            P[at] = P[at] + alpha * data.read(soft.P.values)
         self._P = Entries.of(P.cells)
         A = Entries(height, soft.A.rows, soft.A.cols, cells_of(builder, data.read(soft.A.values)))
         equalities = np.flatnonzero(soft.equality)

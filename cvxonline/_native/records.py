@@ -23,7 +23,7 @@ from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
 
 _MOST_RISES = 2**31
-_cell = Struct("d").unpack_from
+_FLOAT, _cell = np.dtype(float), Struct("d").unpack_from
 
 
 def write_state(lowered: Lowered, state: State) -> None:
@@ -48,21 +48,33 @@ class LogReader:
         self._moves, self._outputs = _places(lowered.moves), _places(lowered.outputs)
         self._has_solver = plan.prox.solver_block is not None
         self._first_output = lowered.steps * sum(span.size for span in lowered.moves)
+        layout = plan.model.layout
+        keys = {id(variable): number for number, variable in enumerate(layout.variables)}
+        self._plain: dict[Any, Any] = {
+            key: (place.shape, _FLOAT.itemsize * (self._first_output + place.span.start))
+            for key, number in [*keys.items(), *layout.directory.unique_names().items()]
+            if (place := layout.places[number]).is_plain
+        }
         # Each tick's formulas start from those of the last that was read, as they do in Python.
         self.data = Data()
 
     def x(self, log: bytes) -> Array:
-        return np.frombuffer(log, float, self._plan.g.size, 8 * self._first_output)
+        return np.frombuffer(log, _FLOAT, self._plan.g.size, _FLOAT.itemsize * self._first_output)
+
+    def value(self, log: bytes, variable: Any) -> Array | None:
+        """Return a plain variable's value as a new array, or None for any other key."""
+        place = self._plain.get(variable if type(variable) is str else id(variable))
+        return place and np.ndarray(place[0], _FLOAT, log, place[1]).copy()
 
     def objective(self, log: bytes) -> float:
         """Return the objective, or NaN if the core did not find it."""
-        return _cell(log, -8)[0]
+        return _cell(log, -_FLOAT.itemsize)[0]
 
     def iterations(self, log: bytes) -> int | None:
         """Return the prox's iterations, if they can be read with no record."""
         if self._direct is None:
             return None if self._has_solver else 0
-        return int(_cell(log, 8 * (self._outputs[0].stop - 1))[0])
+        return int(_cell(log, _FLOAT.itemsize * (self._outputs[0].stop - 1))[0])
 
     def needs_advice(self, log: bytes) -> bool:
         return self._direct is None and bool(self._split(log)[1][2].item())

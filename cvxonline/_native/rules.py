@@ -208,6 +208,8 @@ RULES |= {
     np.greater_equal: lambda a, b: np.less_equal(b, a),
     np.not_equal: lambda a, b: 1.0 - np.equal(a, b),
     np.isfinite: lambda x: abs(x) < np.inf,
+    np.fmax: lambda a, b: np.where(a == a, np.where(b > a, b, a), b),
+    np.fmin: lambda a, b: np.where(a == a, np.where(b < a, b, a), b),
     np.logaddexp: _logaddexp,
     special.expit: lambda x: 1.0 / (1.0 + np.exp(-x)),
     special.entr: _entropy,

@@ -7,7 +7,7 @@ A test of a traced value, as in `if (r > 0).all():`, is taken to hold, and becom
 in which it fails is declined. So code that is to be traced puts its usual case under the `if`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,9 @@ class Traced(NDArrayOperatorsMixin):
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
         return wrap(self.builder, self.cells[key])

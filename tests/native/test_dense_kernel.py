@@ -139,3 +139,60 @@ def test_a_regulator_stays_native_while_its_state_underflows():
     problem, tick = controller()
     tracker = co.compile(problem, tol="auto")
     assert all(tracker.step(tick(np.array([1, -2]) * 0.1**k, 0.0)).is_native for k in range(330))
+
+
+@pytest.mark.parametrize("step_size", [None, "backtracking"])
+def test_a_prox_with_a_quadratic_and_kinks_of_its_own(step_size):
+    rng, x, aim, weight = (
+        np.random.default_rng(0),
+        cp.Variable(5),
+        cp.Parameter(5),
+        cp.Parameter(nonneg=True),
+    )
+    moved = weight * cp.sum_squares(cp.diff(x))
+    cost = cp.sum_squares(cp.multiply(np.arange(1, 6), x - aim)) + moved + cp.norm1(cp.diff(x, 2))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 1])
+    tracker = co.compile(problem, nonsmooth=[moved], step_size=step_size, native=True)
+    point = np.zeros(5)
+    for k in range(5):
+        step = tracker.step({aim: rng.standard_normal(5), weight: rng.uniform(1, 30)})
+        centre = point - step.step_size * tracker.gradient({x: point})[x]
+        prox = tracker.nonsmooth + cp.sum_squares(x - centre) / (2 * step.step_size)
+        point = step[x]
+        exact(cp.Problem(cp.Minimize(prox), problem.constraints))
+        assert step.is_native or not k  # Python finds how long a step on such an h may be
+        assert_allclose(point, x.value, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nor_is_one_along_which_the_equalities_cancel_the_curvature(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    F, price = rng.standard_normal((3, 4)).round(1), cp.Parameter(4)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(F[0] @ x) + price @ x), [F[seed % 2 :] @ x == 1]
+    )
+    with pytest.raises(co.StepError, match="unbounded"):
+        co.compile(problem, tol="auto").step({price: rng.standard_normal(4)})
+
+
+@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("weight", [1e-2, 1e3, 1e5])
+@pytest.mark.parametrize("midnight", [0, 1.7e9, 1.7e12])
+def test_an_offset_hides_no_slope_along_a_flat_direction(midnight, weight, size):
+    t, price = cp.Variable(size), cp.Parameter()
+    cost = weight * cp.sum_squares(cp.diff(t) - 600) + price * cp.sum(t)
+    problem = cp.Problem(cp.Minimize(cost), [t >= midnight, t <= midnight + 86400])
+    tracker = co.compile(problem, tol="auto")
+    for sign, end in ((-1.0, 86400), (1.0, 0)):
+        log = tracker._native.lowered.runner.advance((np.array(sign),), False)
+        assert log is not None or midnight
+        assert log is None or midnight + end in np.frombuffer(log)[:size]
+
+
+def test_a_huber_loss_stays_native_near_zero():
+    x, aim = cp.Variable(), cp.Parameter()
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.square(x - aim) + cp.huber(x))), tol="auto")
+    for value in 10.0 ** -np.arange(30):
+        step = tracker.step({aim: value})
+        assert step.is_native
+        assert step[x] == pytest.approx(value / 2, rel=1e-12, abs=0)

@@ -17,7 +17,7 @@ FOLDER = Path(layout.__file__).parent
 
 
 def source(name):
-    return re.sub(r"/\*.*?\*/", "", (FOLDER / "core" / name).read_text(), flags=re.DOTALL)
+    return re.sub(r"/\*.*?\*/", "", (FOLDER / "core" / name).read_text("utf-8"), flags=re.DOTALL)
 
 
 def definitions(kind, name="plan.h"):
@@ -57,7 +57,7 @@ def test_repeated_constants_have_the_same_values(file):
 
 
 def test_every_source_is_built_and_only_the_binding_knows_python():
-    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     (module,) = settings["tool"]["setuptools"]["ext-modules"]
     listed = {Path(path).name for path in module["sources"] + module["depends"]}
     assert listed == {path.name for path in FOLDER.rglob("*.[ch]")}

@@ -314,3 +314,83 @@ def test_warm_solves_that_share_a_constraint_each_leave_their_own_dual():
         assert value == pytest.approx(weight * (1 + k) ** 2 + 5)
         if k % 3:
             assert limit.dual_value == pytest.approx(2 * weight * (1 + k), rel=1e-5)
+
+
+TERMS = {
+    "exp": lambda x, p: cp.sum(cp.exp(x - p)),
+    "xexp": lambda x, p: cp.sum(cp.xexp(x)),
+    "logistic": lambda x, p: p @ cp.logistic(x),
+    "log": lambda x, p: -p @ cp.log(x),
+    "barrier": lambda x, p: -cp.sum(cp.log(4 + p - x)),
+    "log1p": lambda x, p: -cp.sum(cp.log1p(x)),
+    "entr": lambda x, p: -cp.sum(cp.entr(x)),
+    "kl_div": lambda x, p: cp.sum(cp.kl_div(x, p)),
+    "rel_entr": lambda x, p: cp.sum(cp.rel_entr(p, x)),
+    "powers": lambda x, p: cp.sum(x**4 + x**1.5 - cp.sqrt(x) + cp.inv_pos(x)),
+    "huber": lambda x, p: cp.sum(cp.huber(x - 1, p[0])) + cp.huber(cp.norm(x - p)),
+    "squared hinge": lambda x, p: cp.sum_squares(cp.pos(x - p)),
+    "quad_over_lin": lambda x, p: cp.quad_over_lin(cp.cumsum(x), p[1]),
+    "log_sum_exp": lambda x, p: cp.log_sum_exp(cp.multiply(p, x)),
+    "log_det": lambda x, p: -cp.log_det(cp.diag(x) + p[0] * np.ones((3, 3))),
+}
+LIMITS = {
+    "fixed": lambda x, p: [x >= 0.1, x <= 3],
+    "moving": lambda x, p: [x >= 0.1, x >= p / 10, x <= 2 * p],
+    "budget": lambda x, p: [x >= 0.1, p @ x <= 2],
+    "rows": lambda x, p: [x >= 0.1, cp.diff(x) <= p[:2] / 9],
+}
+
+
+@needs_c
+@pytest.mark.parametrize("limits", LIMITS)
+@pytest.mark.parametrize("term", TERMS)
+def test_every_smooth_atom_has_pythons_iterates(term, limits):
+    x, p = cp.Variable(3, nonneg=True), cp.Parameter(3, pos=True)
+    cost = TERMS[term](x, p) + cp.sum_squares(x - 2 * p)
+    problem, options = cp.Problem(cp.Minimize(cost), LIMITS[limits](x, p)), {"x0": {x: np.ones(3)}}
+    ours, python = (co.compile(problem, native=n, steps=2, **options) for n in (True, False))
+    assert "calls Python" not in ours.explain()
+    for k in range(8):
+        step = ours.step({p: 1 + np.sin(np.arange(3) + k) / 2})
+        assert step.is_native
+        assert_allclose(step[x], python.step()[x], atol=1e-10)
+
+
+PROXES = {
+    "hinges": lambda x, p: (cp.norm1(x - p) + cp.sum(cp.pos(x + p) + cp.abs(x - 0.3)), [x <= p]),
+    "l2 norm": lambda x, p: (p[0] * cp.norm(x) + cp.norm1(x), []),
+    "l-infinity norm": lambda x, p: (p[0] * cp.norm_inf(x - p), []),
+    "largest entry": lambda x, p: (p[0] * cp.max(-x), []),
+    "total variation": lambda x, p: (p[0] * cp.tv(x) / 3, [x >= -1]),
+    "l2 ball": lambda x, p: (0, [p[1] * cp.norm(x - p) <= p[0]]),
+    "cut ball": lambda x, p: (0, [cp.norm(x) <= p[0], x[0] <= 0.2]),
+    "l1 ball": lambda x, p: (0, [p @ cp.abs(x) <= 1]),
+    "cone": lambda x, p: (0, [cp.norm(x[1:] - p[1:]) <= 2 * x[0]]),
+    "simplex": lambda x, p: (cp.norm1(x - p / 3), [cp.sum(x) == p[0], x >= 0]),
+    "slab": lambda x, p: (0, [cp.abs(np.array([1, -2, 300, 0]) @ x) <= p[0]]),
+}
+
+
+@needs_c
+@pytest.mark.parametrize("name", PROXES)
+def test_every_closed_form_with_no_decomposition_has_pythons_iterates(name):
+    rng, x, p = np.random.default_rng(0), cp.Variable(4), cp.Parameter(4, pos=True)
+    aim, (penalty, limits) = cp.Parameter(4), PROXES[name](x, p)
+    cost = cp.sum_squares(cp.multiply([1, 2, 1, 3], x - aim)) + penalty
+    problem = cp.Problem(cp.Minimize(cost), limits)
+    ours, python = (co.compile(problem, native=native, steps=1) for native in (True, False))
+    assert "closed form" in ours.explain()
+    assert "calls Python" not in ours.explain()
+    for _ in range(30):
+        step = ours.step(
+            {p: rng.uniform(0.5, 2, 4), aim: 10 ** rng.uniform(-1, 2) * rng.normal(size=4)}
+        )
+        assert step.is_native
+        assert_allclose(step[x], python.step()[x], atol=1e-10)
+
+
+@pytest.mark.parametrize("options", [{"steps": 1}, {"step_size": 1.0}])
+def test_a_gradient_that_is_the_point_itself(options):
+    x, floor = cp.Variable(2), cp.Parameter()
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(x) / 2), [x >= floor]), **options)
+    assert [tracker.step({floor: value})[x][0] for value in (5.0, 1.0, -1.0)] == [5, 1, 0]

@@ -46,6 +46,7 @@ FUNCTIONS = {
     "powers": lambda x, M: abs(x) ** 1.5 + x**2 + abs(x) ** 0.5 + x**-1 + 2 ** x[0] + x**1,
     "signs": lambda x, M: np.sign(x) + np.copysign(2.0, x) + np.hypot(x, 1e200) / 1e200,
     "comparisons": lambda x, M: np.where((x > 0) & (x <= 1) | (x != x[0]), x, 7.0),
+    "skipping nan": lambda x, M: np.fmax(np.where(x > 0, np.nan, x), -1) + np.fmin(x, M[0]),
     "logs": lambda x, M: np.log(abs(x)) + np.log1p(x * x) + np.logaddexp(0, 500 * x),
     "special": lambda x, M: special.expit(900 * x) + special.entr(np.maximum(x, 0)),
     "broadcasts": lambda x, M: M * x + x[:, None] + M.T[0],

@@ -100,7 +100,7 @@ static inline Blocking move_multipliers(Solver *s, int count, double longest) {
     Blocking blocking = {longest, -1};
     for (int i = 0; i < count; i++)
         limit_step(s, i, s->change[i], &blocking);
-    for (int i = 0; i < count; i++) {
+    for (int i = 0; i < count && blocking.step < INFINITY; i++) {
         s->y[s->working[i]] += blocking.step * s->change[i];
         s->y_change[s->working[i]] += blocking.step * s->change[i];
     }
@@ -190,8 +190,13 @@ CO_VECTORISED int co_active_set(Solver *s) {
         const int violated = most_violated(s, &direction);
         if (violated < 0)
             return iterations;
-        if (!add_violated(s, violated, direction))
+        if (add_violated(s, violated, direction))
+            continue;
+        if (s->y[violated] != 0)
             break;
+        /* The conflict may be only the other rows' rounding, so leave this row to the check. */
+        s->status[violated] = ROW_IDLE;
+        s->terms[violated] = INFINITY;
     }
     return 0;
 }

@@ -7,7 +7,7 @@
 
 /* One is usual. This many take even a zero that rounding keeps disturbing down to an underflow. */
 enum { MOST_ROUNDS = 12 };
-static const double VANISHING = 1e-5;
+static const double VANISHING = 1e-5, MOST_CANCELLATION = 1e4;
 
 /* Hands out the work space. With no memory behind it, it only counts. */
 typedef struct {
@@ -198,6 +198,22 @@ static inline void apply_correction(Solver *s) {
     settle_on_bounds(s);
 }
 
+/* Along a flat direction, a slope that is lost in the rounding of P u moves the minimiser without
+ * limit. Say whether that rounding is far above the data's own, as when u is a Unix time. */
+static bool may_hide_a_slope(const Solver *s) {
+    const Program *program = &s->program;
+    double *forces = s->scratch, rounded = 0, given = 0;
+    clear(program->size, forces);
+    for (int i = 0; i < program->A.height; i++)
+        add_forces(row_of(&program->A, i), s->y[i], s->residual, forces);
+    for (int j = 0; j < program->size; j++) {
+        const double terms = row_total(row_of(&program->P, j), s->u).terms;
+        rounded += fabs(s->u[j]) * terms;
+        given += terms > 0 ? fabs(s->u[j]) * (fabs(program->q[j]) + forces[j]) : 0;
+    }
+    return rounded > MOST_CANCELLATION * given;
+}
+
 CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
     Solver s;
     open_solver(&s, machine, plan);
@@ -215,7 +231,7 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
         *iterations += taken;
         apply_correction(&s);
         if (co_is_optimal(&s.program, s.u, s.y, s.scratch))
-            return true;
+            return !(s.counts->is_flat && may_hide_a_slope(&s));
     }
     s.counts->working_count = 0;
     return false;

@@ -24,7 +24,7 @@ typedef struct {
 
 /* The integers that last from one solve to the next. */
 typedef struct {
-    int32_t is_factored, free_count, working_count, updates;
+    int32_t is_factored, is_flat, free_count, working_count, updates;
 } Counts;
 
 typedef enum { ROW_IDLE, ROW_AT_LOWER, ROW_AT_UPPER, ROW_SATURATED } RowStatus;

@@ -124,46 +124,72 @@ static inline void write_hessian(const Solver *s, double *H) {
 
 /* A variable with no curvature of its own gets a share of that of the variables that share a row
  * with it, so that its ridge is in its own units. */
-static void curve_linear_variables(const Solver *s, double *H) {
+static void curve_linear_variables(const Solver *s, const double *curvature, double *H) {
     const int count = s->counts->free_count;
     double *ridge = s->change, *row = s->normal, least = INFINITY;
     bool has_linear = false;
     for (int k = 0; k < count; k++) {
         ridge[k] = INFINITY;
-        has_linear |= H[k * count + k] == 0;
-        least = H[k * count + k] > 0 ? smaller(H[k * count + k], least) : least;
+        has_linear |= curvature[k] == 0;
+        least = curvature[k] > 0 ? smaller(curvature[k], least) : least;
     }
     for (int i = s->program.equalities; has_linear && i < s->program.A.height; i++) {
         double compliance = 0;
         times_Z(s, row_of(&s->program.A, i), row);
         for (int k = 0; k < count; k++)
-            if (H[k * count + k] > 0)
-                compliance += row[k] * row[k] / H[k * count + k];
+            if (curvature[k] > 0)
+                compliance += row[k] * row[k] / curvature[k];
         for (int k = 0; k < count && compliance > 0; k++)
             if (row[k] != 0)
                 ridge[k] = smaller(row[k] * row[k] / compliance, ridge[k]);
     }
     least = least < INFINITY ? least : 1;
     for (int k = 0; k < count; k++)
-        if (H[k * count + k] == 0)
+        if (curvature[k] == 0)
             H[k * count + k] = LINEAR_RIDGE * (ridge[k] < INFINITY ? ridge[k] : least);
 }
 
-/* Factor Z' P Z with its diagonal raised by a share. Returns false if that leaves a direction whose
- * curvature may be only rounding, along which a ray would look like a distant minimiser. */
-static inline bool factor_hessian(const Solver *s, double share) {
+static inline double diagonal_entry(const Sparse *matrix, int i) {
+    const Row row = row_of(matrix, i);
+    for (int k = row.count > i && row.columns[i] == i ? i : 0; k < row.count; k++)
+        if (row.columns[k] == i)
+            return row.values[k];
+    return 0;
+}
+
+/* Bound the sizes of the terms that each diagonal entry of Z' P Z adds up. */
+static inline void write_diagonal_terms(const Solver *s, double *terms) {
     const int count = s->counts->free_count;
-    double *diagonal = s->projection;
-    write_hessian(s, s->R);
-    curve_linear_variables(s, s->R);
+    clear(count, terms);
+    for (int j = 0; j < s->program.size; j++) {
+        const double root = sqrt(fabs(diagonal_entry(&s->program.P, j)));
+        if (s->places[j] >= 0)
+            terms[s->places[j]] += root;
+        else if (root != 0)
+            for (int k = 0; k < count; k++)
+                terms[k] += root * fabs(row_of_Z(s, j)[k]);
+    }
     for (int k = 0; k < count; k++)
-        diagonal[k] = s->R[k * count + k] *= 1 + share;
+        terms[k] *= terms[k];
+}
+
+/* Factor Z' P Z, with a ridge if it is flat. Returns false if that leaves a direction whose
+ * curvature may be only rounding, along which a ray would look like a distant minimiser. */
+static inline bool factor_hessian(const Solver *s, bool is_flat) {
+    const int count = s->counts->free_count;
+    double *terms = s->projection;
+    s->counts->is_flat = is_flat;
+    write_hessian(s, s->R);
+    write_diagonal_terms(s, terms);
+    for (int k = 0; is_flat && k < count; k++)
+        s->R[k * count + k] += FLAT_RIDGE * terms[k];
+    curve_linear_variables(s, terms, s->R);
     if (!co_cholesky(count, s->R))
         return false;
     co_invert_triangle(count, s->R, s->R_inverse);
     for (int k = 0; k < count; k++) {
         const double reach = s->reach[s->free[k]] = norm(count - k, s->R_inverse + k * count + k);
-        if (!(diagonal[k] * reach * reach < WORST_CONDITION))
+        if (!(terms[k] * reach * reach < WORST_CONDITION))
             return false;
     }
     return true;
@@ -199,7 +225,7 @@ CO_VECTORISED bool co_factor(Solver *s) {
             return false;
         write_Z(s);
     }
-    if (!(has_same_hessian || factor_hessian(s, 0) || factor_hessian(s, FLAT_RIDGE)))
+    if (!(has_same_hessian || factor_hessian(s, false) || factor_hessian(s, true)))
         return false;
     write_reach(s);
     copy(P_entries, program->P.values, s->factored_P);

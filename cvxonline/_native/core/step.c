@@ -29,11 +29,13 @@ typedef struct {
 } Secant;
 
 static bool run_at(const Stepper *s, Tape tape, const double *point) {
-    if (!plan_of(s->machine)->tapes[tape].count)
-        return true;
     copy(s->n, point, s->arena + s->plan->point);
     co_touch(s->machine, SOURCE_POINT);
     return co_run(s->machine, tape);
+}
+
+static bool passes(const Stepper *s, Tape test, const double *point) {
+    return !plan_of(s->machine)->tapes[test].count || run_at(s, test, point);
 }
 
 static bool find_gradient(const Stepper *s, const double *point, double *gradient) {
@@ -122,7 +124,7 @@ static double probe(const Stepper *s, int rounds) {
         double moved = INFINITY;
         copy(n, s->x, change);
         add_scaled(n, length / norm(n, direction), direction, change);
-        if (run_at(s, TAPE_INSIDE, change)) {
+        if (passes(s, TAPE_INSIDE, change)) {
             if (!find_gradient(s, change, change))
                 return NAN;
             add_scaled(n, -1.0, s->gradient, change);
@@ -176,7 +178,7 @@ static bool backtrack(const Stepper *s, double proved, bool *knows_gradient) {
         const double alpha = is_safe ? proved : larger(AIM / estimate, proved);
         if (!propose(s, alpha))
             return false;
-        if (!run_at(s, TAPE_INSIDE, s->end)) {
+        if (!passes(s, TAPE_INSIDE, s->end)) {
             memory->curvature = 4 / alpha;
             memory->falls = proved = 0;
             is_fresh = true;
@@ -275,11 +277,11 @@ bool co_step(Machine *machine, bool *knows_gradient) {
     };
     if (*knows_gradient)
         copy(s.n, s.next_gradient, s.gradient);
-    else if (!(run_at(&s, TAPE_INSIDE, s.x) && find_gradient(&s, s.x, s.gradient)))
+    else if (!(passes(&s, TAPE_INSIDE, s.x) && find_gradient(&s, s.x, s.gradient)))
         return false;
     *knows_gradient = false;
     const bool has_moved = plan->rule == RULE_GIVEN     ? given_step(&s, knows_gradient)
                            : plan->rule == RULE_DERIVED ? derived_step(&s, knows_gradient)
                                                         : backtrack(&s, 0, knows_gradient);
-    return has_moved && run_at(&s, TAPE_DEFINED, s.end);
+    return has_moved && passes(&s, TAPE_DEFINED, s.end);
 }

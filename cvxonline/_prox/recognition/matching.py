@@ -55,8 +55,8 @@ def limit_on_product(graph: Graph, limit: Form, factor: Form) -> Form:
     """Return the largest t with factor * t <= limit, for a nonnegative factor."""
 
     def largest(limit: Array, factor: Array, _: None) -> Array:
-        free = np.where(limit < 0, -np.inf, np.inf)
-        return np.divide(limit, factor, out=free, where=factor > 0)
+        free, is_positive = np.where(limit < 0, -np.inf, np.inf), factor > 0
+        return np.where(is_positive, limit / np.where(is_positive, factor, 1.0), free)
 
     marker = Input(lambda: None, unbounded=True)  # tells readers that the result may be infinite
     values = apply(largest, graph.evaluate(limit), graph.evaluate(factor), marker)

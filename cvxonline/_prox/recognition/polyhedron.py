@@ -132,7 +132,7 @@ class Polyhedron:
         count = len(matrix.cols)
 
         def limits(lower: Array, upper: Array, shift: Array) -> tuple[Array, Array]:
-            ends = np.sort([slopes * lower, slopes * upper], axis=0)
+            ends = np.sort(np.stack([slopes * lower, slopes * upper]), axis=0)
             with np.errstate(invalid="ignore"):
                 low, high = (np.bincount(matrix.rows, end[:count], height) for end in ends)
             low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
