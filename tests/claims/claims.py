@@ -129,9 +129,12 @@ def _of_a_broken_run(case, options, ticks, points):
     with tempfile.TemporaryDirectory() as folder:
         tracker.save(path := Path(folder, "run.npz"))
         restored.restore(path)
+        is_uninterrupted = False
         with kernel, solver, suppress(KeyboardInterrupt, co.StepError):
             tracker.step(ticks[2])
-            tracker.restore(path)  # it had no prox to interrupt
+            is_uninterrupted = True  # it had no prox in Python
+        if is_uninterrupted:
+            tracker.restore(path)
     for name, carrier in (("interrupted", tracker), ("restored", restored)):
         with mock.patch.object(Daqp, "solve", autospec=True, side_effect=Daqp.solve) as daqp:
             steps = [carrier.step(values) for values in ticks[1:]]

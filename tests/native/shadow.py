@@ -6,6 +6,7 @@ import numpy as np
 from numpy.linalg import norm
 
 import cvxonline as co
+from cvxonline._arrays import EPSILON
 from cvxonline._errors import unadvised
 from cvxonline._graph.formula import Data
 from cvxonline._step.engine import Engine
@@ -53,7 +54,8 @@ def assert_python_agrees(tracker, before, native):
         assert plan.violation(ours, tick.data) <= plan.violation(theirs, tick.data) + 1e-9 * size
         mine, other = (_step_objective(plan, tick, move, z) for z in (ours, theirs))
         is_outside = plan.violation(theirs, tick.data) > plan.violation(ours, tick.data)
-        assert mine <= other + 1e-7 * (abs(mine) + abs(other)) + 1e-20 or is_outside
+        rounding = 4 * EPSILON * norm(move.gradient) * norm(ours - theirs)  # both have it
+        assert mine <= other + 1e-7 * (abs(mine) + abs(other)) + rounding + 1e-20 or is_outside
     else:
         assert norm(ours - theirs) <= 1e-4 * size
 
