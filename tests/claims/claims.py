@@ -5,6 +5,7 @@ after them, the problems have several cones and atoms each.
 """
 
 import collections
+import inspect
 import sys
 import tempfile
 import warnings
@@ -131,7 +132,7 @@ def _of_a_broken_run(case, options, ticks, points):
         restored.restore(path)
         is_uninterrupted = False
         with kernel, solver, suppress(KeyboardInterrupt, co.StepError):
-            tracker.step(ticks[2])
+            inspect.unwrap(co.Tracker.step)(tracker, ticks[2])  # with no comparison to interrupt
             is_uninterrupted = True  # it had no prox in Python
         if is_uninterrupted:
             tracker.restore(path)

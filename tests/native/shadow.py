@@ -1,5 +1,6 @@
 """Do a native tick again in Python, from the same state, and require the same result."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -19,6 +20,7 @@ SHADOWED_TICKS = 4
 def shadowed(step):
     """Wrap `Tracker.step`."""
 
+    @functools.wraps(step)
     def checked(tracker, values=None):
         if tracker._native is None or vars(tracker).get("_shadowed", 0) >= SHADOWED_TICKS:
             return step(tracker, values)
