@@ -81,6 +81,9 @@ def require_convex_constraint(constraint: Tree) -> None:
 
 def _unknown_curvature(root: Tree) -> str | None:
     for tree in bottom_up(root, lambda t: isinstance(t, cp.atoms.atom.Atom) and not t.is_dcp()):
+        if kind(tree) == "indicator":
+            for constraint in tree.args:
+                require_convex_constraint(constraint)
         if isinstance(tree, cp.Expression) and not tree.is_dcp():
             unsigned = [p for p in tree.parameters() if not (p.is_nonneg() or p.is_nonpos())]
             hint = "Rewrite it with convex atoms"

@@ -253,6 +253,15 @@ def index_key(atom: Tree) -> Any:
     return atom._orig_key if kind(atom) == "index" else atom.key
 
 
+def entries_used(atom: Tree, place: int) -> Array:
+    """Return the positions that an atom reads in an argument. A zero weight leaves one out."""
+    positions = np.arange(atom.args[place].size)
+    if kind(atom) != "GeoMean":
+        return positions
+    kept = atom._aligned_arg(cp.Constant(positions.reshape(atom.args[0].shape)))
+    return np.sort(kept.value, axis=None).astype(int)
+
+
 def support_set(atom: Tree) -> tuple[Tree, list[Tree]]:
     """Return the variable and the constraints of the set that a support function is of."""
     return atom._parent.x, atom._parent.constraints

@@ -9,7 +9,7 @@ import cvxpy as cp
 from cvxonline._errors import CompileError
 from cvxonline._external import reraise_external
 
-TESTED_VERSIONS = ("1.9.4",)
+TESTED_VERSIONS = ("1.9.4", "1.10.0")
 
 
 def tested_versions() -> str:

@@ -12,6 +12,7 @@ from cvxonline._graph.formula import Data
 from cvxonline._graph.forward import Forward, evaluator
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import flatten, is_flat_cheaply
+from cvxonline._model.internals import entries_used
 from cvxonline._model.lowering import NONNEGATIVE_ARGUMENTS, Opaque
 from cvxonline._smooth.operations import NegativeLogDet, Smooth
 
@@ -32,8 +33,10 @@ def _is_restricted(node: Source) -> bool:
     return isinstance(operation, Smooth) and operation.domain in ("steep", "barrier")
 
 
-def _nonnegative(operation: Opaque) -> Sequence[int]:
-    return NONNEGATIVE_ARGUMENTS.get(operation.name, lambda atom: ())(operation.atom)
+def _nonnegative(operation: Opaque) -> list[tuple[int, Array]]:
+    """Return the place of each argument that must be nonnegative, and which of its entries."""
+    places = NONNEGATIVE_ARGUMENTS.get(operation.name, lambda atom: ())(operation.atom)
+    return [(place, entries_used(operation.atom, place)) for place in places]
 
 
 def sign_conditions(graph: Graph, form: Form) -> list[Form]:
@@ -41,7 +44,7 @@ def sign_conditions(graph: Graph, form: Form) -> list[Form]:
     forms = []
     for node in graph.nodes(form):
         if isinstance(node.operation, Opaque):
-            forms += [node.args[place] for place in _nonnegative(node.operation)]
+            forms += [node.args[place].take(used) for place, used in _nonnegative(node.operation)]
         elif isinstance(node.operation, Smooth) and node.operation.domain in ("closed", "steep"):
             forms.append(node.args[0])
     return [form for form in forms if is_flat_cheaply(graph, form)]
@@ -64,12 +67,14 @@ def _has_value(operation: Smooth | Opaque) -> Callable[..., bool]:
     if isinstance(operation, Smooth):
         return operation.inside if operation.domain == "barrier" else lambda r: bool(r.min() >= 0)
 
+    nonnegative = _nonnegative(operation)
+
     def test(*args: Array) -> bool:
         for place in _DEFINITE_ARGUMENTS.get(operation.name, ()):
             if not NegativeLogDet(round(len(args[place]) ** 0.5)).inside(args[place]):
                 return False
         with np.errstate(all="ignore"):
-            signs = all(args[place].min() >= 0 for place in _nonnegative(operation))
+            signs = all(args[place][used].min() >= 0 for place, used in nonnegative)
             return signs and bool(np.isfinite(operation.value(*args)).all())
 
     return test

@@ -13,6 +13,7 @@ from cvxonline._compiler.plan import Plan
 from cvxonline._errors import InfeasibleError
 from cvxonline._external import reraise_external
 from cvxonline._graph.formula import Data
+from cvxonline._model.versions import TESTED_VERSIONS
 from cvxonline._prox.blocks import Block, Prox, SolverBlock
 from cvxonline._solvers.adapters.admm import Penalty
 from cvxonline._solvers.choice import SOLVERS
@@ -40,7 +41,7 @@ def load(entry: Any, version: int, prox: Prox, plan: Plan, x: Array, data: Data)
         return None
     try:
         entry = version_1.entry(entry, prox, data) if version == 1 else entry
-        if entry["made by"] != _key(prox, plan):
+        if _by_layout(entry["made by"]) != _by_layout(_key(prox, plan)):
             return None
         return tuple(
             _solver_start(start, block)
@@ -57,6 +58,12 @@ def _key(prox: Prox, plan: Plan) -> list[Any]:
     # CVXPY decides the order of a subproblem's rows and auxiliary variables.
     rows = [cp.__version__, plan.options.closed_form] if prox.solver_block else None
     return [rows, *(block.key for block in prox.blocks)]
+
+
+def _by_layout(key: list[Any]) -> list[Any]:
+    """The tested versions of CVXPY all lay out a subproblem alike."""
+    rows, *blocks = key
+    return [rows[1:], *blocks] if rows and rows[0] in TESTED_VERSIONS else key
 
 
 def _solver_start(saved: Any, block: SolverBlock) -> SolverState | None:

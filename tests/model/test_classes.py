@@ -16,6 +16,7 @@ import cvxonline as co
 from cvxonline._model import cloning, kinds
 from cvxonline._model.affine import AFFINE_RULES
 from cvxonline._model.kinks import KINK_RULES
+from cvxonline._prox.subproblem import canonical
 from cvxonline._smooth.atoms import SMOOTH_RULES
 from tests.fixtures.checkpoint_files import rewrite
 from tests.fixtures.runs import path, start
@@ -144,6 +145,9 @@ class Negated(AffAtom):
 
     def is_incr(self, _):
         return False
+
+    def is_decr(self, _):
+        return True
 
     def graph_implementation(self, args, shape, data=None):
         return lin_utils.neg_expr(args[0]), []
@@ -301,12 +305,48 @@ def test_a_private_name_that_is_gone_names_the_tested_versions(monkeypatch):
     conic = problem_with(cp.sum_largest(x[:3], 2), x[:3])
     with monkeypatch.context() as patch:
         patch.delattr(cp.Problem, "_construct_chain")
-        for call in (lambda: co.compile(conic), tracker.reference):
-            with pytest.raises(co.Error, match=r"_construct_chain.*tested with CVXPY 1\.9\.4"):
-                call()
+        with pytest.raises(co.Error, match=r"_construct_chain.*tested with CVXPY 1\.9\.4"):
+            co.compile(conic)
+    with monkeypatch.context() as patch:
+        patch.delattr(cp.Problem, "get_problem_data")
+        with pytest.raises(co.Error, match=r"get_problem_data.*tested with CVXPY 1\.9\.4"):
+            tracker.reference()
     with monkeypatch.context() as patch, pytest.raises(co.CompileError, match=r"_value.*1\.9\.4"):
         patch.setattr(cp.Variable, "value", property(lambda self: vars(self).get("_kept")))
         co.compile(problem)
     del (part := x[0])._orig_key
     with pytest.raises(co.CompileError, match=r"_orig_key.*1\.9\.4"):
         co.compile(cp.Problem(cp.Minimize(cp.square(part))))
+
+
+@pytest.mark.parametrize("is_reordered", [False, True])
+def test_an_untested_cvxpy_is_used_only_if_its_rows_are_read_rightly(is_reordered, monkeypatch):
+    x, in_order = cp.Variable(3), canonical._cone_by_cone
+    problem = problem_with(cp.norm(x, 3) <= 1, x)
+    monkeypatch.setattr(cp, "__version__", "9.0.0")
+    monkeypatch.setattr(canonical, "_has_known_layout", canonical._has_known_layout.__wrapped__)
+    if is_reordered:
+        monkeypatch.setattr(canonical, "_cone_by_cone", lambda rows: np.sort(in_order(rows)))
+        with pytest.raises(co.CompileError, match=r"order of a cone's rows.*CVXPY 9\.0\.0"):
+            co.compile(problem)
+    else:
+        assert np.linalg.norm(co.compile(problem).step()[x], 3) == pytest.approx(1)
+
+
+NEW_IN_1_10 = {
+    "rotated cone": lambda x, p: cp.RSOC(x[0], p, x[1:]),
+    "huber with a scale": lambda x, p: cp.sum(cp.huber(x[1:], p, x[0])),
+    "block": lambda x, p: cp.norm1(cp.block([x, p * GOAL])),
+}
+
+
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="it needs CVXPY 1.10")
+@pytest.mark.parametrize("name", NEW_IN_1_10)
+def test_a_newer_atom_is_right(name):
+    x, p = cp.Variable(3), cp.Parameter(nonneg=True)
+    problem = problem_with(NEW_IN_1_10[name](x, p), x)
+    tracker = co.compile(problem, tol="auto")
+    for value in (1.5, 0.2):
+        step = tracker.step({p: value})
+        assert step.objective == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)
+        assert_allclose(step[x], x.value, atol=2e-4)

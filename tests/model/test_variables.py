@@ -219,7 +219,7 @@ def test_violation(name):
             for leaf in problem.variables() + problem.parameters():
                 put(leaf, draw(leaf, rng, low))
             x = model.layout.pack([v.value for v in problem.variables()])
-            ours, theirs = model.violation(x, tracker._now().data), np.max(constraint.residual)
+            ours, theirs = model.violation(x, tracker._now().data), np.max(abs(constraint.residual))
             if name in EXACT:
                 assert ours == pytest.approx(theirs)
             else:

@@ -119,6 +119,15 @@ def test_reaches_the_minimiser_from_the_default_start(name):
     check_solves(cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 6]), atol=1e-3)
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_an_entry_with_no_weight_in_a_geometric_mean_may_be_negative(axis):
+    X, goal = cp.Variable((3, 3)), np.array([[1, -0.4, 2], [-0.3, -1, -0.2], [0.5, -2, 1]])
+    means = cp.geo_mean(X, [1, 0, 2], axis=axis)
+    step = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(X - goal) - cp.sum(means)))).step()
+    assert np.take(step[X], 1, axis) == pytest.approx(np.take(goal, 1, axis), abs=1e-5)
+    assert step.violation < 1e-7
+
+
 @pytest.mark.parametrize("options", [{}, {"step_size": 0.01}])
 @pytest.mark.parametrize("name", ["log", "entr", "sqrt", "inv_pos", "exp of a barrier"])
 def test_a_confined_term_starts_from_an_infeasible_point(name, options):

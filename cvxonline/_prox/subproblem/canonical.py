@@ -1,5 +1,6 @@
 """Run CVXPY's canonicalisation up to the solver, through its non-public chain of reductions."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -7,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
+from cvxonline._errors import CompileError
 from cvxonline._model.internals import everything
 from cvxonline._model.kinds import UNKNOWN, Tree, kind
+from cvxonline._model.versions import TESTED_VERSIONS, lacking
 
 # CVXPY's quadratic objective takes memory in proportion to variables times parameters.
 _MOST_QUADRATIC_CELLS = 5e7
@@ -40,13 +43,33 @@ class Canonical(NamedTuple):
 
 def canonicalise(problem: Tree) -> Canonical:
     """Canonicalise a DPP problem once, for every value of its parameters."""
+    if cp.__version__ not in TESTED_VERSIONS and not _has_known_layout():
+        raise CompileError(lacking("its former order of a cone's rows"))
+    return _canonical(problem)
+
+
+@cache
+def _has_known_layout() -> bool:
+    """Compare with what CVXPY gives SCS, since tensors that were misread would raise no error."""
+    X = cp.Variable((3, 2))
+    M = X + np.arange(1.0, 7).reshape(X.shape)
+    cones = [cp.SOC(M[0], M[1:]), cp.ExpCone(*M), cp.PowCone3D(*M, 0.3), M[:2] >> 0]
+    problem = cp.Problem(cp.Minimize(cp.sum(X)), [M[0] == 0, M[1] >= 0, *cones])
+    ours, theirs = _canonical(problem), problem.get_problem_data(cp.SCS, solver_opts={})[0]
+    rows = sp.coo_array((ours.A.weights, (ours.A.rows, ours.A.cols))).toarray()
+    rows[: ours.cones.zero] *= -1
+    expected = np.column_stack([-theirs["A"].toarray(), theirs["b"]])
+    return rows.shape == expected.shape and np.allclose(rows, expected)
+
+
+def _canonical(problem: Tree) -> Canonical:
     cells = sum(v.size for v in problem.variables()) * sum(p.size for p in problem.parameters())
     options = {"use_quad_obj": cells < _MOST_QUADRATIC_CELLS}
     chain = problem._construct_chain(cp.SCS, enforce_dpp=True, solver_opts=options)
-    # The last reduction only reorders rows, but in memory of variables times parameters per cone.
-    program = problem
-    for reduction in chain.reductions[:-1]:
-        before, program = program, reduction.apply(program)[0]
+    # What follows the tensors only reorders rows, in memory of variables times parameters per cone.
+    program, reductions = problem, iter(chain.reductions)
+    while isinstance(program, cp.Problem):
+        before, program = program, next(reductions).apply(program)[0]
     if any(kind(tree) == UNKNOWN for tree in everything(problem)):
         _require_faithful(before, program)
     size, places = program.x.size, _cone_by_cone(program.constraints)
