@@ -12,7 +12,6 @@ class Runner:
         arena: Array,
         marks: Array,
         call: Callable[[int], bool],
-        array: type,
         clock: Callable[[], float],
         /,
     ) -> None: ...
@@ -24,7 +23,7 @@ class Runner:
         step_type: type,
         value_key: str,
         places: dict[str | int, int],
-        inputs: tuple[tuple[Any, Array, tuple[int, ...]], ...],
+        inputs: tuple[tuple[Any, Array], ...],
         variables: tuple[tuple[Any, Array], ...],
         /,
     ) -> None:

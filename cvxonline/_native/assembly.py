@@ -127,7 +127,7 @@ class Assembly:
         )
         memory, callbacks = builder.pack(plan, self._tapes), self.data.callbacks
         callbacks.arena = memory.arena
-        runner = extension.core.Runner(*memory, callbacks, np.ndarray, perf_counter)
+        runner = extension.core.Runner(*memory, callbacks, perf_counter)
         return runner, memory.arena, [Span(given.start, given.size) for given in self.inputs]
 
 

@@ -12,7 +12,6 @@
  */
 typedef enum {
     REF_CALL,
-    REF_ARRAY_TYPE,
     REF_CLOCK,
     REF_STEP_TYPE,
     REF_VALUE_KEY,
@@ -22,14 +21,12 @@ typedef enum {
     REF_CONTEXT,    /* that of `resume`, or null while ticks must go through Python */
     REF_PARAMETERS, /* the values that the parameters had in the last tick */
     REF_SNAPSHOT,   /* of the last tick, if that was done by `step` */
-    REF_COPY,
-    REF_SETFLAGS,
     REF_SNAPSHOT_NAME,
     REF_COUNT
 } Reference;
 
 /* The items of a leaf's tuple. */
-enum { LEAF_DICTIONARY, LEAF_VIEW, LEAF_SHAPE };
+enum { LEAF_DICTIONARY, LEAF_VIEW };
 enum { BUFFER_PLAN, BUFFER_ARENA, BUFFER_MARKS, BUFFER_COUNT };
 
 /* What became of an input in this tick. */
@@ -74,10 +71,14 @@ static PyObject *leaf_item(const Runner *self, Reference leaves, Py_ssize_t inde
     return PyTuple_GetItem(PyTuple_GetItem(self->refs[leaves], index), item);
 }
 
+/* Return a leaf's cells, in its shape. */
+static const Array *view_of(const Runner *self, Reference leaves, Py_ssize_t index) {
+    return (const Array *)leaf_item(self, leaves, index, LEAF_VIEW);
+}
+
 static Taken take(Runner *self, int index, PyObject *value) {
-    PyObject *shape = leaf_item(self, REF_INPUTS, index, LEAF_SHAPE);
-    return co_take_object(&self->machine, input_of(&self->machine, index), value,
-                          self->refs[REF_ARRAY_TYPE], shape, true);
+    const Array *view = view_of(self, REF_INPUTS, index);
+    return co_take_object(&self->machine, input_of(&self->machine, index), value, view);
 }
 
 /* Return the input that a key stands for, or -1. Hashing a CVXPY expression would run Python. */
@@ -123,26 +124,14 @@ static bool take_held(Runner *self) {
     return true;
 }
 
-static PyObject *copy_of(const Runner *self, Reference leaves, Py_ssize_t index) {
-    PyObject *view = leaf_item(self, leaves, index, LEAF_VIEW);
-    return PyObject_CallFunctionObjArgs(self->refs[REF_COPY], view, NULL);
-}
-
 static PyObject *parameter_value(const Runner *self, Py_ssize_t index) {
     if (self->arrivals[index] == INPUT_KEPT)
         return Py_NewRef(PyTuple_GetItem(self->refs[REF_PARAMETERS], index));
-    PyObject *array = copy_of(self, REF_INPUTS, index);
-    PyObject *done =
-        array ? PyObject_CallFunctionObjArgs(self->refs[REF_SETFLAGS], array, Py_False, NULL)
-              : NULL;
-    if (!done)
-        Py_CLEAR(array);
-    Py_XDECREF(done);
-    return array;
+    return co_copy_array(view_of(self, REF_INPUTS, index), false);
 }
 
 static PyObject *variable_value(const Runner *self, Py_ssize_t index) {
-    return copy_of(self, REF_VARIABLES, index);
+    return co_copy_array(view_of(self, REF_VARIABLES, index), true);
 }
 
 static PyObject *tuple_of(const Runner *self, Reference like,
@@ -265,9 +254,9 @@ static PyObject *runner_advance(Runner *self, PyObject *const *arguments, Py_ssi
     co_begin(machine);
     machine->hessian_moved = arguments[1] == Py_True;
     for (int index = 0; index < inputs; index++) {
-        PyObject *value = PyTuple_GetItem(arguments[0], index), *type = self->refs[REF_ARRAY_TYPE];
-        if (value != Py_None && co_take_object(machine, input_of(machine, index), value, type, NULL,
-                                               false) == TAKEN_REFUSED)
+        PyObject *value = PyTuple_GetItem(arguments[0], index);
+        if (value != Py_None &&
+            co_take_object(machine, input_of(machine, index), value, NULL) == TAKEN_REFUSED)
             return Py_NewRef(Py_None);
     }
     self->is_busy = true;
@@ -336,9 +325,9 @@ static void runner_dealloc(Runner *self) {
 }
 
 static bool set_up(Runner *self, PyObject *arguments) {
-    PyObject *call, *array_type, *clock, *memory[BUFFER_COUNT];
-    if (!PyArg_ParseTuple(arguments, "OOOOOO", memory + BUFFER_PLAN, memory + BUFFER_ARENA,
-                          memory + BUFFER_MARKS, &call, &array_type, &clock))
+    PyObject *call, *clock, *memory[BUFFER_COUNT];
+    if (!PyArg_ParseTuple(arguments, "OOOOO", memory + BUFFER_PLAN, memory + BUFFER_ARENA,
+                          memory + BUFFER_MARKS, &call, &clock))
         return false;
     for (int which = 0; which < BUFFER_COUNT; which++)
         if (PyObject_GetBuffer(memory[which], self->buffers + which, PyBUF_WRITABLE) < 0)
@@ -352,13 +341,10 @@ static bool set_up(Runner *self, PyObject *arguments) {
         .is_interrupted = is_interrupted,
     };
     replace(self, REF_CALL, call);
-    replace(self, REF_ARRAY_TYPE, array_type);
     replace(self, REF_CLOCK, clock);
     if (!(self->arrivals = PyMem_Malloc((size_t)plan_of(&self->machine)->inputs.count + 1)))
         return PyErr_NoMemory() != NULL;
-    return (self->refs[REF_COPY] = PyObject_GetAttrString(array_type, "copy")) &&
-           (self->refs[REF_SETFLAGS] = PyObject_GetAttrString(array_type, "setflags")) &&
-           (self->refs[REF_SNAPSHOT_NAME] = PyUnicode_InternFromString("_snapshot"));
+    return (self->refs[REF_SNAPSHOT_NAME] = PyUnicode_InternFromString("_snapshot")) != NULL;
 }
 
 static PyObject *runner_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords) {
@@ -415,7 +401,7 @@ static PyModuleDef module_definition = {
 };
 
 PyMODINIT_FUNC PyInit__core(void) {
-    PyObject *module = PyModule_Create(&module_definition);
+    PyObject *module = co_import_numpy() ? PyModule_Create(&module_definition) : NULL;
     PyObject *type = module ? PyType_FromSpec(&runner_spec) : NULL;
     if (!type || PyModule_AddObjectRef(module, "Runner", type) < 0 ||
         PyModule_AddIntConstant(module, "LAYOUT_VERSION", CO_LAYOUT_VERSION) < 0)

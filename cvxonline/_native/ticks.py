@@ -59,7 +59,7 @@ class NativeTicks:
         targets = [*model.parameters, *(feedback.expression for feedback in model.feedback)]
         dictionaries = [slot.leaf for slot in slots] + [None] * len(model.feedback)
         inputs = tuple(
-            (dictionary, span.of(arena).reshape(target.shape), target.shape)
+            (dictionary, span.of(arena).reshape(target.shape))
             for dictionary, span, target in zip(dictionaries, self.lowered.inputs, targets)
         )
         variables = tuple(

@@ -2,88 +2,72 @@
 
 #include <string.h>
 
-enum { MOST_DIMENSIONS = 64 };
-
-/* With no shape to meet, any that has the right number of entries will do. */
-static bool has_shape(const Py_buffer *view, PyObject *shape, Py_ssize_t size) {
-    if (view->len != size * view->itemsize || view->ndim > MOST_DIMENSIONS)
+static bool has_shape(const Array *array, const Array *like, Py_ssize_t size) {
+    Py_ssize_t entries = 1;
+    if (like && array->dimensions != like->dimensions)
         return false;
-    if (!shape)
-        return true;
-    if (view->ndim != PyTuple_Size(shape))
-        return false;
-    for (int axis = 1; axis < view->ndim; axis++)
-        if (view->shape[axis] != PyLong_AsSsize_t(PyTuple_GetItem(shape, axis)))
+    for (int axis = 0; axis < array->dimensions; axis++) {
+        if (like && array->shape[axis] != like->shape[axis])
             return false;
-    return true;
+        entries *= array->shape[axis];
+    }
+    return entries == size && array->dimensions <= MOST_DIMENSIONS;
 }
 
 /* Write the entries in C order, whatever their strides and alignment. */
-static void flatten(const Py_buffer *view, Py_ssize_t size, double *out) {
+static void flatten(const Array *array, Py_ssize_t size, double *out) {
     Py_ssize_t index[MOST_DIMENSIONS], offset = 0;
-    memset(index, 0, (size_t)view->ndim * sizeof *index);
+    memset(index, 0, (size_t)array->dimensions * sizeof *index);
     for (Py_ssize_t i = 0; i < size; i++) {
-        const char *entry = (const char *)view->buf + offset;
-        if (view->itemsize == sizeof(double)) {
-            memcpy(out + i, entry, sizeof(double));
+        if (array->type->number == TYPE_DOUBLE) {
+            memcpy(out + i, array->data + offset, sizeof(double));
         } else {
             float single;
-            memcpy(&single, entry, sizeof single);
+            memcpy(&single, array->data + offset, sizeof single);
             out[i] = single;
         }
-        for (int axis = view->ndim - 1; axis >= 0; axis--) {
-            offset += view->strides[axis];
-            if (++index[axis] < view->shape[axis])
+        for (int axis = array->dimensions - 1; axis >= 0; axis--) {
+            offset += array->strides[axis];
+            if (++index[axis] < array->shape[axis])
                 break;
-            offset -= view->strides[axis] * view->shape[axis];
+            offset -= array->strides[axis] * array->shape[axis];
             index[axis] = 0;
         }
     }
 }
 
-static Taken give(Machine *machine, const Input *input, const double *value, bool is_checked) {
-    return is_checked ? co_take(machine, input, value) : co_set(machine, input, value);
+/* Return an array's entries as doubles in C order, or null if they are of another type. */
+static const double *entries_of(const Array *array, Py_ssize_t size, double *work) {
+    const int number = array->type->number, in_order = FLAG_C_ORDER | FLAG_ALIGNED;
+    if (array->type->byte_order != '=' || (number != TYPE_DOUBLE && number != TYPE_SINGLE))
+        return NULL;
+    if (number == TYPE_DOUBLE && (array->flags & in_order) == in_order)
+        return (const double *)array->data;
+    flatten(array, size, work);
+    return work;
 }
 
-static Taken take_array(Machine *machine, const Input *input, PyObject *array, PyObject *shape,
-                        bool is_checked) {
-    Py_buffer view;
-    Taken taken = TAKEN_REFUSED;
-    if (PyObject_GetBuffer(array, &view, PyBUF_RECORDS_RO) < 0) {
-        PyErr_Clear();
-        return taken;
-    }
-    const bool is_double = strcmp(view.format, "d") == 0;
-    if ((is_double || strcmp(view.format, "f") == 0) && has_shape(&view, shape, input->size)) {
-        const double *value = view.buf;
-        if (!(is_double && (uintptr_t)view.buf % sizeof(double) == 0 &&
-              PyBuffer_IsContiguous(&view, 'C'))) {
-            double *work = machine->arena + plan_of(machine)->work;
-            flatten(&view, input->size, work);
-            value = work;
-        }
-        taken = give(machine, input, value, is_checked);
-    }
-    PyBuffer_Release(&view);
-    return taken;
+/* Write a number, and return where, or null if the value is none. */
+static const double *number_of(PyObject *value, double *work) {
+    int overflows = 0;
+    if (PyLong_CheckExact(value))
+        *work = (double)PyLong_AsLongAndOverflow(value, &overflows);
+    else if (PyFloat_Check(value))
+        *work = PyFloat_AsDouble(value);
+    else
+        return NULL;
+    return overflows ? NULL : work;
 }
 
-Taken co_take_object(Machine *machine, const Input *input, PyObject *value, PyObject *array_type,
-                     PyObject *shape, bool is_checked) {
-    if ((PyObject *)Py_TYPE(value) == array_type)
-        return take_array(machine, input, value, shape, is_checked);
-    if (input->size != 1 || (shape && PyTuple_Size(shape)))
+Taken co_take_object(Machine *machine, const Input *input, PyObject *value, const Array *like) {
+    double *work = machine->arena + plan_of(machine)->work;
+    const Array *array = co_as_array(value);
+    const double *entries = NULL;
+    if (array && has_shape(array, like, input->size))
+        entries = entries_of(array, input->size, work);
+    else if (input->size == 1 && !(like && like->dimensions))
+        entries = number_of(value, work);
+    if (!entries)
         return TAKEN_REFUSED;
-    double number;
-    if (PyLong_CheckExact(value)) {
-        int overflows;
-        number = (double)PyLong_AsLongAndOverflow(value, &overflows);
-        if (overflows)
-            return TAKEN_REFUSED;
-    } else if (PyFloat_Check(value)) {
-        number = PyFloat_AsDouble(value);
-    } else {
-        return TAKEN_REFUSED;
-    }
-    return give(machine, input, &number, is_checked);
+    return like ? co_take(machine, input, entries) : co_set(machine, input, entries);
 }

@@ -62,7 +62,7 @@ def in_c(given):
     program, _ = describe(builder, P, A, np.zeros(0, int), vectors, state)
     builder.guard(layout.Code.CHECK, [state], program)
     memory = builder.pack(layout.Plan(), {layout.Tape.FORMULAS: builder.tape([], builder.guards)})
-    runner = extension.core.Runner(*memory, None, np.ndarray, perf_counter)
+    runner = extension.core.Runner(*memory, None, perf_counter)
     return runner.advance((), False) is not None
 
 

@@ -31,7 +31,7 @@ def in_c(function, *values):
     out = span_of(builder, result)
     tapes = {layout.Tape.FORMULAS: builder.tape([out], builder.guards)}
     memory = builder.pack(layout.Plan(), tapes)
-    runner = extension.core.Runner(*memory, None, np.ndarray, perf_counter)
+    runner = extension.core.Runner(*memory, None, perf_counter)
     return None if runner.advance((), False) is None else out.of(memory.arena).reshape(result.shape)
 
 

@@ -61,6 +61,8 @@ static inline void lay_out(Solver *s, Stock *stock, const QuadraticProgram *plan
     s->change = cells(stock, free + 1);
     s->factored_P = cells(stock, P_entries);
     s->factored_A = cells(stock, A_entries);
+    s->nonzero_P = factor(stock, n, P_entries);
+    s->nonzero_A = factor(stock, m, A_entries);
     s->R = cells(stock, free * free);
     s->R_inverse = cells(stock, free * free);
     s->Q = cells(stock, free * free);
@@ -88,7 +90,7 @@ static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgr
     const Sparse P = sparse(machine, plan->P), A = sparse(machine, plan->A);
     Stock stock = {arena + plan->work, machine->marks + plan->marks, {0, 0}};
     lay_out(s, &stock, plan, P.starts[P.height], A.starts[A.height]);
-    s->program = (Program){
+    s->given = (Program){
         .size = plan->size,
         .equalities = plan->equalities,
         .P = P,
@@ -98,6 +100,9 @@ static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgr
         .upper = arena + plan->upper,
         .weights = arena + plan->weights,
     };
+    s->program = s->given;
+    s->program.P = as_sparse(&s->nonzero_P, P.height);
+    s->program.A = as_sparse(&s->nonzero_A, A.height);
     s->capacity = plan->capacity;
     s->preferred = machine->plan + plan->pivots;
     s->u = arena + plan->u;
@@ -214,6 +219,22 @@ static bool may_hide_a_slope(const Solver *s) {
     return rounded > MOST_CANCELLATION * given;
 }
 
+/* Write u and y, and return whether they pass the check. */
+static inline bool refine(Solver *s, double *iterations) {
+    for (int round = 0; round < MOST_ROUNDS; round++) {
+        co_resume(s);
+        centre(s);
+        const int taken = isfinite(s->longest) ? co_active_set(s) : 0;
+        if (!taken)
+            return false;
+        *iterations += taken;
+        apply_correction(s);
+        if (co_is_optimal(&s->program, s->u, s->y, s->scratch))
+            return true;
+    }
+    return false;
+}
+
 CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
     Solver s;
     open_solver(&s, machine, plan);
@@ -222,17 +243,8 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
     if (!co_factor(&s))
         return false;
     clear(s.program.equalities, s.y); /* they follow from the rest, with no need for a start */
-    for (int round = 0; round < MOST_ROUNDS; round++) {
-        co_resume(&s);
-        centre(&s);
-        const int taken = isfinite(s.longest) ? co_active_set(&s) : 0;
-        if (!taken)
-            break;
-        *iterations += taken;
-        apply_correction(&s);
-        if (co_is_optimal(&s.program, s.u, s.y, s.scratch))
-            return !(s.counts->is_flat && may_hide_a_slope(&s));
-    }
+    if (refine(&s, iterations))
+        return !(s.counts->is_flat && may_hide_a_slope(&s));
     s.counts->working_count = 0;
     return false;
 }
@@ -240,5 +252,5 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
 bool co_check(Machine *machine, const QuadraticProgram *plan) {
     Solver s;
     open_solver(&s, machine, plan);
-    return co_is_optimal(&s.program, s.u, s.y, s.scratch);
+    return co_is_optimal(&s.given, s.u, s.y, s.scratch);
 }

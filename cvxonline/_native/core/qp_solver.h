@@ -30,7 +30,9 @@ typedef struct {
 typedef enum { ROW_IDLE, ROW_AT_LOWER, ROW_AT_UPPER, ROW_SATURATED } RowStatus;
 
 typedef struct {
-    Program program;
+    Program given;
+    Program program; /* the same, once `co_factor` has left out the zeros of its matrices */
+    Factor nonzero_P, nonzero_A;
     int capacity;
     const int32_t *preferred;
     double *u, *y;
@@ -61,8 +63,13 @@ typedef struct {
     double *normal, *change, *projection;
 } Solver;
 
+static inline Sparse as_sparse(const Factor *factor, int height) {
+    return (Sparse){height, factor->starts, factor->columns, factor->values};
+}
+
 static inline Row factor_row(const Factor *factor, int i) {
-    return row_of(&(Sparse){0, factor->starts, factor->columns, factor->values}, i);
+    const Sparse rows = as_sparse(factor, 0);
+    return row_of(&rows, i);
 }
 
 /* Factor the equalities and the reduced Hessian. Returns false if that takes more than the room. */

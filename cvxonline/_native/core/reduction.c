@@ -207,8 +207,20 @@ static inline void write_reach(const Solver *s) {
         s->row_reach[i] = row_total(row_of(&s->program.A, i), s->reach).terms;
 }
 
+/* A matrix parameter has an entry in every place, however many of its values are zero. */
+static inline void leave_out_zeros(const Sparse *matrix, Factor *nonzero) {
+    for (int i = 0, count = 0; i < matrix->height; i++) {
+        for (int at = matrix->starts[i]; at < matrix->starts[i + 1]; at++) {
+            nonzero->columns[count] = matrix->columns[at];
+            nonzero->values[count] = matrix->values[at];
+            count += matrix->values[at] != 0;
+        }
+        nonzero->starts[i + 1] = count;
+    }
+}
+
 CO_VECTORISED bool co_factor(Solver *s) {
-    const Program *program = &s->program;
+    const Program *program = &s->given;
     const int P_entries = program->P.starts[program->size];
     const int A_entries = program->A.starts[program->A.height];
     const int in_equalities = program->A.starts[program->equalities];
@@ -220,6 +232,9 @@ CO_VECTORISED bool co_factor(Solver *s) {
                                      s->factored_A + in_equalities))
         return true;
     s->counts->is_factored = s->counts->working_count = 0;
+    leave_out_zeros(&program->A, &s->nonzero_A);
+    if (!has_same_hessian)
+        leave_out_zeros(&program->P, &s->nonzero_P);
     if (!has_same_equalities) {
         if (!eliminate(s))
             return false;
