@@ -147,10 +147,11 @@ class CutBall:
         # Near the poles the root loses half its digits, so only the clipped rows use it.
         np.putmask(rest_radius, head == on_ball, rest * factor)
         if planar:
-            x = np.stack((head, np.copysign(np.minimum(rest, rest_radius), y[:, 1]))).T
+            x = y.copy()
+            x[:, 1] = np.copysign(np.minimum(rest, rest_radius), y[:, 1])
         else:
             x = y * shrinkage(rest, rest_radius)[:, None]
-            x[:, 0] = head
+        x[:, 0] = head
         return x, warm, 0, 0.0, False
 
 
