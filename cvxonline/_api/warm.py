@@ -97,17 +97,18 @@ class _Loop:
             self._compile(tol, time_limit)
         if self._tracker is None:
             return plain(self._refusal)
-        if is_waiting(self._setbacks, "tick"):
+        if self._setbacks and is_waiting(self._setbacks, "tick"):
             self._setbacks = after_turn(self._setbacks)
             return plain()
-        if (failure := self._tick(self._tracker, arguments, time_limit, started)) is None:
-            return self._problem.value
+        outcome = self._tick(self._tracker, arguments, time_limit, started)
+        if not isinstance(outcome, Exception):
+            return outcome
         # Even a proof that there is no answer is left to the caller's solver, which may forgive a
         # slight infeasibility, and whose status and certificate the program expects.
-        value, is_proof = plain(), isinstance(failure, InfeasibleError | UnboundedError)
+        value, is_proof = plain(), isinstance(outcome, InfeasibleError | UnboundedError)
         if not is_proof or self._problem.status in cp.settings.SOLUTION_PRESENT:
             self._setbacks = after_try(self._setbacks, "tick", False)
-            self._warn(f"A tick failed. {_reason(failure)}")
+            self._warn(f"A tick failed. {_reason(outcome)}")
         return value
 
     def _first(self, arguments: dict[str, Any]) -> Any:
@@ -129,20 +130,21 @@ class _Loop:
 
     def _tick(
         self, tracker: Tracker, arguments: dict[str, Any], time_limit: Any, started: float
-    ) -> BaseException | None:
-        """Do a tick and record it, or else change nothing and return why it failed."""
-        held, compilation = self._recorder.values(), perf_counter() - started
+    ) -> np.float64 | Exception:
+        """Record a tick and return its value, or else change nothing and return why it failed."""
+        recorder = self._recorder
+        held, compilation = recorder.values(), perf_counter() - started
         try:
             step = tracker.step()
             status = _status(step, time_limit)
         except BaseException as error:
-            self._recorder.put_back(held)
+            recorder.put_back(held)
             if not isinstance(error, Exception):
                 raise
             reraise_external(error)
             return error
-        multipliers = partial(_multipliers, step, arguments)
-        self._recorder.record(np.float64(step.objective), status, step, multipliers)
+        value = np.float64(step.objective)
+        recorder.record(value, status, step, partial(_multipliers, step, arguments))
         record_statistics(self._problem, step.time, step.prox_iters or step.steps, compilation)
         if self._setbacks:
             self._setbacks = after_try(self._setbacks, "tick", True)
@@ -151,7 +153,7 @@ class _Loop:
                 "Tick %d of cvxonline: status %s, value %.3e, in %.3e seconds.",
                 *(step.k, status, step.objective, step.time),
             )
-        return None
+        return value
 
     def _plain(self, arguments: dict[str, Any], time_limit: Any, reason: str = "") -> Any:
         """Solve as the caller wrote it. What CVXPY raises is raised with no warning of ours."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from enum import IntEnum, IntFlag, auto
 from typing import Any, NamedTuple
 
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2
 
 
 class _FromZero(IntEnum):
@@ -52,6 +52,7 @@ class Code(_FromZero):
     REQUIRE = auto()
     CALL = auto()
     BUDGET = auto()
+    OVERLAP = auto()
     VARIATION = auto()
     SOLVE = auto()
     CHECK = auto()
@@ -149,20 +150,37 @@ class Plan(NamedTuple):
     tapes: tuple[List, ...] = (List(),) * len(Tape)
 
 
+class SeparablePlan(NamedTuple):
+    hinges: int
+    lower: int
+    upper: int
+    kinks: int
+    slopes: int
+
+
 class Budget(NamedTuple):
     groups: int
     width: int
-    hinges: int
+    separable: SeparablePlan
     y: int
     alpha: int
     normal: int
     low: int
     high: int
-    lower: int
-    upper: int
-    kinks: int
-    slopes: int
     multipliers: int
+    work: int
+
+
+class Overlap(NamedTuple):
+    size: int
+    count: int  # type: ignore[assignment]
+    starts: int
+    members: int
+    separable: SeparablePlan
+    y: int
+    alpha: int
+    radii: int
+    state: int
     work: int
 
 

@@ -65,8 +65,10 @@ def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> L
     if plan.g.is_linear and not options.given_step:
         raise NotNative("g is linear")
     is_whole = bool(options.tol or options.metric)
-    if (options.prox_iters or options.prox_solver) and (is_whole or plan.prox.solver_block):
-        raise NotNative(f"{'prox_iters' if options.prox_iters else 'prox_solver'}= is set")
+    if options.prox_iters and (is_whole or not plan.prox.is_exact):
+        raise NotNative("prox_iters= is set")
+    if options.prox_solver and (is_whole or plan.prox.solver_block):
+        raise NotNative("prox_solver= is set")
     size = plan.model.graph.extent + sum(slot.reader.entries for slot in intake.slots)
     require_small(np.inf if size > _LARGEST_MODEL and not options.native else 0)
     if is_whole:

@@ -26,8 +26,31 @@ class WarmCells(Protocol):
 
     def write(self, warm: Any, cells: Array) -> None: ...
 
-    def read(self, cells: Array, alpha: float, data: Data) -> tuple[Any, int]:
-        """Return the warm start, and the iterations that led to it."""
+    def read(self, cells: Array, alpha: float, data: Data) -> tuple[Any, int, float | None]:
+        """Return the warm start, its iterations, and its error, or None to ask the kernel."""
+
+
+def _placed(builder: Builder, reads: list[Span], **shaped: tuple[Any, Any]) -> dict[str, int]:
+    """Give each value cells in its shape, add those to `reads`, and return where they start."""
+    spans = {name: span_of(builder, np.broadcast_to(*pair)) for name, pair in shaped.items()}
+    reads += spans.values()
+    return {name: span.start for name, span in spans.items()}
+
+
+def _separable(
+    builder: Builder, reads: list[Span], f: Separable | None, shape: tuple[int, ...]
+) -> layout.SeparablePlan:
+    f = f or Separable(None, None, None, None, None)
+    hinges = max(len(f.slopes) - 1, 0)
+    starts = _placed(
+        builder,
+        reads,
+        lower=(-np.inf if f.lower is None else f.lower, shape),
+        upper=(np.inf if f.upper is None else f.upper, shape),
+        kinks=(0.0 if f.kinks is None else f.kinks, (hinges, *shape)),
+        slopes=(np.stack(f.slopes) if hinges else 0.0, (len(f.slopes), *shape)),
+    )
+    return layout.SeparablePlan(hinges, **starts)
 
 
 class _Budget:
@@ -35,39 +58,62 @@ class _Budget:
         self, builder: Builder, f: Separable | None, normal: Any, low: Any, high: Any
     ) -> None:
         check_bounds(low, high)
-        self._builder, self._normal = builder, normal
-        self._separable = f or Separable(None, None, None, None, None)
+        self._builder, self._f, self._normal = builder, f, normal
         self._sides = -np.inf if low is None else low, np.inf if high is None else high
         self.state = builder.allocate(len(normal), Source.POINT)
 
     def prox(self, y: Traced, step: Any, *rest: Any) -> Outcome:
-        builder, f, (groups, width) = self._builder, self._separable, y.shape
-        hinges = max(len(f.slopes) - 1, 0)
-        shaped = {
-            "y": (y, y.shape),
-            "alpha": (step, ()),
-            "normal": (self._normal, y.shape),
-            "low": (self._sides[0], (groups,)),
-            "high": (self._sides[1], (groups,)),
-            "lower": (-np.inf if f.lower is None else f.lower, y.shape),
-            "upper": (np.inf if f.upper is None else f.upper, y.shape),
-            "kinks": (0.0 if f.kinks is None else f.kinks, (hinges, *y.shape)),
-            "slopes": (np.stack(f.slopes) if hinges else 0.0, (len(f.slopes), *y.shape)),
-        }
-        spans = {name: span_of(builder, np.broadcast_to(*pair)) for name, pair in shaped.items()}
-        starts = {name: span.start for name, span in spans.items()}
-        work = builder.allocate(width).start
-        plan = layout.Budget(
-            groups, width, hinges, **starts, multipliers=self.state.start, work=work
+        builder, (groups, width), reads = self._builder, y.shape, list[Span]()
+        starts = _placed(
+            builder,
+            reads,
+            y=(y, y.shape),
+            alpha=(step, ()),
+            normal=(self._normal, y.shape),
+            low=(self._sides[0], groups),
+            high=(self._sides[1], groups),
         )
-        x = builder.emit(Code.BUDGET, y.size, spans.values(), builder.table(plan))
+        f, work = _separable(builder, reads, self._f, y.shape), builder.allocate(width).start
+        plan = layout.Budget(groups, width, f, **starts, multipliers=self.state.start, work=work)
+        x = builder.emit(Code.BUDGET, y.size, reads, builder.records([plan]).first)
         return traced(builder, x, y.shape), self, 0, 0.0, False  # type: ignore[return-value]
 
     def write(self, warm: Any, cells: Array) -> None:
         cells[:] = warm[0] if warm else 0.0
 
-    def read(self, cells: Array, alpha: float, data: Data) -> tuple[Any, int]:
-        return (cells,), 0
+    def read(self, cells: Array, alpha: float, data: Data) -> tuple[Any, int, None]:
+        return (cells,), 0, None  # its rounding may matter
+
+
+class _OverlappingNorms:
+    def __init__(
+        self, builder: Builder, groups: overlap.Groups, weights: Any, f: Separable | None = None
+    ) -> None:
+        self._builder, self._groups, self._weights, self._f = builder, groups, weights, f
+        self.state = builder.allocate(len(weights) + 2, Source.POINT)
+
+    def prox(self, y: Traced, step: Any, *rest: Any) -> Outcome:
+        builder, count, reads = self._builder, len(self._weights), list[Span]()
+        radii = step * self._weights
+        plan = layout.Overlap(
+            y.size,
+            count,
+            builder.table(self._groups.starts),
+            builder.table(self._groups.members),
+            _separable(builder, reads, self._f, y.shape),
+            **_placed(builder, reads, y=(y, y.shape), alpha=(step, ()), radii=(radii, count)),
+            state=self.state.start,
+            work=builder.allocate(3 * y.size + 6 * count).start,
+        )
+        x = builder.emit(Code.OVERLAP, y.size, reads, builder.records([plan]).first)
+        return traced(builder, x), self, 0, 0.0, False  # type: ignore[return-value]
+
+    def write(self, warm: Any, cells: Array) -> None:
+        cells[:-2] = warm[0] if warm else 0.0
+
+    def read(self, cells: Array, alpha: float, data: Data) -> tuple[Any, int, float]:
+        warm = (cells[:-2], overlap.CONVERGED) if cells[:-2].all() else None
+        return warm, int(cells[-2]), float(cells[-1])
 
 
 class _L1Ball:
@@ -93,11 +139,8 @@ class _TotalVariation:
         return traced(builder, x), warm, 0, 0.0, False  # type: ignore[return-value]
 
 
-def _refusal(reason: str) -> Any:
-    def refuse(*args: Any) -> None:
-        raise NotNative(reason)
-
-    return refuse
+def _refuse(*args: Any) -> None:
+    raise NotNative("the prox needs a matrix decomposition")
 
 
 _DECOMPOSING = affine.Factored, cones.SemidefiniteCone, nuclear.NuclearNorm
@@ -105,8 +148,8 @@ KERNELS = {
     budget.Budget: _Budget,
     norms.L1Ball: _L1Ball,
     variation.TotalVariation: _TotalVariation,
-    overlap.OverlappingNorms: _refusal("the prox of overlapping norms has no closed form"),
-    **dict.fromkeys(_DECOMPOSING, _refusal("the prox needs a matrix decomposition")),
+    overlap.OverlappingNorms: _OverlappingNorms,
+    **dict.fromkeys(_DECOMPOSING, _refuse),
 }
 
 

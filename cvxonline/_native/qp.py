@@ -72,11 +72,12 @@ class DenseProgram:
             u, y = self._hinges.condensed(warm.start.answer)
             cells[:-1] = np.append(u, y[self._order])
 
-    def read(self, cells: Array, alpha: float, data: Data) -> tuple[SolverState, int]:
+    def read(self, cells: Array, alpha: float, data: Data) -> tuple[SolverState, int, float]:
         y, iterations = np.empty(len(self._order)), int(cells[-1])
         y[self._order] = cells[self._width : -1]
         answer = self._hinges.expanded(cells[: self._width], y, alpha, data)
-        return SolverState(Start(answer._replace(iterations=iterations), alpha=alpha)), iterations
+        start = Start(answer._replace(iterations=iterations), alpha=alpha)
+        return SolverState(start), iterations, 0.0
 
 
 def describe(

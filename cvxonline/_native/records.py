@@ -13,7 +13,6 @@ from cvxonline._compiler.plan import Plan
 from cvxonline._graph.formula import Data
 from cvxonline._native.layout import Span
 from cvxonline._native.lowering import MEMORY_SIZE, Lowered
-from cvxonline._prox.blocks import KernelBlock
 from cvxonline._step.parts.growth import Growth
 from cvxonline._step.parts.history import History
 from cvxonline._step.parts.length_limit import LengthLimit
@@ -46,7 +45,6 @@ class LogReader:
         self._plan, self._direct, self._warms = plan, lowered.direct, lowered.warms
         self._steps, self._corrections = lowered.steps, lowered.corrections
         self._moves, self._outputs = _places(lowered.moves), _places(lowered.outputs)
-        self._has_solver = plan.prox.solver_block is not None
         self._first_output = lowered.steps * sum(span.size for span in lowered.moves)
         layout = plan.model.layout
         keys = {id(variable): number for number, variable in enumerate(layout.variables)}
@@ -73,7 +71,7 @@ class LogReader:
     def iterations(self, log: bytes) -> int | None:
         """Return the prox's iterations, if they can be read with no record."""
         if self._direct is None:
-            return None if self._has_solver else 0
+            return 0 if self._plan.prox.is_exact else None
         return int(_cell(log, _FLOAT.itemsize * (self._outputs[0].stop - 1))[0])
 
     def needs_advice(self, log: bytes) -> bool:
@@ -115,11 +113,8 @@ class LogReader:
     def _whole(self, tick: Tick, state: State, cells: Array) -> Record:
         direct, (program,), size = self._direct, self._warms, self._plan.g.size
         assert direct is not None and program is not None
-        origin, z, (warm, iterations) = (
-            np.zeros(size),
-            cells[:size],
-            program.read(cells, 1.0, tick.data),
-        )
+        origin, z = np.zeros(size), cells[:size]
+        warm, iterations, _ = program.read(cells, 1.0, tick.data)
         gradient = direct.gradient(origin, tick.measured)
         step = origin, gradient, 1.0, tick.data[direct.metric], -gradient, direct.prox
         move = Move(*step, z, (warm,), iterations, 0.0, False)
@@ -131,12 +126,11 @@ class LogReader:
         centre, kept = axpy(-alpha, gradient, x.copy()), iter(rest[1:])
         starts, most, error = [], 0, 0.0
         for block, warm in zip(prox.blocks, self._warms):
-            start, iterations = (None, 0) if warm is None else warm.read(next(kept), alpha, data)
-            if start and isinstance(block, KernelBlock):  # a budget, whose rounding may matter
-                own = centre[block.columns]
-                error = hypot(error, block.prox(own, alpha, identity, data, start, None, None)[3])
+            start, iterations, own = warm.read(next(kept), alpha, data) if warm else (None, 0, 0.0)
+            if own is None:
+                own = block.prox(centre[block.columns], alpha, identity, data, start, None, None)[3]
             starts.append(start)
-            most = max(most, iterations)
+            most, error = max(most, iterations), hypot(error, own)
         return Move(
             x, gradient, alpha, identity, centre, prox, z, tuple(starts), most, error, False
         )

@@ -79,9 +79,9 @@ def _entropy(x: Traced) -> Any:
 
 
 def _reduction(of_rows: Callable[[Traced], Any], default: int | None) -> Callable[..., Any]:
-    def rule(values: Traced, axis: int | None = default, keepdims: bool = False) -> Any:
-        shape = np.zeros(values.shape).sum(axis, keepdims=keepdims).shape
-        cells = values.cells if axis is None else np.moveaxis(values.cells, axis, -1)
+    def rule(values: Traced, axis: Any = default, keepdims: bool = False) -> Any:
+        shape, last = np.zeros(values.shape).sum(axis, keepdims=keepdims).shape, -np.size(axis)
+        cells = values.cells if axis is None else np.moveaxis(values.cells, axis, range(last, 0))
         rows = Traced(values.builder, cells.reshape(int(np.prod(shape)), -1))
         return of_rows(rows).reshape(shape) if rows.shape[1] != 1 else rows.reshape(shape)
 

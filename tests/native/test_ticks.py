@@ -59,7 +59,7 @@ def test_native_false_and_a_value_that_is_no_flag():
         ("DAQP", "prox_solver="),
         ("capped OSQP", "prox_iters="),
         ("feasible", "feasible="),
-        ("overlap", "overlapping norms"),
+        ("overlap", "prox_iters="),
         ("structured", "complex"),
     ],
 )
@@ -92,7 +92,7 @@ def test_every_tick_is_native_and_has_pythons_fields(name):
 
 @needs_c
 @pytest.mark.parametrize("options", [{}, {"step_size": "backtracking", "steps": 3}])
-@pytest.mark.parametrize("name", sorted(WORKLOADS.keys() - {"groups", "lowrank"}))
+@pytest.mark.parametrize("name", sorted(WORKLOADS.keys() - {"lowrank"}))
 def test_the_workloads_have_pythons_iterates(name, options):
     problem, ticks = WORKLOADS[name](seed=3)
     ours, python = (co.compile(problem, native=native, **options) for native in (True, False))

@@ -51,6 +51,7 @@ FUNCTIONS = {
     "special": lambda x, M: special.expit(900 * x) + special.entr(np.maximum(x, 0)),
     "broadcasts": lambda x, M: M * x + x[:, None] + M.T[0],
     "reductions": lambda x, M: M.sum(axis=0) + M.max(axis=1) + x.min() + np.add.reduce(M),
+    "several axes": lambda x, M: np.sum(M.reshape(2, 3, 6), (0, -1)) + np.sum(M, (-2, -1)),
     "log_sum_exp": lambda x, M: np.logaddexp.reduce(400 * M, axis=1),
     "running sums": lambda x, M: M.cumsum(0) + np.add.accumulate(M[:, ::-1], 1),
     "sorts": lambda x, M: np.sort(M) + np.sort(M, axis=0),

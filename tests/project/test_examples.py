@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from cvxonline._native import extension
+
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
 SCRIPTS = sorted(path.stem for path in EXAMPLES.glob("*.py"))
@@ -80,6 +82,8 @@ def test_portfolio_tracks_and_meets_its_tolerance(run):
     *_, one_step_median, _ = row(printed, "one step")
     *_, tol_max = row(printed, 'tol="auto"')
     assert tol_max <= 1e-3 < one_step_median < 0.1
+    for label in ("one step", 'tol="auto"'):
+        assert row(printed, label)[1] == (0 if extension.core is None else 100)  # per cent in C
 
 
 def test_feedback_holds_the_voltage_that_the_model_misses(run):

@@ -2,7 +2,7 @@
 
 #include "vectors.h"
 
-enum { MOST_SWEEPS = 60 };
+enum { MOST_SWEEPS = 60, ROWS_AT_ONCE = 4 };
 
 CO_VECTORISED void co_product(int m, int k, int n, const double *A, const double *B, double *out) {
     clear(m * n, out);
@@ -10,8 +10,26 @@ CO_VECTORISED void co_product(int m, int k, int n, const double *A, const double
         add_rows(k, n, 1.0, A + i * k, B, n, out + i * n);
 }
 
+/* The same digits as `dot` gives, but no sum has to wait for another. */
+static inline void several_dots(int n, const double *rows, const double *x, double *out,
+                                int stride) {
+    double lanes[ROWS_AT_ONCE][LANES] = {{0}};
+    const int whole = n - n % LANES;
+    for (int i = 0; i < whole; i += LANES)
+        for (int row = 0; row < ROWS_AT_ONCE; row++)
+            for (int lane = 0; lane < LANES; lane++)
+                lanes[row][lane] += rows[row * n + i + lane] * x[i + lane];
+    for (int row = 0; row < ROWS_AT_ONCE; row++)
+        out[row * stride] =
+            add_lanes(lanes[row]) + dot(n % LANES, rows + row * n + whole, x + whole);
+}
+
 CO_VECTORISED void co_dots(int m, int k, int n, const double *A, const double *B, double *out) {
-    for (int i = 0; i < m; i++)
+    int i = 0;
+    for (; i + ROWS_AT_ONCE <= m; i += ROWS_AT_ONCE)
+        for (int j = 0; j < n; j++)
+            several_dots(k, A + i * k, B + j * k, out + i * n + j, n);
+    for (; i < m; i++)
         for (int j = 0; j < n; j++)
             out[i * n + j] = dot(k, A + i * k, B + j * k);
 }

@@ -11,7 +11,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in `layout.py`, when a record or the meaning of an operation changes. */
-enum { CO_LAYOUT_VERSION = 1 };
+enum { CO_LAYOUT_VERSION = 2 };
 
 /* What a cell depends on, as bits. The higher bits stand for the parameters. */
 typedef enum { SOURCE_TICK = 1, SOURCE_POINT = 2, SOURCE_ALPHA = 4 } Source;
@@ -50,6 +50,7 @@ typedef enum {
     OP_REQUIRE,     /* fails unless the b cells from a are all nonzero */
     OP_CALL,        /* the host's function number a */
     OP_BUDGET,      /* the prox of the `Budget` at a */
+    OP_OVERLAP,     /* the prox of the `Overlap` at a */
     OP_VARIATION,   /* the prox at a of total variation with limits b, with work space at c */
     OP_SOLVE,       /* the `QuadraticProgram` at a, whose u, y and iterations are `out` */
     OP_CHECK        /* fails unless the `QuadraticProgram` at a holds its solution */
@@ -118,13 +119,28 @@ typedef struct {
     List tapes[TAPE_COUNT];
 } Plan;
 
-/* min alpha f(x) + |x - y|^2 / 2, with low <= normal' x <= high in each group of `width` entries.
- * f is piecewise linear in each entry, between lower and upper. It has `hinges` rows of sorted
- * kinks and one more of slopes, or neither. */
+/* A function f that is piecewise linear in each entry, between lower and upper. It has `hinges`
+ * rows of sorted kinks and one more of slopes, or neither. */
 typedef struct {
-    int32_t groups, width, hinges;
-    int32_t y, alpha, normal, low, high, lower, upper, kinks, slopes, multipliers, work;
+    int32_t hinges, lower, upper, kinks, slopes;
+} SeparablePlan;
+
+/* min alpha f(x) + |x - y|^2 / 2, with low <= normal' x <= high in each group of `width` entries */
+typedef struct {
+    int32_t groups, width;
+    SeparablePlan separable;
+    int32_t y, alpha, normal, low, high, multipliers, work;
 } Budget;
+
+/* min alpha f(x) + |x - y|^2 / 2 + sum radii[g] |x[group g]|, for `count` groups */
+typedef struct {
+    int32_t size, count;
+    int32_t starts, members; /* in the plan: the groups, as compressed rows */
+    SeparablePlan separable;
+    int32_t y, alpha, radii;
+    int32_t state; /* each group's norm, or zero for a cold start; the iterations; and the error */
+    int32_t work;  /* 3 cells for each entry, and 6 for each group */
+} Overlap;
 
 /* Compressed rows, with sorted columns. The pattern is in the plan, and the values in the arena. */
 typedef struct {

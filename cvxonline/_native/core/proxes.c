@@ -6,36 +6,37 @@
 static const double BUDGET_RESIDUAL = 1e-13;
 enum { MOST_TRIES = 200 };
 
-/* One group of a budget. The rows of its kinks and slopes are `stride` apart. */
+/* One group of a budget. */
 typedef struct {
-    int width, hinges, stride;
+    int width;
+    Separable f;
     double alpha, low, high;
-    const double *y, *normal, *lower, *upper, *kinks, *slopes;
+    const double *y, *normal;
 } Group;
 
 static inline void entrywise_prox(const Group *group, const double *restrict z,
                                   double *restrict x) {
     const int n = group->width;
     copy(n, z, x);
-    if (group->hinges)
-        add_scaled(n, -group->alpha, group->slopes, x);
-    for (int j = 0; j < group->hinges; j++) {
-        const double *kinks = group->kinks + j * group->stride;
-        const double *after = group->slopes + (j + 1) * group->stride;
+    if (group->f.hinges)
+        add_scaled(n, -group->alpha, group->f.slopes, x);
+    for (int j = 0; j < group->f.hinges; j++) {
+        const double *kinks = group->f.kinks + j * group->f.stride;
+        const double *after = group->f.slopes + (j + 1) * group->f.stride;
         for (int i = 0; i < n; i++)
             x[i] = larger(smaller(x[i], kinks[i]), z[i] - group->alpha * after[i]);
     }
     for (int i = 0; i < n; i++)
-        x[i] = smaller(larger(x[i], group->lower[i]), group->upper[i]);
+        x[i] = smaller(larger(x[i], group->f.lower[i]), group->f.upper[i]);
 }
 
 /* How fast the total falls as the multiplier grows. An entry on a kink or a bound stays put. */
 static inline double falling_rate(const Group *group, const double *x) {
     double rate = 0;
     for (int i = 0; i < group->width; i++) {
-        bool moves = (x[i] != group->lower[i]) & (x[i] != group->upper[i]);
-        for (int j = 0; j < group->hinges; j++)
-            moves &= x[i] != group->kinks[j * group->stride + i];
+        bool moves = (x[i] != group->f.lower[i]) & (x[i] != group->f.upper[i]);
+        for (int j = 0; j < group->f.hinges; j++)
+            moves &= x[i] != group->f.kinks[j * group->f.stride + i];
         rate += moves * group->normal[i] * group->normal[i];
     }
     return group->alpha * rate;
@@ -92,17 +93,12 @@ CO_VECTORISED bool co_budget_prox(const Budget *budget, double *arena, double *x
         const double *own = arena + g * budget->width;
         const Group group = {
             .width = budget->width,
-            .hinges = budget->hinges,
-            .stride = budget->groups * budget->width,
+            .f = separable_at(budget->separable, own, budget->groups * budget->width),
             .alpha = arena[budget->alpha],
             .low = arena[budget->low + g],
             .high = arena[budget->high + g],
             .y = own + budget->y,
             .normal = own + budget->normal,
-            .lower = own + budget->lower,
-            .upper = own + budget->upper,
-            .kinks = own + budget->kinks,
-            .slopes = own + budget->slopes,
         };
         double *multiplier = arena + budget->multipliers + g;
         if (!meet_budget(&group, multiplier, x + g * budget->width, arena + budget->work))

@@ -142,6 +142,8 @@ static inline bool execute(Machine *machine, const Operation *operation) {
         return machine->call(machine->host, a);
     case OP_BUDGET:
         return co_budget_prox((const Budget *)(plan + a), arena, out);
+    case OP_OVERLAP:
+        return co_overlap_prox((const Overlap *)(plan + a), machine, out);
     case OP_VARIATION:
         return co_variation_prox(size, arena + a, arena + b, out, arena + c);
     case OP_SOLVE:

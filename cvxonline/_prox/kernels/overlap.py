@@ -34,7 +34,7 @@ _ONE = np.array(1.0)
 _ABOVE_ONE = np.array(1.0 + OVERLAP_NEWTON_SHIFT)
 _LEAST_RATIO = np.array(0.1)
 # The warm start's (iterations done, scale, error) once the iteration has converged.
-_CONVERGED = np.zeros(3)
+CONVERGED = np.zeros(3)
 
 
 class Groups:
@@ -52,11 +52,11 @@ class Groups:
         self.group_sums, self.entry_sums = matrix.dot, matrix.T.dot
         self.dot = dot_for(max(size, count) if size and count else 0)
         self.ones = np.ones(count)
-        self._arguments = size, members, starts
+        self._size, self.members, self.starts = size, members, starts
 
     def __reduce__(self) -> tuple[type, tuple[int, Array, Array]]:
         # BLAS wrappers do not pickle.
-        return Groups, self._arguments
+        return Groups, (self._size, self.members, self.starts)
 
 
 class OverlappingNorms:
@@ -151,7 +151,7 @@ class OverlappingNorms:
         nonzero = divisor < 1 / OVERLAP_ZEROING * scale / resolution
         x = x * nonzero if separable is None else separable.apply(centre * nonzero, steps)
         if error <= target:
-            return x, (guess, _CONVERGED), count, error, False
+            return x, (guess, CONVERGED), count, error, False
         progress = np.array((done + count, scale, error))
         return x, (guess, progress, *(momentum or ())), count, error, True
 
