@@ -4,21 +4,20 @@ import html
 import weakref
 from collections.abc import Callable, Sequence
 from math import isfinite
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 
 from cvxonline._api.duals import TickDuals, dual_value
 from cvxonline._arrays import Array
 from cvxonline._errors import Error
+from cvxonline._lazy import Lazy
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
 from cvxonline._native.records import Snapshot
 from cvxonline._solvers.whole.duals import Multipliers
 from cvxonline._step.audit import Auditor
 from cvxonline._step.state import Record
-
-T = TypeVar("T")
 
 
 def html_table(title: str, rows: Sequence[tuple[str, object]]) -> str:
@@ -30,20 +29,6 @@ def html_table(title: str, rows: Sequence[tuple[str, object]]) -> str:
     # A notebook would otherwise read text between two dollar signs as mathematics.
     table = f"<table class='tex2jax_ignore mathjax_ignore'><caption>{html.escape(title)}</caption>"
     return f"{table}{cells}</table>"
-
-
-class _Lazy(Generic[T]):
-    """`cached_property` without the lock that, in Python 3.11, all threads wait for."""
-
-    def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
-
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        value = self._compute(instance)
-        setattr(instance, self._name, value)
-        return value
 
 
 class _CopiedLayout(Layout):
@@ -165,7 +150,7 @@ class Step(_WithDuals):
         value = taken and taken[0].reader.value(taken[3], variable)
         return super().__getitem__(variable) if value is None else value
 
-    @_Lazy
+    @Lazy
     def _source(self) -> Any:
         return self._snapshot and self._snapshot[0].source
 
@@ -173,52 +158,52 @@ class Step(_WithDuals):
     def _auditor(self) -> Auditor:
         return self._source.auditor
 
-    @_Lazy
+    @Lazy
     def _layout(self) -> Layout:  # type: ignore[override]
         return self._source.layout
 
-    @_Lazy
+    @Lazy
     def _x(self) -> Array:  # type: ignore[override]
         stretch, _, _, log, _, _ = self._snapshot
         return stretch.reader.x(log)
 
-    @_Lazy
+    @Lazy
     def _record(self) -> Record:
         return Snapshot(*self._snapshot).record()
 
-    @_Lazy
+    @Lazy
     def time(self) -> float:
         """Seconds that the tick took, taking in the parameters included."""
         *_, started, ended = self._snapshot
         return ended - started
 
-    @_Lazy
+    @Lazy
     def is_native(self) -> bool:
         """Whether the tick was done in C."""
         return self._snapshot is not None
 
-    @_Lazy
+    @Lazy
     def k(self) -> int:
         """The number of this tick, from 1."""
         return self._snapshot[0].k + self._snapshot[1] if self._snapshot else self._record.tick.k
 
-    @_Lazy
+    @Lazy
     def step_size(self) -> float:
         """alpha, in the tick's last step. Under a metric it multiplies that metric's steps."""
         return float(self._record.moves[-1].alpha)
 
-    @_Lazy
+    @Lazy
     def steps(self) -> int:
         """The number of proximal-gradient steps taken."""
         return self._record.steps
 
-    @_Lazy
+    @Lazy
     def prox_iters(self) -> int:
         """The iterations that the prox took in those steps. A closed form takes none."""
         found = self._snapshot and self._snapshot[0].reader.iterations(self._snapshot[3])
         return int(self._record.iterations) if found is None else found
 
-    @_Lazy
+    @Lazy
     def status(self) -> str:
         """Either "ok", or "capped" when a cap or a limit ended the work or `tol` was missed."""
         if self._snapshot and self._snapshot[0].source.auditor.trusts_convergence:
@@ -228,7 +213,7 @@ class Step(_WithDuals):
             is_ok = not record.capped and meets_tol(record, lambda: self.error_bound)
         return "ok" if is_ok else "capped"
 
-    @_Lazy
+    @Lazy
     def objective(self) -> float:
         """The objective at this point, in the problem's own sign, without the constraints."""
         if (taken := self._snapshot) and isfinite(found := taken[0].reader.objective(taken[3])):
@@ -236,12 +221,12 @@ class Step(_WithDuals):
         model = self._auditor.plan.model
         return model.sign * model.objective(self._x, self._record.tick.data)
 
-    @_Lazy
+    @Lazy
     def violation(self) -> float:
         """The largest violation of a constraint, or of an atom's domain, at this point."""
         return self._auditor.plan.violation(self._x, self._record.tick.data)
 
-    @_Lazy
+    @Lazy
     def prox_error(self) -> float:
         """An upper bound on r = |x - prox(y)|, the distance to the last step's exact prox.
 
@@ -250,7 +235,7 @@ class Step(_WithDuals):
         with self._source.lock:
             return float(self._auditor.prox_error(self._record.tick, self._record.moves[-1]))
 
-    @_Lazy
+    @Lazy
     def error_bound(self) -> float:
         """An upper bound on |x - x*|, or inf where no strong convexity is proved."""
         with self._source.lock:

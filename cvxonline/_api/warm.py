@@ -82,30 +82,30 @@ class _Loop:
         return ()
 
     def solve(self, arguments: dict[str, Any], tol: Any, time_limit: Any, started: float) -> Any:
-        plain = partial(self._plain, arguments, time_limit)
         if arguments:
             if reason := _unsupported(arguments):
-                return plain(reason)
+                return self._plain(arguments, time_limit, reason)
             if _is_invalid(self._problem, arguments):
-                return plain()
+                return self._plain(arguments, time_limit)
         if tol is None and time_limit is None and not self._may_be_refused:
             if not self._has_parameters:
-                return plain()
+                return self._plain(arguments, time_limit)
             if self._is_first:
                 return self._first(arguments)
         if (tol, time_limit) != self._limits and not self._refusal:
             self._compile(tol, time_limit)
         if self._tracker is None:
-            return plain(self._refusal)
+            return self._plain(arguments, time_limit, self._refusal)
         if self._setbacks and is_waiting(self._setbacks, "tick"):
             self._setbacks = after_turn(self._setbacks)
-            return plain()
+            return self._plain(arguments, time_limit)
         outcome = self._tick(self._tracker, arguments, time_limit, started)
         if not isinstance(outcome, Exception):
             return outcome
         # Even a proof that there is no answer is left to the caller's solver, which may forgive a
         # slight infeasibility, and whose status and certificate the program expects.
-        value, is_proof = plain(), isinstance(outcome, InfeasibleError | UnboundedError)
+        value = self._plain(arguments, time_limit)
+        is_proof = isinstance(outcome, InfeasibleError | UnboundedError)
         if not is_proof or self._problem.status in cp.settings.SOLUTION_PRESENT:
             self._setbacks = after_try(self._setbacks, "tick", False)
             self._warn(f"A tick failed. {_reason(outcome)}")
@@ -144,7 +144,7 @@ class _Loop:
             reraise_external(error)
             return error
         value = np.float64(step.objective)
-        recorder.record(value, status, step, partial(_multipliers, step, arguments))
+        recorder.record(value, status, step, partial(_multipliers, arguments))
         record_statistics(self._problem, step.time, step.prox_iters or step.steps, compilation)
         if self._setbacks:
             self._setbacks = after_try(self._setbacks, "tick", True)
@@ -223,7 +223,7 @@ def _status(step: Step, time_limit: Any) -> str:
     raise StepError("It ended short of its tolerance.")
 
 
-def _multipliers(step: Step, arguments: dict[str, Any]) -> Any:
+def _multipliers(arguments: dict[str, Any], step: Step) -> Any:
     return step._source.duals.of(step._record, arguments)
 
 

@@ -1,7 +1,7 @@
 """What a solve leaves on a CVXPY problem, and the non-public parts that it takes to leave it."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._lazy import Lazy
 from cvxonline._model.fields import NODE_CLASSES
 from cvxonline._model.internals import VALUE, Tree
 from cvxonline._model.versions import lacking
@@ -81,8 +82,11 @@ def record_statistics(
     if compilation is not None:
         problem._compilation_time = compilation
     if problem._solution is not None:
-        times = {settings.SOLVE_TIME: seconds, settings.SETUP_TIME: compilation or 0.0}
-        problem._solution.attr = {**times, settings.NUM_ITERS: iterations}
+        problem._solution.attr = {
+            settings.SOLVE_TIME: seconds,
+            settings.SETUP_TIME: compilation or 0.0,
+            settings.NUM_ITERS: iterations,
+        }
 
 
 class Recorder:
@@ -107,18 +111,17 @@ class Recorder:
         value: float,
         status: str,
         point: Mapping[Any, Array],
-        multipliers: Callable[[], Mapping[int, Any]],
+        multipliers: Callable[[Any], Mapping[int, Any]],
     ) -> None:
-        """The variables hold `point` already. `multipliers` is called at most once."""
-        problem, duals = self._problem, _Deferred(lambda: _known(multipliers()))
-        primal = _Deferred(lambda: {variable.id: point[variable] for variable in self._variables})
+        """The variables hold `point` already. `multipliers` is called on it at most once."""
+        problem = self._problem
+        solution = _LazySolution(status, value, self._variables, point, multipliers)
         for variable in self._diagonal:
             variable.save_value(variable.value.todia())
         for variable in self._scalars:  # CVXPY leaves only the plain ones as arrays
             variable.save_value(variable.value[()])
-        self._duals.renew(duals)
-        problem._value, problem._status = value, status
-        problem._solution = Solution(status, value, primal, duals, {})
+        self._duals.renew(solution)
+        problem._value, problem._status, problem._solution = value, status, solution
 
 
 class _DualSource:
@@ -132,8 +135,8 @@ class _DualSource:
             for place, dual in enumerate(constraint.dual_variables)
         }
 
-    def renew(self, multipliers: Mapping[int, Any]) -> None:
-        self._multipliers = multipliers
+    def renew(self, solution: Solution) -> None:
+        self._solution = solution
         while self.settled:
             dual = self.settled[-1]
             if (other := dual.__dict__.get(_SOURCE, self)) is not self:
@@ -143,42 +146,34 @@ class _DualSource:
 
     def __call__(self, dual: Tree) -> Any:
         constraint, place = self._owners[id(dual)]
-        return dual_parts(constraint, self._multipliers.get(constraint.id))[place]
+        return dual_parts(constraint, self._solution.dual_vars.get(constraint.id))[place]
 
 
-def _known(multipliers: Mapping[int, Any]) -> dict[int, Any]:
-    return {key: value for key, value in multipliers.items() if value is not None}
+class _LazySolution(Solution):
+    """Its dictionaries are made when they are first read, and it is copied as a plain one."""
 
+    def __init__(
+        self,
+        status: str,
+        value: float,
+        variables: list[Tree],
+        point: Mapping[Any, Array],
+        multipliers: Callable[[Any], Mapping[int, Any]],
+    ) -> None:
+        self.status, self.opt_val, self.attr = status, value, {}  # type: ignore[var-annotated]
+        self._variables, self._point, self._multipliers = variables, point, multipliers
 
-class _Deferred(Mapping[int, Any]):
-    """A dictionary that is made when it is first read, and is copied as a plain one."""
+    @Lazy
+    def primal_vars(self) -> dict[int, Array]:
+        return {variable.id: self._point[variable] for variable in self._variables}
 
-    def __init__(self, make: Callable[[], dict[int, Any]]) -> None:
-        self._make = make
-        self._made: dict[int, Any] | None = None
-
-    def _contents(self) -> dict[int, Any]:
-        if self._made is None:
-            self._made = self._make()
-        return self._made
-
-    def __getitem__(self, key: int) -> Any:
-        return self._contents()[key]
-
-    def get(self, key: int, default: Any = None) -> Any:
-        return self._contents().get(key, default)  # Mapping's would hide a KeyError of `make`
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._contents())
-
-    def __len__(self) -> int:
-        return len(self._contents())
-
-    def __repr__(self) -> str:
-        return repr(self._contents())
+    @Lazy
+    def dual_vars(self) -> dict[int, Any]:
+        found = self._multipliers(self._point)
+        return {key: value for key, value in found.items() if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self._contents(),)
+        return Solution, (self.status, self.opt_val, self.primal_vars, self.dual_vars, self.attr)
 
 
 class _PendingDual(cp.Variable):

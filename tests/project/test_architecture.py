@@ -10,6 +10,7 @@ PACKAGE = Path(co.__file__).parent
 LAYERS = [
     "_arrays",
     "_locks",
+    "_lazy",
     "_errors",
     "_external",
     "_declarations",
