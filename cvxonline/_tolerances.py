@@ -112,6 +112,8 @@ OVERLAP_SMOOTHING = 1e-3
 OVERLAP_ZEROING = 1e-2
 # |y| counts as at least this share of the sum of the radii, so the smoothing cannot underflow.
 OVERLAP_SCALE_FLOOR = 1e-50
+# Below this, as when the radii decay along with y, its square would underflow all the same.
+OVERLAP_LEAST_SMOOTHING = 1e-150
 # A Newton step on a group's norm divides by a derivative between 0 and 1, which is raised by this.
 OVERLAP_NEWTON_SHIFT = 1e-9
 # An entry is on a kink or a bound if shrinking its argument by this share does not move it.

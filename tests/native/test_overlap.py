@@ -6,9 +6,7 @@ import pytest
 from numpy.linalg import norm
 
 import cvxonline as co
-from tests.native.marks import needs_c
-
-pytestmark = needs_c
+from tests.native.marks import IN_C, needs_c
 
 SIZE = 24
 BESIDE = {
@@ -19,6 +17,7 @@ BESIDE = {
 }
 
 
+@needs_c
 @pytest.mark.parametrize("beside", BESIDE)
 @pytest.mark.parametrize("seed", range(3))
 def test_it_has_pythons_iterates_and_a_true_error(beside, seed):
@@ -46,6 +45,7 @@ def test_it_has_pythons_iterates_and_a_true_error(beside, seed):
     assert max(iterations) > 8  # so the steps with momentum are covered
 
 
+@needs_c
 def test_a_restored_run_keeps_the_warm_start(tmp_path):
     x, y = cp.Variable(6), cp.Parameter(6, value=np.sin(np.arange(6.0)) + 1)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.norm(x[:4]) + cp.norm(x[2:])))
@@ -56,3 +56,16 @@ def test_a_restored_run_keeps_the_warm_start(tmp_path):
         restored = co.compile(problem, native=native)
         restored.restore(tmp_path / "run.npz")
         assert restored.step().prox_iters == 1 < cold
+
+
+@pytest.mark.parametrize("native", [IN_C, False])
+def test_a_signal_and_a_weight_that_decay_together_keep_a_true_error(native):
+    x, y, weight = cp.Variable(5), cp.Parameter(5), cp.Parameter(nonneg=True)
+    cost = cp.sum_squares(x - y) / 2 + weight * (cp.norm(x[:3]) + cp.norm(x[2:]))
+    tracker = co.compile(cp.Problem(cp.Minimize(cost)), native=native, steps=1)
+    signal = np.array([0.1, 0.1, 0.1, 2, 1])
+    prox = np.append(np.zeros(3), signal[3:] * (1 - 5**-0.5))  # the first group vanishes
+    for size in [*0.5 ** np.arange(0, 700, 3), 0.0]:
+        step = tracker.step({y: size * signal, weight: size})
+        assert abs(step[x] - size * prox).max() <= step.prox_error + 1e-15 * size
+    assert tracker.step({y: signal, weight: 1.0})[x] == pytest.approx(prox, abs=1e-5)

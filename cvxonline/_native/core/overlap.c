@@ -7,7 +7,7 @@ static const double KERNEL_DEFAULT_ACCURACY = 1e-6, OVERLAP_SMOOTHING = 1e-3;
 static const double OVERLAP_ZEROING = 1e-2, OVERLAP_SCALE_FLOOR = 1e-50;
 static const double OVERLAP_NEWTON_SHIFT = 1e-9, OVERLAP_KINK_TEST = 1e-3;
 static const double DEFAULT_CAP = 2000, PLAIN_STEPS = 5, SAFEGUARD_STEPS = 40, RESTART_PERIOD = 400;
-static const double LEAST_RATIO = 0.1;
+static const double LEAST_RATIO = 0.1, OVERLAP_LEAST_SMOOTHING = 1e-150;
 
 typedef struct {
     int size, count;
@@ -145,10 +145,12 @@ CO_VECTORISED bool co_overlap_prox(const Overlap *plan, const Machine *machine, 
     for (int i = 0; i < p.size; i++)
         x[i] = prox_of_entry(&p.f, i, p.y[i], p.alpha);
     const double length = larger(norm(p.size, x), norm(p.size, p.y));
-    if (!(total > 0 && length > 0 && isfinite(total + length)))
+    if (!isfinite(total + length) || total == 0 || (length == 0 && are_within(p.size, x, 0, 0)))
         return isfinite(total + length);
     const double target = KERNEL_DEFAULT_ACCURACY * (length + OVERLAP_SCALE_FLOOR * total);
     p.smoothing = OVERLAP_SMOOTHING * target * target / (total + target);
+    if (!(p.smoothing >= OVERLAP_LEAST_SMOOTHING))
+        return false;
     /* The bound rests on multipliers that are positive. */
     if (!are_within(p.count, p.guesses, DBL_MIN, DBL_MAX))
         measure_groups(&p, p.guesses);

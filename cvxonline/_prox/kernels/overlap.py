@@ -13,6 +13,7 @@ from cvxonline._tolerances import (
     KERNEL_DEFAULT_ACCURACY,
     OVERLAP_BEST_ACCURACY,
     OVERLAP_KINK_TEST,
+    OVERLAP_LEAST_SMOOTHING,
     OVERLAP_NEWTON_SHIFT,
     OVERLAP_SCALE_FLOOR,
     OVERLAP_SMOOTHING,
@@ -90,7 +91,7 @@ class OverlappingNorms:
         total = dot(radii, groups.ones)
         x = y if separable is None else separable.apply(y, step)
         scale = math.sqrt(dot(y, y) if x is y else max(dot(y, y), dot(x, x)))
-        if not (total > 0.0 and 0.0 < scale < math.inf):
+        if not (total > 0.0 and scale < math.inf and (scale > 0.0 or x.any())):
             error = 0.0 if scale < math.inf else math.inf
             return x.copy(), warm, 1, error, False
         # However far y decays, the smoothing's square must not underflow.
@@ -99,6 +100,8 @@ class OverlappingNorms:
         target = default if accuracy is None else max(accuracy, OVERLAP_BEST_ACCURACY * scale)
         resolution = min(target, default)
         smoothing = OVERLAP_SMOOTHING * resolution * resolution / (total + resolution)
+        if smoothing < OVERLAP_LEAST_SMOOTHING:  # the norms can move x by no more than their radii
+            return x.copy(), warm, 1, total, total > target
         smoothing_squared = np.array(smoothing * smoothing)
         limit = _DEFAULT_CAP if cap is None else cap
 
