@@ -96,7 +96,7 @@ class _Loop:
             self._compile(tol, time_limit)
         if self._tracker is None:
             return self._plain(arguments, time_limit, self._refusal)
-        if self._setbacks and is_waiting(self._setbacks, "tick"):
+        if is_waiting(self._setbacks, "tick"):
             self._setbacks = after_turn(self._setbacks)
             return self._plain(arguments, time_limit)
         outcome = self._tick(self._tracker, arguments, time_limit, started)

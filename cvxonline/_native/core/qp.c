@@ -5,7 +5,7 @@
 
 #include "qp_solver.h"
 
-/* One is usual. This many take even a zero that rounding keeps disturbing down to an underflow. */
+/* One or two are usual. This many take a zero that rounding keeps disturbing to an underflow. */
 enum { MOST_ROUNDS = 12 };
 static const double VANISHING = 1e-5, MOST_CANCELLATION = 1e4;
 
