@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxonline._arrays import norm
+from cvxonline._audit.dual_solver import DualSolver, Multipliers
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error, warn
 from cvxonline._graph.formula import Data
@@ -15,7 +16,6 @@ from cvxonline._model.layout import not_in_problem
 from cvxonline._model.solve_results import dual_parts
 from cvxonline._prox.blocks import SolverBlock
 from cvxonline._prox.subproblem.multipliers import MultiplierMap, multiplier_map
-from cvxonline._solvers.whole.duals import DualSolver, Multipliers
 from cvxonline._step.state import Record
 from cvxonline._tolerances import AUTO_DISTANCE
 

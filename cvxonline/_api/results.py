@@ -10,13 +10,13 @@ import cvxpy as cp
 
 from cvxonline._api.duals import TickDuals, dual_value
 from cvxonline._arrays import Array
+from cvxonline._audit.auditor import Auditor
+from cvxonline._audit.dual_solver import Multipliers
 from cvxonline._errors import Error
 from cvxonline._lazy import Lazy
 from cvxonline._model.internals import Tree
 from cvxonline._model.layout import Layout, Place, Point
 from cvxonline._native.records import Snapshot
-from cvxonline._solvers.whole.duals import Multipliers
-from cvxonline._step.audit import Auditor
 from cvxonline._step.state import Record
 
 

@@ -17,6 +17,7 @@ from cvxonline._api.estimators import estimator
 from cvxonline._api.report import report
 from cvxonline._api.results import Result, Solution, Step, StepSource
 from cvxonline._arrays import Array
+from cvxonline._audit.auditor import Auditor
 from cvxonline._compiler.options import Options, number, parse
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError, ParameterError, warn
@@ -28,7 +29,6 @@ from cvxonline._model.cloning import nodes
 from cvxonline._model.internals import VALUE
 from cvxonline._native.ticks import native_ticks
 from cvxonline._prox.blocks import Prox
-from cvxonline._step.audit import Auditor
 from cvxonline._step.engine import Engine
 from cvxonline._step.state import Record, State
 from cvxonline._step.tick import Tick

@@ -1,6 +1,6 @@
 """The prox at run time: blocks that share no entry of x, each with its own method."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import sqrt
@@ -17,8 +17,8 @@ from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.driver import Solved
+from cvxonline._solvers.program import Program
 from cvxonline._solvers.proximal import SolverProx
-from cvxonline._solvers.verification.verifier import Residuals
 from cvxonline._solvers.workspace import Conflict
 
 # Names the model's constraints with these numbers or, if there are none, on these entries of x.
@@ -133,12 +133,12 @@ class SolverBlock:
         self._allowances = self._allowances or allowances_of(self.subproblem.program, data)
         return data[self._allowances]
 
-    def residuals(
+    def solved_program(
         self, centre: Array, alpha: float, metric: Metric, data: Data, end: Any
-    ) -> Iterator[Residuals]:
-        """Verify the answer that `prox` left in its warm start `end`."""
+    ) -> Program:
+        """Return the program whose answer `prox` left in its warm start `end`."""
         h = data[self.subproblem.program]
-        return self.solver.residuals(h, centre, alpha, self.own_part(metric), end)
+        return self.solver.solved_program(h, centre, alpha, self.own_part(metric), end)
 
     def own_part(self, metric: Metric) -> Metric:
         """Return this block's part of a metric on all of x."""

@@ -1,6 +1,6 @@
 """The prox of a program in any metric: argmin alpha h(x) + x' M x / 2 - centre' x."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from math import inf
@@ -16,7 +16,6 @@ from cvxonline._outcome import Outcome
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
-from cvxonline._solvers.verification.verifier import Residuals
 
 # Up to this order a dense metric keeps its zeros, so that its pattern never moves.
 _LARGEST_FULL = 64
@@ -109,19 +108,19 @@ class SolverProx:
             np.minimum(x, box[1], out=x)
         return x, end, iterations, error, capped
 
-    def residuals(
+    def solved_program(
         self, h: Program, centre: Array, alpha: float, metric: Metric, state: SolverState
-    ) -> Iterator[Residuals]:
-        """Verify the answer that `prox` left in a state."""
+    ) -> Program:
+        """Return the program whose answer `prox` left in a state."""
         known, q = self._P, alpha * h.q
         if known is None or known[0] is not metric or known[1] is not h.P or known[2] != alpha:
             known = self._P = metric, h.P, alpha, *self._hessian(h.P, alpha, metric)
         q[: len(centre)] -= centre
-        program, start = h._replace(structure=known[4].structure, P=known[3], q=q), state.start
-        if (sides := state.shifted_sides) is not None:
-            program = program._replace(lower=sides[0], upper=sides[1])
-        assert start.answer is not None
-        return known[4].workspace.verifier.residuals(program, start.answer, start.scaling)
+        program, sides = (
+            h._replace(structure=known[4].structure, P=known[3], q=q),
+            state.shifted_sides,
+        )
+        return program if sides is None else program._replace(lower=sides[0], upper=sides[1])
 
     def _hessian(self, P: Array, alpha: float, metric: Metric) -> tuple[Array, Driver]:
         rows, cols, values = _entries(metric)

@@ -16,7 +16,6 @@ from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data, from_metric
 from cvxonline._solvers.units import likely_units
-from cvxonline._solvers.verification.verifier import Verifier
 from cvxonline._tolerances import DISTANT_SIDE, GRADUAL_SHORTFALL, OBJECTIVE_FLOOR
 
 _CAPPED = int(Claim.CAPPED)
@@ -69,7 +68,6 @@ class Workspace:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.checker = structure, Checker(structure)
-        self.verifier = Verifier(structure)
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
         self._natural: tuple[Array, Array, Scaling] | None = None

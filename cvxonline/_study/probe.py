@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from cvxonline._api.results import Step
 from cvxonline._api.tracker import Tracker
 from cvxonline._arrays import Array
+from cvxonline._audit.auditor import MoveErrors
 from cvxonline._model.layout import Point
-from cvxonline._step.audit import MoveErrors
 from cvxonline._tolerances import STUDY_FEASIBILITY
 
 _LARGEST_DENSE_HESSIAN = 500

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 
 import cvxonline as co
 from benchmarks.field_models import assign, exact
+from cvxonline._audit.dual_solver import DualSolver
 from cvxonline._model.internals import all_parameters
-from cvxonline._solvers.whole.duals import DualSolver
 from tests.api.test_duals import assert_same_dual
 from tests.fixtures.runs import barrier, cone, lasso, polytope
 from tests.oracle import dense

@@ -8,10 +8,10 @@ import pytest
 from numpy.linalg import norm
 
 import cvxonline as co
+from cvxonline._audit.verification.dual_cones import into_dual_cones
+from cvxonline._audit.verification.faces import Faces, packed
 from cvxonline._solvers.adapters.scs_adapter import Scs
 from cvxonline._solvers.program import Cones
-from cvxonline._solvers.verification.dual_cones import into_dual_cones
-from cvxonline._solvers.verification.faces import Faces, packed
 
 CONES = (
     Cones(second_order=(4,)),

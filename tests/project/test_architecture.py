@@ -23,7 +23,17 @@ LAYERS = [
     "_smooth",
     "_solvers",
 ]
-LAYERS += ["_prox", "_compiler", "_step", "_input", "_native", "_storage", "_api", "_study"]
+LAYERS += [
+    "_prox",
+    "_compiler",
+    "_step",
+    "_audit",
+    "_input",
+    "_native",
+    "_storage",
+    "_api",
+    "_study",
+]
 
 
 def imports():
@@ -66,7 +76,7 @@ def test_two_modules_import_the_inner_parts_of_cvxpy():
 
 def test_kernels_and_solvers_know_nothing_of_cvxpy():
     numeric = {m: n for m, n in imports().items() if ".kernels." in m or "._solvers." in m}
-    for oracle in ("reference", "scs_data", "duals"):  # these keep CVXPY's own canonicalisation
+    for oracle in ("reference", "scs_data"):  # these keep CVXPY's own canonicalisation
         del numeric[f"cvxonline._solvers.whole.{oracle}"]
     assert len(numeric) > 10
     assert [

@@ -6,8 +6,8 @@ A multiplier just outside proves nothing, and can make a real gap look like zero
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._audit.verification.faces import packed, unpacked
 from cvxonline._solvers.program import Cones
-from cvxonline._solvers.verification.faces import packed, unpacked
 
 
 @np.errstate(all="ignore")

@@ -14,13 +14,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxonline._arrays import Array, norm, probes
+from cvxonline._audit.verification.verifier import Residuals
 from cvxonline._compiler.plan import Plan
 from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.linear import dense
 from cvxonline._metric import Metric, least_eigenvalue, positive_factor
 from cvxonline._prox.recognition.polyhedron import Polyhedron
 from cvxonline._smooth.spectrum import Gram, assemble, is_affordable, summands
-from cvxonline._solvers.verification.verifier import Residuals
 from cvxonline._tolerances import LEAST_DEFINITENESS, ROUNDING_SPREAD, SUMMAND_ROUNDING
 
 # Up to this L / mu, mu alone says enough.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, norm
+from cvxonline._audit.verification.multipliers import Choice, Multipliers
+from cvxonline._audit.verification.restoration import Matrix, Restored, Restorer
 from cvxonline._solvers.adapters.polish import Polish
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import Scaler, Scaling, from_data
-from cvxonline._solvers.verification.multipliers import Choice, Multipliers
-from cvxonline._solvers.verification.restoration import Matrix, Restored, Restorer
 
 
 class Residuals(NamedTuple):
@@ -33,7 +33,7 @@ class Verifier:
     """Verifies answers to the programs of one structure. It keeps only what saves time."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure, self._restorer = structure, Restorer(structure)
+        self.structure, self._restorer = structure, Restorer(structure)
         self._scaler: Scaler | None = None
         self._P: Matrix | None = None
         self._A: Matrix | None = None
@@ -42,7 +42,7 @@ class Verifier:
         self, program: Program, answer: Answer, scaling: Scaling | None
     ) -> Iterator[Residuals]:
         """Yield those of the answer, and then of its polish. One with no proof is left out."""
-        structure, scaling, scaler = self._structure, scaling or from_data(program), self._scaler
+        structure, scaling, scaler = self.structure, scaling or from_data(program), self._scaler
         if scaler is None or not scaler.applies(scaling):
             scaler = self._scaler = Scaler(structure, scaling, scaler)
         scaled, answer = scaler.program(program), scaler.scaled(answer)
@@ -60,7 +60,7 @@ class Verifier:
                 yield self._in_users_units(point, choice, scaler)
 
     def _restored(self, program: Program, A: Matrix, answer: Answer) -> Iterator[Restored | None]:
-        structure, restored = self._structure, self._restorer.restored
+        structure, restored = self.structure, self._restorer.restored
         if not structure.is_polyhedral:
             for finds_active in (True, False):
                 yield restored(program, A, answer, finds_active)
@@ -80,7 +80,7 @@ class Verifier:
 
     @np.errstate(all="ignore")
     def _in_users_units(self, point: Restored, choice: Choice, scaler: Scaler) -> Residuals:
-        size, (dual, error, gap) = self._structure.size, choice
+        size, (dual, error, gap) = self.structure.size, choice
         of_x, of_q = scaler.of_u[:size], scaler.of_q[:size]
         return Residuals(
             point.u[:size] * of_x,

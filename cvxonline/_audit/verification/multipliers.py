@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxonline._arrays import Array, dot, largest, norm, scattered
+from cvxonline._audit.verification.dual_cones import into_dual_cones
+from cvxonline._audit.verification.faces import Faces
+from cvxonline._audit.verification.restoration import Matrix, Restored
 from cvxonline._solvers.least_norm import LeastNorm
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.verification.dual_cones import into_dual_cones
-from cvxonline._solvers.verification.faces import Faces
-from cvxonline._solvers.verification.restoration import Matrix, Restored
 from cvxonline._tolerances import (
     AUXILIARY_DAMPING,
     AUXILIARY_REACH,

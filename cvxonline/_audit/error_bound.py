@@ -13,15 +13,15 @@ from math import hypot, inf, sqrt
 import numpy as np
 
 from cvxonline._arrays import Array, norm
+from cvxonline._audit.modulus import Moduli, Modulus, is_cheap_to_factor
+from cvxonline._audit.verification.verifier import Residuals, Verifier
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
 from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.spectrum import assemble, is_affordable
-from cvxonline._solvers.verification.verifier import Residuals
 from cvxonline._step import domain
 from cvxonline._step.certificate import certify
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient
-from cvxonline._step.modulus import Moduli, Modulus, is_cheap_to_factor
 from cvxonline._step.stages import Stage, proving_stages
 from cvxonline._step.state import Record, State
 from cvxonline._step.step import Move
@@ -46,6 +46,7 @@ class ErrorBound:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._copies: dict[Prox, Prox] = {}
+        self._verifiers: dict[Prox, Verifier] = {}
 
     def of(self, record: Record) -> float:
         plan, x, options = self._plan, record.state.x, self._plan.options
@@ -192,7 +193,11 @@ class ErrorBound:
             self._copies[move.prox] = move.prox.with_own_solvers()
         block = self._copies[move.prox].solver_block
         assert block is not None  # it comes last
-        return block.residuals(move.My[block.columns], move.alpha, move.M, tick.data, move.warm[-1])
+        end, verifier = move.warm[-1], self._verifiers.get(move.prox)
+        program = block.solved_program(move.My[block.columns], move.alpha, move.M, tick.data, end)
+        if verifier is None or verifier.structure is not program.structure:
+            verifier = self._verifiers[move.prox] = Verifier(program.structure)
+        return verifier.residuals(program, end.start.answer, end.start.scaling)
 
     def _is_solvable(self, tick: Tick) -> bool:
         size, grams = self._plan.g.size, tick.data[self._plan.g.curvature.lower_grams]

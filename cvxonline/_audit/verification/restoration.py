@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from cvxonline._arrays import Array, dot, largest, norm
+from cvxonline._audit.verification.dual_cones import into_dual_cones
+from cvxonline._audit.verification.faces import Faces, Spectrum
 from cvxonline._solvers.least_norm import LeastNorm, StackedLeastNorm
 from cvxonline._solvers.program import Answer, Pattern, Program, Structure
-from cvxonline._solvers.verification.dual_cones import into_dual_cones
-from cvxonline._solvers.verification.faces import Faces, Spectrum
 from cvxonline._tolerances import (
     CONVERGED_RESIDUAL,
     ROUNDED_CONFLICT,

@@ -1,4 +1,4 @@
-"""What can be proved of a finished tick. All of it runs beside the run, and only when asked."""
+"""The errors of a finished tick, in the paper's terms."""
 
 from collections.abc import Callable
 from math import inf, sqrt
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import norm
+from cvxonline._audit.error_bound import ErrorBound
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
 from cvxonline._prox.blocks import Prox
 from cvxonline._step import domain
-from cvxonline._step.error_bound import ErrorBound
 from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
