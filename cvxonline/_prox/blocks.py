@@ -14,12 +14,12 @@ from cvxonline._graph.formula import Data, Formula
 from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
 from cvxonline._prox.subproblem.assembly import Subproblem
+from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.program import Program
 from cvxonline._solvers.proximal import SolverProx
-from cvxonline._solvers.workspace import Conflict
 
 # Names the model's constraints with these numbers or, if there are none, on these entries of x.
 Blame = Callable[[Sequence[int] | Array, Array], str]

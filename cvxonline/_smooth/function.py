@@ -58,6 +58,10 @@ class SmoothPart:
         complete = len(self._parts) == len(nonlinear)
         self.curvature = Curvature(list(self._parts.values()), self.size, complete)
         self.is_linear = not nonlinear
+        # If so, its value may hold any constant, and says nothing of a length.
+        self.has_affine_terms = len(linear.rows) > 0 or not all(
+            source.curved for source in graph.sources(self._form)
+        )
         self.is_local = any(node.operation.local for node in nonlinear)
         squares = [node for node in nonlinear if _is_quadratic(node.operation)]
         kinked = [node for node in nonlinear if _is_kinked_square(node.operation)]

@@ -17,20 +17,21 @@ _ROOT_HALF = 0.5**0.5
 
 
 def solve_balanced(
-    program: Program, solve: Callable[[Program], tuple[Answer, bool]]
+    program: Program,
+    solution: Array | None,
+    solve: Callable[[Program, Array | None], tuple[Answer, bool]],
 ) -> tuple[Answer, bool] | None:
     """Balance the cones by the data, and if that is not enough, by the answer.
 
     `solve` returns an answer and whether it is good. Return the same for `program`, or None if it
     has no cone to balance or no answer came close.
     """
-    solution: Array | None = None
     best = None
     for _ in range(_ROUNDS):
         if (restated := _with_balanced_cones(program, solution)) is None:
             return None
         try:
-            answer, is_good = solve(restated[0])
+            answer, is_good = solve(restated[0], solution)
         except Unconverged as failure:
             if (solution := failure.point) is None:
                 break

@@ -3,31 +3,28 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from math import inf, sqrt
+from math import inf
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxonline._arrays import Array, largest, make, scattered
+from cvxonline._arrays import Array, make, scattered
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
 from cvxonline._solvers import choice
-from cvxonline._solvers.attempts import next_scaling, rank, take_turn
 from cvxonline._solvers.balancing import solve_balanced
+from cvxonline._solvers.capped import capped_run
+from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.goal import Goal
-from cvxonline._solvers.program import Answer, Claim, Program, Structure
-from cvxonline._solvers.recession import steepest_ray, without_cost
-from cvxonline._solvers.scaling import size_from_data, size_of_point
-from cvxonline._solvers.workspace import Conflict, Result, Start, Unconverged, Unsolved, Workspace
-from cvxonline._tolerances import (
-    BOUND_CROSSING,
-    NEARLY_CONVERGED,
-    RAY_SLOPE,
-    STALLED_RESIDUAL,
-    STALLED_SIZE,
-)
+from cvxonline._solvers.program import Answer, Claim, Program, Structure, no_answer
+from cvxonline._solvers.refinement import Refinement
+from cvxonline._solvers.workspace import Result, Start, Unconverged, Unsolved, Workspace
+from cvxonline._tolerances import BOUND_CROSSING
+
+# An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
+_NEARLY_CONVERGED = 1e3
 
 
 class SolverState(NamedTuple):
@@ -43,7 +40,7 @@ class SolverState(NamedTuple):
 
 # The new state, whose start holds the answer, then the iterations, the error, and whether capped.
 Solved = tuple[SolverState, int, float, bool]
-# Takes over when the quickest way fails. It is also given the full search, to run if it likes.
+# Stands between the caller and the search, which it is given to run.
 Fallback = Callable[["Driver", Program, Goal, SolverState, Callable[[], Solved]], Solved]
 
 
@@ -66,8 +63,7 @@ class Driver:
         ]
         self._counts_factorisations = requested is None and choice.is_slow_to_factor(structure)
         self._summed: tuple[Array | None, Array | None, float] = None, None, 0.0
-        # Whether the last solve was left with an inexact answer after its first solver fell short.
-        self.is_in_doubt = False
+        self._uncrossed: tuple[Array | None, Array | None] = None, None
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
         """Return the name of the solver that the next warm solve starts with."""
@@ -77,73 +73,49 @@ class Driver:
         self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
     ) -> Solved:
         """Raise `InfeasibleError`, `UnboundedError`, or `StepError` if no answer comes close."""
-        start, setbacks, checksum, conflicts, _ = afresh = state
-        self.is_in_doubt = False
-        first = self._trials[goal.cap is not None][0]
-        if start.solver == "DAQP" == first.name and start.scaling and "DAQP" not in setbacks:
-            # This nearly always succeeds, and is over before the data could be looked at.
-            is_same = not self._counts_factorisations or self._checksum(program) == checksum
-            result = self.workspace.run(first, program, start, goal) if is_same else None
-            if result and result.is_accurate:
-                answer, scaling = result.answer, next_scaling(self.workspace, program, result, goal)
-                start = make(
-                    Start, (answer, "DAQP", scaling, result.verdict.objective, 0.0, goal.alpha)
-                )
-                setbacks = setbacks and after_turn(setbacks)
-                state = make(SolverState, (start, setbacks, checksum, conflicts, None))
-                return state, answer.iterations, result.error, False
-            if is_same and (result is None or result.verdict.shortfall > 1):
-                afresh = state._replace(start=start._replace(scaling=None))
         if fallback is None:
-            return self._search(program, goal, afresh)
-        return fallback(self, program, goal, state, partial(self._search, program, goal, afresh))
+            return self._search(program, goal, state)
+        return fallback(self, program, goal, state, partial(self._search, program, goal, state))
 
+    @np.errstate(all="ignore")
     def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
-        program = _without_crossed_sides(program)
+        if program.lower is not self._uncrossed[0] or program.upper is not self._uncrossed[1]:
+            program = _without_crossed_sides(program)
+            self._uncrossed = program.lower, program.upper
         try:
             if self._balances and goal.cap is None:
                 return self._plain_or_balanced(program, goal, state)
             return _Search(self, program, goal, state).solved()
-        except (UnboundedError, Unconverged) as error:
-            if isinstance(error, Unconverged) and not self._has_ray(program, goal):
-                raise
+        except UnboundedError:
             # A ray makes the program unbounded only if there is a feasible point to start it at.
-            goal = goal._replace(accuracy=inf, cap=None)
+            feasibility = program._replace(q=np.zeros(len(program.q)), constant=float)
             with suppress(StepError):
-                _Search(self, without_cost(program), goal, SolverState()).solved()
+                goal = goal._replace(accuracy=inf, cap=None)
+                _Search(self, feasibility, goal, SolverState()).solved()
             raise UnboundedError("The problem is unbounded at these parameter values.") from None
-
-    def _has_ray(self, program: Program, goal: Goal) -> bool:
-        if goal.metric.definiteness or not choice.suits_interior_point(self.structure):
-            return False
-        ray, goal = steepest_ray(program), Goal.without_metric(goal.metric.size, inf)
-        with suppress(StepError):
-            driver = Driver(ray.structure, "CLARABEL", is_euclidean=False)
-            state, _, _, is_capped = _Search(driver, ray, goal, SolverState()).solved()
-            slope = ray.q @ cast(Answer, state.start.answer).u
-            return not is_capped and bool(slope < -RAY_SLOPE * largest(ray.q))
-        return False
 
     def _plain_or_balanced(self, program: Program, goal: Goal, state: SolverState) -> Solved:
         """Solve the program as it is, or else with its cones balanced, which takes longer."""
         solved, failure, setbacks = None, None, after_turn(state.setbacks)
+        point = state.start.answer and state.start.answer.u
         if not is_waiting(state.setbacks, "unbalanced"):
             try:
                 solved = _Search(self, program, goal, state).solved()
+                point = cast(Answer, solved[0].start.answer).u
             except Unconverged as error:
-                failure = error
+                failure, point = error, error.point
             if solved and not solved[3]:
                 return solved
             setbacks = after_try(setbacks, "unbalanced", False)
         errors = []
 
-        def solve(balanced: Program) -> tuple[Answer, bool]:
+        def solve(balanced: Program, centre: Array | None) -> tuple[Answer, bool]:
             driver = Driver(balanced.structure, "CLARABEL", goal.is_euclidean, balances=False)
-            end, _, error, is_capped = driver.solve(balanced, goal, SolverState())
+            end, _, error, is_capped = driver.solve(balanced, goal, starting_at(balanced, centre))
             errors.append(error)
             return cast(Answer, end.start.answer), not is_capped
 
-        answer, is_good = solve_balanced(program, solve) or (None, False)
+        answer, is_good = solve_balanced(program, point, solve) or (None, False)
         if answer and (is_good or not solved):
             state = SolverState(Start(answer, "CLARABEL", alpha=goal.alpha), setbacks)
             return state, answer.iterations, errors[-1] if is_good else inf, not is_good
@@ -163,136 +135,120 @@ class Driver:
         return checksum
 
 
+def starting_at(program: Program, u: Array | None) -> SolverState:
+    """Return a cold state, but for the point that the first run is centred on."""
+    return SolverState(Start(None if u is None else no_answer(program.structure)._replace(u=u)))
+
+
 class _Search:
-    """One solve, with its best answer so far."""
+    """One solve: each solver's turn, and then the polishes."""
 
     def __init__(self, driver: Driver, program: Program, goal: Goal, state: SolverState) -> None:
-        self._driver, self._program, self._goal = driver, program, goal
-        self._start, setbacks, self._checksum, self._conflicts, _ = state
-        if self._start.scaling and not driver.workspace.suits(program, self._start.scaling):
-            self._start = self._start._replace(scaling=None)
-        self._trials = _available(
-            driver._trials[goal.cap is not None], setbacks, bool(self._start.answer)
-        )
-        self._waiting, self._setbacks = setbacks, after_turn(setbacks)
-        self._best: Result | None = None
+        self._driver, self._program, self._goal, self._state = driver, program, goal, state
+        self._start, setbacks, self._checksum, _, _ = state
+        self._trials = driver._trials[goal.cap is not None]
+        if setbacks or not self._start.answer:
+            self._trials = _available(self._trials, setbacks, bool(self._start.answer))
+        self._setbacks = setbacks and after_turn(setbacks)
+        self._runs = Refinement(driver.workspace, program, goal, self._start)
         self._failures: list[str] = []
-        self._iterations, self._data_size = 0, 0.0
+        self._data_size = 0.0
 
     def solved(self) -> Solved:
-        cap = self._goal.cap
-        for trial in self._trials:
-            if self._solve_with(trial):
+        runs, cap, trials = self._runs, self._goal.cap, self._trials
+        if not (self._program.q.any() or _excludes_zero(self._program)):
+            zero = no_answer(self._program.structure, Claim.SOLVED)
+            return self._ended(self._start._replace(answer=zero, solver=""), 0.0, False)
+        if cap and (result := self._capped(trials[0], cap)):
+            return self._ended_with(result, not result.is_accurate)
+        for trial in trials:
+            # Only the last can prove a conflict, so a suspicion of one goes straight to it.
+            if (trial is trials[-1] or not runs.is_suspect) and self._solve_with(trial):
                 break
-            self._goal = self._goal._replace(cap=None)  # a cap is for the solver that can carry on
-        best = self._best
-        is_capped = bool(best and self._goal.cap and best.answer.claim == Claim.CAPPED)
-        if not (is_capped or (best and best.is_accurate)):
-            best = self._polished()
-            is_capped = not self._counts_as_converged(best)
-        assert best is not None
-        is_capped = is_capped and not best.is_accurate
-        fell_short = trial is not self._trials[0] or not best.is_accurate
-        fell_short = fell_short or best.verdict.shortfall > 1
-        self._driver.is_in_doubt = bool(
-            fell_short and best.verdict.shortfall and not (is_capped and self._goal.cap)
-        )
-        scaling = next_scaling(self._driver.workspace, self._program, best, self._goal)
-        start = Start(
-            best.answer,
-            best.solver,
-            scaling,
-            best.verdict.objective,
-            self._data_size,
-            self._goal.alpha,
-        )
-        return (
-            SolverState(start, self._setbacks, self._checksum, self._conflicts),
-            min(self._iterations, cap or self._iterations),
-            inf if is_capped else best.error,
-            is_capped,
-        )
+        if not (runs.best and runs.best.is_accurate):
+            self._polish()
+        if (best := runs.best) is None:
+            raise self._unsolvable()
+        # An answer that refinement cannot improve is judged by the problem's own distances.
+        shortfall = 0.0 if best.is_accurate else best.verdict.shortfall
+        if shortfall > 1:
+            best, shortfall = runs.leniently()
+        if shortfall <= 1:
+            return self._ended_with(best, False)
+        if shortfall <= _NEARLY_CONVERGED or trials[-1].solver.method == "ADMM":
+            return self._ended_with(best, True)
+        raise self._unsolvable()
+
+    def _capped(self, trial: Trial, cap: int) -> Result | None:
+        """Return the result of one run, unless it stopped early and short of the goal."""
+        workspace, result = self._driver.workspace, None
+        run, self._data_size = capped_run(workspace, trial, self._program, self._goal, self._start)
+        with suppress(Unsolved):
+            result = self._runs.run(run, cap)
+        if not isinstance(result, Result):
+            return None
+        if result.is_accurate or result.answer.claim == Claim.CAPPED:
+            self._note(trial, True)
+            return result
+        return None
 
     def _solve_with(self, trial: Trial) -> bool:
         """Say whether the solver did what it is for, so that no other need try."""
-        driver, name, quick = self._driver, trial.name, f"quick {trial.name}"
-        is_careful = is_waiting(self._waiting, quick)
+        quick, runs = f"quick {trial.name}", self._runs
+        is_careful = is_waiting(self._state.setbacks, quick)
         try:
-            turn = take_turn(
-                driver.workspace, trial, self._program, self._start, self._goal, is_careful
-            )
+            result = runs.turn(trial, is_careful or self._goal.accuracy == 0)
         except Unsolved as failure:
-            self._failures.append(f"{name}: {failure}")
-            self._setbacks = after_try(self._setbacks, name, False)
-            return False
-        result, self._data_size = turn.best, turn.data_size or self._data_size
-        is_capped = self._goal.cap is not None and result.answer.claim == Claim.CAPPED
-        is_converged = result.verdict.shortfall <= 1 and trial.solver.method != "ADMM"
-        succeeded = is_done = result.is_accurate or is_converged or is_capped
-        if name == "DAQP":
-            before, self._checksum = self._checksum, driver._checksum(self._program)
-            succeeded = is_done and before in (self._checksum, 0.0)
-        self._setbacks = after_try(self._setbacks, name, succeeded)
-        if not is_careful:
-            self._setbacks = after_try(self._setbacks, quick, not turn.was_careful)
-        self._best = result if is_done or self._best is None else min(self._best, result, key=rank)
-        self._iterations += turn.iterations
+            self._failures.append(f"{trial.name}: {failure}")
+            result = None
+        is_done = result is not None and (
+            result.is_accurate
+            or (trial.solver.method != "ADMM" and (result.verdict.shortfall <= 1 or runs.leniently()[1] <= 1))
+        )
+        self._note(trial, is_done)
+        if not is_careful and (runs.needed_care or self._setbacks):
+            self._setbacks = after_try(self._setbacks, quick, not runs.needed_care)
         return is_done
 
-    def _polished(self) -> Result:
-        """Carry on from the best answer with the methods that gain the last digits."""
-        best, goal = self._best, self._goal._replace(cap=None)
-        quick, slow = choice.finishing(self._program.structure)
-        for trial in (slow,) if best is None else (quick, slow):
-            is_far = best is None or (trial is slow and best.verdict.shortfall > NEARLY_CONVERGED)
-            is_wanted = trial is quick or best is None or best.verdict.shortfall > 1
-            if not (
-                is_far
-                or goal.accuracy == 0
-                or (is_wanted and not is_waiting(self._waiting, trial.name))
-            ):
+    def _note(self, trial: Trial, succeeded: bool) -> None:
+        if trial.name == "DAQP":
+            before, self._checksum = self._checksum, self._driver._checksum(self._program)
+            succeeded = succeeded and before in (self._checksum, 0.0)
+        self._setbacks = after_try(self._setbacks, trial.name, succeeded)
+
+    def _polish(self) -> None:
+        """Try the quick way to gain digits, and then the slow one if the answer needs them."""
+        runs, (quick, slow) = self._runs, choice.finishing(self._program.structure)
+        for trial in (quick, slow) if runs.best else (slow,):
+            shortfall = runs.leniently()[1] if runs.best else inf
+            is_wanted = trial is quick or shortfall > 1
+            is_due = is_wanted and not is_waiting(self._state.setbacks, trial.name)
+            if not (is_due or shortfall > _NEARLY_CONVERGED or self._goal.accuracy == 0):
                 continue
-            start = (
-                Start() if best is None else Start(best.answer, "", best.scaling, alpha=goal.alpha)
-            )
             try:
-                result = take_turn(
-                    self._driver.workspace, trial, self._program, start, goal, False
-                ).best
+                runs.finish(trial)
             except Unsolved as failure:
                 self._failures.append(f"{trial.name}: {failure}")
-            else:
-                best = min(best, result._replace(solver=best.solver), key=rank) if best else result
-            self._setbacks = after_try(self._setbacks, trial.name, bool(best and best.is_accurate))
-            if best and best.is_accurate:
+            is_accurate = bool(runs.best and runs.best.is_accurate)
+            self._setbacks = after_try(self._setbacks, trial.name, is_accurate)
+            if is_accurate:
                 break
-        if best is None:
-            raise self._unsolvable()
-        return best
 
-    def _counts_as_converged(self, result: Result) -> bool:
-        """Raise if the answer is not even close."""
-        verdict, structure = result.verdict, self._program.structure
-        if result.is_accurate or verdict.shortfall <= 1:
-            return True
-        stalled = STALLED_RESIDUAL * sqrt(structure.kkt.height)
-        if self._goal.is_euclidean and verdict.infeasibility + verdict.gap <= stalled:
-            # In units that were learnt from a wild answer, any residual looks small.
-            units = self._driver.workspace.natural_scaling(self._program, self._goal.metric)
-            found = size_of_point(structure, units, result.answer.u)
-            if found <= STALLED_SIZE * size_from_data(self._program, units):
-                return True
-        is_too_large = all(trial.solver.method == "ADMM" for trial in self._trials)
-        if verdict.shortfall <= NEARLY_CONVERGED or is_too_large:
-            return False
-        raise self._unsolvable()
+    def _ended_with(self, result: Result, is_capped: bool) -> Solved:
+        start = self._runs.start_from(result, self._data_size)
+        return self._ended(start, inf if is_capped else result.error, is_capped)
+
+    def _ended(self, start: Start, error: float, is_capped: bool) -> Solved:
+        fields = start, self._setbacks, self._checksum, self._state.conflicts, None
+        iterations = min(self._runs.iterations, self._goal.cap or self._runs.iterations)
+        return make(SolverState, fields), iterations, error, is_capped
 
     def _unsolvable(self) -> Unconverged:
-        reasons = f" ({'; '.join(self._failures)})" if self._failures else ""
+        reasons, best = f" ({'; '.join(self._failures)})" if self._failures else "", self._runs.best
         return Unconverged(
             f"No solver gave an answer that passes the check{reasons}. The problem may be nearly "
             "infeasible, unbounded or badly scaled: loosen or rescale its constraints.",
-            self._best and self._best.answer.u,
+            best and best.answer.u,
         )
 
 
@@ -302,17 +258,23 @@ def _available(trials: list[Trial], setbacks: Setbacks, is_warm: bool) -> list[T
     return [trial for trial in ready if is_warm or not trial.needs_start] + trials[-1:]
 
 
+def _excludes_zero(program: Program) -> bool:
+    linear = program.structure.linear
+    return bool(
+        (program.lower > 0).any() or (program.upper < 0).any() or program.lower[linear:].any()
+    )
+
+
 def _without_crossed_sides(program: Program) -> Program:
     """Raise if no number lies between a row's sides. Mend those that cross only by rounding."""
     lower, upper = program.lower, program.upper
-    with np.errstate(invalid="ignore"):
-        crossed = np.flatnonzero(~(lower - upper <= 0))  # inf - inf is among them
-        if not len(crossed):
-            return program
-        low, high = lower[crossed], upper[crossed]
-        real = crossed[~(low - high <= BOUND_CROSSING * np.minimum(abs(low), abs(high)))]
-        real = np.union1d(real, crossed[np.isinf(low - high)])
-    if len(real):
-        reason = f"a lower bound, {lower[real[0]]:g}, is not below its upper, {upper[real[0]]:g}"
-        raise Conflict(program.structure, real[:1], reason)
-    return program._replace(lower=np.minimum(lower, upper))
+    if (lower - upper <= 0).all():  # inf - inf fails it too
+        return program
+    gaps = np.nan_to_num(lower - upper, nan=inf, posinf=inf, neginf=0.0)
+    is_real = (gaps > BOUND_CROSSING * np.minimum(abs(lower), abs(upper))) | (gaps == inf)
+    if not is_real.any():
+        return program._replace(lower=np.minimum(lower, upper))
+    row, weights = np.flatnonzero(is_real)[:1], np.zeros((2, len(gaps)))
+    weights[:, row] = 1.0
+    reason = f"a lower bound, {lower[row[0]]:g}, is not below its upper, {upper[row[0]]:g}"
+    raise Conflict(program.structure, row, weights, float(gaps[row[0]]), reason)

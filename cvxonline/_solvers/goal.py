@@ -1,4 +1,4 @@
-"""When an answer is good enough, and what to ask of a solver so that it will be.
+"""When an answer is near enough to the solution, and what to ask of a solver so that it will be.
 
 In a definite metric M, a dual residual r moves the solution by at most |r| in the norm of the
 inverse of M, and a gap by at most its root. What a violation does depends on how nearly dependent
@@ -10,23 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxonline._arrays import EPSILON
+from cvxonline._arrays import EPSILON, dot, norm
 from cvxonline._metric import Metric
-from cvxonline._solvers.check import Verdict
-from cvxonline._solvers.program import Structure
+from cvxonline._solvers.check import Residuals
 from cvxonline._solvers.scaling import Scaler
-from cvxonline._tolerances import (
-    BEST_DISTANCE,
-    BEST_RESIDUAL,
-    CONVERGED_GAP,
-    DEFAULT_DISTANCE,
-    DEFAULT_RESIDUAL,
-    DISTANCE_PER_RESIDUAL,
-    INTERIOR_FLOOR,
-    INTERIOR_RESIDUAL,
-    LOOSEST_RESIDUAL,
-    NEGLIGIBLE_DISTANCE,
-)
+from cvxonline._tolerances import BEST_RESIDUAL, DEFAULT_RESIDUAL
+
+# The allowance for the distance to the solution is this many times the residual.
+_DISTANCE_PER_RESIDUAL = 300.0
+# A converged answer is polished unless it is likely within this share of its size: by default, and
+# at best. An exact one's allowance is reported as zero below the third share.
+_DEFAULT_DISTANCE, _BEST_DISTANCE, _NEGLIGIBLE_DISTANCE = 5e-8, 2e-11, 1e-10
+# The loosest scaled residual that ADMM is asked for.
+_LOOSEST_RESIDUAL = 1e-5
+# The least that `tol` asks of an interior-point method. Below this it stalls, and a polish is quicker.
+_INTERIOR_FLOOR = 1e-11
 
 
 class Sensitivity(NamedTuple):
@@ -51,33 +49,31 @@ class Sensitivity(NamedTuple):
         primal, gap = stretch * float(lengths.max()), stretch * sqrt(2 / scaler.of_objective)
         return Sensitivity(dual, primal, gap, shortest, longest, True)
 
-    def per_residual(self, multipliers: float, margin: float = DISTANCE_PER_RESIDUAL) -> float:
-        return self.dual + margin * self.primal * max(1.0, multipliers)
+    def per_residual(self, multipliers: float) -> float:
+        return self.dual + _DISTANCE_PER_RESIDUAL * self.primal * max(1.0, multipliers)
 
-    def distances(
-        self, verdict: Verdict, is_interior: bool, is_polyhedral: bool
-    ) -> tuple[float, float]:
+    def distances(self, found: Residuals, is_interior: bool) -> list[float]:
         """Return the allowance for the distance, and the likely distance, which has no margin."""
-        size, found = verdict.size + verdict.multipliers, []
-        for margin in (DISTANCE_PER_RESIDUAL, 1.0):
-            factor = self.per_residual(verdict.multipliers / max(verdict.size, 1.0), margin)
-            distance = factor * (verdict.residual + EPSILON * size)
-            # Only an interior point has a gap that its residual does not show.
-            if is_interior and verdict.gap:
-                by_gap = factor * (verdict.infeasibility + EPSILON * size) + self.gap * sqrt(
-                    verdict.gap
-                )
-                distance = min(distance, by_gap) if is_polyhedral else by_gap
-            found.append(distance if distance < inf else inf)
-        return found[0], found[1]
+        linear, slope, multipliers = len(found.slacks), norm(found.slopes), norm(found.y)
+        y = np.abs(found.y[:linear])
+        dual = self.dual * (norm(found.imbalances) + EPSILON * (slope + multipliers))
+        misses = norm(found.misses) + EPSILON * found.extent
+        # Only an interior point has a gap that its rows do not show.
+        gap = dot(y, found.slacks) + found.cone_gap if is_interior else inf
+        distances = []
+        for margin in (_DISTANCE_PER_RESIDUAL, 1.0):
+            primal = margin * self.primal * max(1.0, multipliers / max(slope, 1.0))
+            rest = self.gap * sqrt(gap)
+            if not (is_interior and found.cone_gap):
+                rest = min(rest, norm(np.minimum(self.dual * y, primal * found.slacks)))
+            distance = dual + primal * misses + rest
+            distances.append(distance if distance < inf else inf)
+        return distances
 
-    def rounding(self, verdict: Verdict) -> float:
+    def exact_error(self, found: Residuals) -> float:
         """Return the allowance for an exact answer, or 0 if that is negligible."""
-        _, residual, size, multipliers = verdict[:4]
-        factor = self.per_residual(multipliers / max(size, 1.0))
-        size += multipliers
-        distance = factor * (residual + EPSILON * size)
-        return 0.0 if distance <= NEGLIGIBLE_DISTANCE * self.shortest_unit * size else distance
+        distance, size = self.distances(found, False)[0], found.extent + norm(found.y)
+        return 0.0 if distance <= _NEGLIGIBLE_DISTANCE * self.shortest_unit * size else distance
 
 
 class Goal(NamedTuple):
@@ -88,7 +84,7 @@ class Goal(NamedTuple):
         accuracy: The distance to aim for: None for the default, 0 for the best, and inf for
             convergence alone.
         cap: The most iterations, after which the answer is used as it is.
-        is_euclidean: Whether this is a plain prox, which is judged by its distance alone.
+        is_euclidean: Whether this is a plain prox.
         alpha: The weight of h in the objective, to which the multipliers are proportional.
     """
 
@@ -104,48 +100,48 @@ class Goal(NamedTuple):
         return Goal(Metric(size, np.zeros(size)), accuracy, None, False)
 
     def is_met(
-        self, verdict: Verdict, distances: tuple[float, float], by: Sensitivity, data_size: float
+        self, is_converged: bool, distances: list[float], by: Sensitivity, size: float
     ) -> bool:
-        """`data_size` is that of a plain prox's data, in the units of x."""
-        accuracy = self.accuracy
-        is_converged = verdict.shortfall <= 1
-        allowance, likely = distances
-        if accuracy is None and not by.is_proved:
+        accuracy, (allowance, likely) = self.accuracy, distances
+        if accuracy == inf or (accuracy is None and not by.is_proved):
             return is_converged
-        if accuracy and by.is_proved:
-            return allowance <= accuracy and (is_converged or accuracy < inf)
         if accuracy:
-            return is_converged and likely <= accuracy
-        size = max(verdict.size, verdict.multipliers if self.is_euclidean else 0.0)
-        share = BEST_DISTANCE if accuracy == 0 else DEFAULT_DISTANCE
-        return likely <= share * max(size * by.longest_unit, data_size) and (
-            is_converged or self.is_euclidean
-        )
+            return allowance <= accuracy if by.is_proved else is_converged and likely <= accuracy
+        share = _BEST_DISTANCE if accuracy == 0 else _DEFAULT_DISTANCE
+        return is_converged and likely <= share * size * by.longest_unit
 
-    def for_admm(self, by: Sensitivity, structure: Structure, multipliers: float) -> float:
-        """Return the residual at which to stop, given the size of the last multipliers."""
+    def for_admm(
+        self, by: Sensitivity, needed: float, extent: float, order: int, multipliers: float
+    ) -> float:
+        """Return the residual at which to stop.
+
+        Convergence takes the `needed` one. The last answer has this `extent` and these multipliers,
+        and the optimality conditions this `order`.
+        """
         if self.accuracy == 0:
-            return BEST_RESIDUAL
-        if not (self.accuracy and self.accuracy < inf):
-            return max(DEFAULT_RESIDUAL * (self.metric.definiteness or 1.0), BEST_RESIDUAL)
-        factor = 2 * by.per_residual(multipliers) * sqrt(structure.kkt.height)
-        loosest = LOOSEST_RESIDUAL if by.is_proved else DEFAULT_RESIDUAL
-        return min(max(self.accuracy / factor, BEST_RESIDUAL), loosest)
+            return max(min(BEST_RESIDUAL * extent, needed), BEST_RESIDUAL)
+        if self.accuracy and self.accuracy < inf:
+            wanted = self.accuracy / (2 * by.per_residual(multipliers) * sqrt(order))
+            loosest = _LOOSEST_RESIDUAL if by.is_proved else min(DEFAULT_RESIDUAL * extent, needed)
+            return max(min(wanted, loosest), BEST_RESIDUAL)
+        default = DEFAULT_RESIDUAL * (self.metric.definiteness or 1.0) * extent
+        return max(min(default, needed), BEST_RESIDUAL)
 
-    def for_interior_point(self, by: Sensitivity, objective: float) -> tuple[float, float]:
-        """Return the residual and the gap at which to stop, given the scaled objective's size."""
+    def for_interior_point(
+        self, by: Sensitivity, residual: float, gap: float, extent: float, weight: float
+    ) -> tuple[float, float]:
+        """Return the residual and the gap at which to stop, given those that convergence takes."""
         # A polish is slow to converge in a Hessian's metric, so there the solver does its best.
         if self.accuracy == 0 or (self.accuracy is None and by.is_proved and not self.is_euclidean):
-            return BEST_RESIDUAL, BEST_RESIDUAL
-        gap = CONVERGED_GAP / 5 * objective
-        residual = INTERIOR_RESIDUAL
+            return min(residual, BEST_RESIDUAL * extent), BEST_RESIDUAL
         if self.accuracy is None and self.is_euclidean:
-            residual, gap = DEFAULT_RESIDUAL, min(gap, DEFAULT_RESIDUAL / 10)
+            default = DEFAULT_RESIDUAL * extent
+            residual, gap = min(residual, default), min(gap, default * extent * weight / 10)
         elif self.accuracy is not None:
             # With no proof in hand, leave room for the one that may be sought later.
             root = self.accuracy / by.gap / (2 if by.is_proved else 8)
-            gap = min(gap, max(root * root, INTERIOR_FLOOR))
+            gap = min(gap, max(root * root, _INTERIOR_FLOOR))
             if by.is_proved:
                 wanted = self.accuracy / by.per_residual(10.0) / 10
-                residual = min(residual, max(wanted, INTERIOR_FLOOR))
-        return residual, max(gap, BEST_RESIDUAL)
+                residual = min(residual, max(wanted, _INTERIOR_FLOOR))
+        return max(residual, BEST_RESIDUAL), max(gap, BEST_RESIDUAL)

@@ -6,6 +6,8 @@ import numpy as np
 
 from cvxonline._arrays import EPSILON, Array
 
+# A sum may be off by this share of its terms.
+ROUNDING = 64 * EPSILON
 # The rows' forces on a variable may miss the objective's slope by this share of their sizes.
 IMBALANCE = 1e-12
 
@@ -45,4 +47,4 @@ def is_optimal(
 
 def _rounding(matrix: Any, u: Array) -> Array:
     """Return how far off matrix @ u may be. Below the last figure, a square underflows."""
-    return 64 * EPSILON * (abs(matrix) @ abs(u)) + 1e-150
+    return ROUNDING * (abs(matrix) @ abs(u)) + 1e-150

@@ -47,12 +47,13 @@ class Pattern:
         return _filled(self._by_columns, values[self._by_columns.data])
 
     def by_rows(self, values: Array) -> Any:
-        """Return a symmetric matrix in CSR format, which SciPy multiplies faster."""
-        return _filled(self._transposed, values[self._transposed.data])
+        """Return it in CSR format, which SciPy multiplies faster."""
+        return _filled(self._by_rows, values[self._by_rows.data])
 
     @cached_property
-    def _transposed(self) -> Any:
-        return self._by_columns.T
+    def _by_rows(self) -> Any:
+        numbered = np.arange(len(self.rows)), (self.rows, self.cols)
+        return sparse.csr_matrix(numbered, (self.height, self.width))
 
     @cached_property
     def counts(self) -> Array:
@@ -170,9 +171,33 @@ class Structure:
         return self.cones.groups(self.linear)
 
     @cached_property
-    def columns_then_rows(self) -> Array:
-        """For A's entries, twice over: the column, and then the row counted on from the columns."""
-        return np.append(self.A.cols, self.width + self.A.rows)
+    def heads(self) -> Array:
+        """The first row of each cone."""
+        sizes = np.array(self.cones.sizes, int)
+        return self.linear + sizes.cumsum() - sizes
+
+    @cached_property
+    def products(self) -> Array:
+        """The numbers of the cones that CVXPY may have written as (u + v, u - v, 2 w)."""
+        A, found = self.A, np.flatnonzero(np.array(self.cones.second_order, int) > 2)
+        keys, heads = np.bincount(A.rows, np.sqrt(A.cols + 2.0), A.height), self.heads[found]
+        return found[np.isclose(keys[heads], keys[heads + 1], 1e-12, 0) & (keys[heads] > 0)]
+
+    @cached_property
+    def is_cone_size(self) -> Array:
+        """Mark those of the cones' rows that say how large a cone's point is, in any units."""
+        marks, heads = np.ones(self.A.height, bool), self.heads
+        triples = heads[len(self.cones.second_order) + len(self.cones.semidefinite) :]
+        for left_out in (heads[self.products], triples):
+            marks[left_out] = marks[left_out + 1] = False
+        return marks[self.linear :]
+
+    def by_cone(self, values: Array) -> Array:
+        """Give each of the cones' rows the largest value in its cone."""
+        if not len(values):
+            return values
+        largest = np.maximum.reduceat(values, self.heads - self.linear)
+        return largest[self.groups[self.linear :] - self.linear]
 
     @cached_property
     def kkt(self) -> Pattern:
@@ -196,6 +221,11 @@ class Program(NamedTuple):
     lower: Array
     upper: Array  # inf on the rows of the cones
     constant: Callable[[], float] = float  # a function, since few checks need it
+
+    def diagonal(self) -> Array:
+        """Return that of P."""
+        P = self.structure.P
+        return np.bincount(P.rows, np.maximum(self.P, 0.0) * (P.rows == P.cols), P.width) + 0.0
 
 
 class Claim(IntEnum):
@@ -229,12 +259,6 @@ class Request(NamedTuple):
     limit: int  # on the iterations
     is_cap: bool = False  # whether the answer at the limit will be used
     is_careful: bool = False  # whether to spend time on precautions, after a failure
-
-
-def recession_sides(program: Program) -> tuple[Array, Array]:
-    """Return the sides that a direction must keep to, to be feasible however far it is followed."""
-    lower, upper = program.lower, program.upper
-    return np.where(np.isfinite(lower), 0.0, lower), np.where(np.isfinite(upper), 0.0, upper)
 
 
 def no_answer(structure: Structure, claim: Claim = Claim.FAILED) -> Answer:

@@ -1,4 +1,4 @@
-"""The one scaling: units in which a program's rows, solution and multipliers are of order one.
+"""The one scaling: units in which a program's rows, correction and multipliers are of order one.
 
 A solver's tolerances are absolute for small data and lax for large. Its own scaling reaches only
 so far, and is state that no warm start could restore. So every solver is given this one.
@@ -12,18 +12,20 @@ import numpy as np
 from cvxonline._arrays import Array, largest, largest_by, make
 from cvxonline._declarations import Positive, PositiveArray
 from cvxonline._solvers.program import Answer, Program, Structure
-from cvxonline._solvers.units import column_units
-from cvxonline._tolerances import AUXILIARY_SHARE, OFFSET_SHARE, ZERO_VARIABLE
 
-_DEEPEST_NESTING = 12
-_EQUILIBRATION_PASSES = 20
+_DEEPEST_NESTING, _SWEEPS = 12, 6
+# In the fit, a variable's cost counts for this share of one entry of A.
+import os
+_COST_WEIGHT = float(os.environ.get('CW',1))
+_COST_SPREAD=float(os.environ.get('CS',3))
+_SWEEPS=int(os.environ.get('SW',6))
 # A scaling is stale once a row or column is this many times longer or shorter than it was made for.
 _MOST_DRIFT = 100.0
 _SHORTEST = np.array(1e-50)  # stands in for a length of zero
 
 
 class Scaling(NamedTuple):
-    """u = size * columns * v. Rows are multiplied by `rows`, and the objective by `cost`.
+    """u = size * columns * v. Rows are multiplied by `rows`, and the objective by cost * weight.
 
     The scaled matrices do not depend on `size`, so it can follow the data with no factorisation.
     """
@@ -34,116 +36,73 @@ class Scaling(NamedTuple):
     # The 1-norms of the scaled P's columns, then of A's columns and rows, when it was made.
     lengths: PositiveArray
     size: Positive = 1.0
+    weight: Positive = 1.0  # keeps the gradient of order one at that size
 
 
 def from_metric(program: Program, x_units: Array) -> Scaling:
-    """Scale x as a definite metric does. An auxiliary takes its unit from the rows that hold it."""
-    structure, A = program.structure, program.structure.A
-    units = np.append(x_units, np.zeros(structure.width - structure.size))
-    groups, sizes = structure.groups[A.rows], np.abs(program.A)
-    for _ in range(_DEEPEST_NESTING):
-        if units.all():
-            break
-        of_group = largest_by(groups, sizes * units[A.cols], A.height)[groups]
-        ties = (units[A.cols] == 0) & (of_group > 0) & (sizes > 0)
-        if not ties.any():
-            break
-        counts = np.bincount(A.cols[ties], minlength=A.width)
-        logs = np.bincount(A.cols[ties], np.log(of_group[ties] / sizes[ties]), A.width)
-        units[counts > 0] = np.exp(logs[counts > 0] / counts[counts > 0])
-    if not units.all():
-        units[units == 0] = np.median(units[units > 0])
-    return _scaling(program, units, _unit_rows(program, units), 1.0)
+    """Scale x as a definite metric does, which is what ADMM and an active-set method work best in."""
+    structure = program.structure
+    units = _passed_on(program, np.append(x_units, np.zeros(structure.width - structure.size)))
+    return _scaling(program, units, 1.0)
 
 
+@np.errstate(divide="ignore", over="ignore")
 def from_data(program: Program) -> Scaling:
-    """Estimate each variable's unit, then equilibrate entry by entry, as Ruiz's method does."""
-    structure, A, P = program.structure, program.structure.A, program.structure.P
-    units = column_units(program)
-    # How the costs compare depends on the solution's size, which sides may force to be larger.
-    units = units * max(_forced(program, _unit_rows(program, units)), 1.0)
-    # A bound can be scaled to suit any unit, so it says nothing about its column.
-    shared = (
-        np.abs(program.A) * ((A.counts > 1) | (np.arange(A.height) >= structure.linear))[A.rows]
-    )
-    diagonal = np.bincount(P.rows, program.P * (P.rows == P.cols), A.width)
-    for _ in range(_EQUILIBRATION_PASSES):
-        entries = shared * units[A.cols]
-        of_group = largest_by(structure.groups[A.rows], entries, A.height)
-        entries /= np.where(of_group > 0, of_group, 1.0)[structure.groups[A.rows]]
-        costs = np.maximum(np.abs(program.q) * units, diagonal * units**2)
-        typical = np.median(costs[costs > 0]) if costs.any() else 1.0
-        sizes = np.maximum(largest_by(A.cols, entries, A.width), (costs / typical) ** 0.5)
-        sizes[sizes == 0] = 1.0
-        units = units / sizes**0.5
-        if sizes.min() > 1 / 2 and sizes.max() < 2:
-            break
-    rows = _unit_rows(program, units)
-    # The solution is at least as large as the sides force it to be.
-    size = max(_forced(program, rows), 1.0)
-    units, rows = size * units, rows / size
-    cost = largest(np.maximum(np.abs(program.q) * units, diagonal * units**2))
-    return _scaling(program, units, rows, 1 / (cost or 1.0))
+    """Bring A's entries near one, by least squares on their logarithms (Curtis and Reid, 1972).
 
-
-@np.errstate(over="ignore")
-def from_answer(program: Program, old: Scaling, u: Array, terms: Array, size: float) -> Scaling:
-    """Change the units as little as makes no entry of u, and no term of P u + q + A' y, exceed one.
-
-    `terms` are the sizes of those terms, and `size` is that of the answer in the old units.
+    The fit starts from the units that the costs suggest, and each sweep commutes with a change of
+    units. So a few sweeps give the same scaled program in any units. It reads no side, and so no
+    origin. An entry that is small in both its row and its column, as noise is, counts for little.
     """
-    sizes = np.abs(u) / (old.size * old.columns)
-    # A few entries that are far too large get units of their own.
-    common = size if size <= 1 else max(1.0, float(np.median(sizes)))
-    units = (
-        old.size
-        * old.columns
-        * np.maximum(sizes, np.minimum(variable_sizes(program.structure, sizes, size), common))
-    )
-    energies = terms * np.maximum(np.abs(u), AUXILIARY_SHARE * units)
-    energy = largest(terms * u) or largest(energies) or old.size**2 / old.cost
-    energy = max(energy, float(np.median(energies)))
-    if not energy < inf:
-        return old
-    units = np.minimum(units, np.divide(energy, terms, out=units.copy(), where=terms > 0))
-    return _scaling(program, units, _unit_rows(program, units), 1 / energy)
+    structure, A, diagonal = program.structure, program.structure.A, program.diagonal()
+    units = diagonal**-0.5 if diagonal.any() else 1 / np.abs(program.q)
+    has_cost = units < inf
+    logs = start = np.log2(_passed_on(program, np.where(has_cost, units, 0.0), True))
+    # A bound can be scaled to suit any unit, so it says nothing about its column.
+    is_shared = (~A.is_alone | (A.rows >= structure.linear)) & (program.A != 0)
+    groups, cols = structure.groups[A.rows[is_shared]], A.cols[is_shared]
+    entries, weights = np.log2(np.abs(program.A[is_shared])), np.ones(len(cols))
+    for sweep in range(_SWEEPS if len(cols) else 0):
+        scaled = entries + logs[cols]
+        if sweep % 2 == 0:
+            depths = scaled - _highest(groups, scaled)[groups]
+            weights = 2.0 ** (np.maximum(depths - _highest(cols, depths)[cols], -200.0) / 2)
+        means = np.bincount(groups, weights * scaled) / (np.bincount(groups, weights) + _SHORTEST)
+        pull = _COST_WEIGHT * has_cost / np.maximum(np.abs(logs - start) / 2, 1.0)
+        excess = np.bincount(cols, weights * (scaled - means[groups]), A.width)
+        total = np.bincount(cols, weights, A.width) + pull + _SHORTEST
+        logs = logs - (excess + pull * (logs - start)) / total
+    # No variable's cost may dwarf the others', which would hide theirs.
+    with np.errstate(invalid="ignore"):
+        for costs in (np.log2(diagonal) / 2, np.log2(np.abs(program.q) * (diagonal == 0))):
+            if len(found := (costs + logs)[costs > -inf]):
+                logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
+    units = 2.0**logs
+    return _scaling(program, units, 1 / (largest(diagonal * units * units) or 1.0))
 
 
-def variable_sizes(structure: Structure, sizes: Array, size: float) -> Array:
-    """Give each entry the largest size in its variable, or `size` if that variable is zero."""
-    variables = structure.variables
-    found = largest_by(variables, sizes, int(variables.max()) + 1)[variables]
-    # One that fills its unit is not zero, however large the others are.
-    return np.where(found > min(ZERO_VARIABLE * size, 1.0), found, size)
-
-
-def size_from_data(program: Program, scaling: Scaling) -> float:
-    """Return the size that the data suggest for the solution. It is 0 only if that is 0."""
-    lower, linear, size = program.lower, program.structure.linear, program.structure.size
-    cost = scaling.cost * scaling.columns * program.q
-    return max(
-        largest(cost[:size]),
-        AUXILIARY_SHARE**2 * largest(cost[size:]),
-        _forced(program, scaling.rows),
-        OFFSET_SHARE * largest(lower[linear:] * scaling.rows[linear:]),
-    )
-
-
-def furthest_side(program: Program, scaling: Scaling) -> float:
-    """Return the largest finite side, or inf if no side sets a length."""
-    sides = np.concatenate((program.lower * scaling.rows, program.upper * scaling.rows))
-    return largest(sides[np.isfinite(sides)]) or inf
-
-
-def size_of_point(structure: Structure, scaling: Scaling, u: Array) -> float:
-    v = u / scaling.columns
-    return max(largest(v[: structure.size]), AUXILIARY_SHARE * largest(v[structure.size :]))
-
-
-def resized(scaling: Scaling, size: float) -> Scaling:
-    """Return the scaling for a solution of about this size: a power of two, which is exact."""
+def resized(scaling: Scaling, size: float, weight: float = 1.0) -> Scaling:
+    """Return the scaling for a correction of about this size: a power of two, which is exact."""
     size = ldexp(1.0, frexp(size)[1]) if 0 < size < inf else 1.0
-    return scaling if size == scaling.size else scaling._replace(size=size)
+    is_same = size == scaling.size and weight == scaling.weight
+    return scaling if is_same else make(Scaling, (*scaling[:4], size, weight))
+
+
+def weighted(scaling: Scaling, size: float, gradient: Array, diagonal: Array) -> Scaling:
+    """Also weight the objective, given its gradient and the diagonal of P.
+
+    The weight is a power of 16, so that a solver's P seldom changes with it.
+    """
+    columns, size = scaling.columns, resized(scaling, size).size
+    slope = scaling.cost * largest((np.abs(gradient) / size + diagonal * columns) * columns)
+    weight = ldexp(1.0, -4 * ((frexp(slope)[1] + 1) // 4)) if 1e-300 < slope < 1e300 else 1.0
+    return resized(scaling, size / 2, weight)
+
+
+def suits(scaling: Scaling, program: Program) -> bool:
+    """Say whether the matrices are still of the sizes that a scaling was made for."""
+    ratios = _lengths(program, *scaling[:3]) / scaling.lengths
+    return bool(1 / _MOST_DRIFT < ratios[ratios.argmin()] <= ratios[ratios.argmax()] < _MOST_DRIFT)
 
 
 class Scaler:
@@ -151,29 +110,27 @@ class Scaler:
 
     def __init__(self, structure: Structure, scaling: Scaling, old: "Scaler | None") -> None:
         self.scaling = scaling
-        columns, rows, cost, lengths, size = scaling
-        self._of_lengths = 1 / lengths[: structure.width], 1 / lengths[structure.width :]
-        self._drifted = [False, False]  # P and A
-        self.is_stale = False
+        columns, rows, cost, _, size, weight = scaling
+        cost, P, A = cost * weight, structure.P, structure.A
         self._given = self.last = _NOTHING  # the last program, in the user's units and scaled
         self._of_P: Array
         self._of_A: Array
-        if old is not None and old.scaling.columns is columns:
-            self._of_P, self._of_A = old._of_P, old._of_A
-            self._drifted, self.is_stale = old._drifted, old.is_stale
-            # Its matrices still hold, and its vectors do not.
-            self._given, self.last = _NOTHING._replace(P=old._given.P, A=old._given.A), old.last
+        if old is not None and old.scaling.columns is columns and old.scaling.rows is rows:
+            self._of_P, self._of_A, self.last = old._of_P, old._of_A, old.last
+            self._given = _NOTHING._replace(P=old._given.P, A=old._given.A)
+            if weight != old.scaling.weight and len(P.rows):
+                self._of_P = old._of_P * (weight / old.scaling.weight)
+                self._given = self._given._replace(P=None)
         else:
-            self._of_P = cost * columns[structure.P.rows] * columns[structure.P.cols]
-            self._of_A = rows[structure.A.rows] * columns[structure.A.cols]
+            self._of_P = cost * columns[P.rows] * columns[P.cols]
+            self._of_A = rows[A.rows] * columns[A.cols]
         self.of_u, self.of_y = size * columns, rows * (size / cost)  # from scaled to the user's
         self.of_q, self.of_sides = columns * (cost / size), rows / size  # and the other way
         self.of_objective = cost / size / size
-        self.of_residual = np.concatenate((self.of_q, self.of_sides))
-        self.y_to_side = cost / rows / rows  # what is of one size once scaled
 
     def applies(self, scaling: Scaling) -> bool:
-        return scaling.columns is self.scaling.columns and scaling.size == self.scaling.size
+        own = self.scaling
+        return scaling[0] is own[0] and scaling[1] is own[1] and scaling[4:] == own[4:]
 
     def program(self, program: Program) -> Program:
         structure, P, q, A, lower, upper, _ = program
@@ -187,16 +144,9 @@ class Scaler:
             done.upper if upper is old.upper else upper * self.of_sides,
             float,
         )
-        scaled = self.last = make(Program, fields)
-        if P is not old.P or A is not old.A:
-            (P_drifted, A_drifted), (of_P, of_A) = self._drifted, self._of_lengths
-            if P is not old.P:
-                P_drifted = _is_far_from_one(_lengths_of_P(structure, scaled.P) * of_P)
-            if A is not old.A:
-                A_drifted = _is_far_from_one(_lengths_of_A(structure, scaled.A) * of_A)
-            self._drifted, self.is_stale = [P_drifted, A_drifted], P_drifted or A_drifted
+        self.last = make(Program, fields)
         self._given = program
-        return scaled
+        return self.last
 
     def scaled(self, answer: Answer) -> Answer:
         claim, u, y, iterations, slacks, resume = answer
@@ -212,39 +162,52 @@ class Scaler:
 _NOTHING = make(Program, [None] * len(Program._fields))
 
 
-def _scaling(program: Program, columns: Array, rows: Array, cost: float) -> Scaling:
-    structure, P, A = program.structure, program.structure.P, program.structure.A
-    of_P = _lengths_of_P(structure, program.P * (cost * columns[P.rows] * columns[P.cols]))
-    of_A = _lengths_of_A(structure, program.A * (rows[A.rows] * columns[A.cols]))
-    return Scaling(columns, rows, cost, np.append(of_P, of_A))
-
-
-def _lengths_of_P(structure: Structure, values: Array) -> Array:
-    return np.bincount(structure.P.cols, np.abs(values), structure.width) + _SHORTEST
-
-
-def _lengths_of_A(structure: Structure, values: Array) -> Array:
-    both = np.abs(np.concatenate((values, values)))
-    return (
-        np.bincount(structure.columns_then_rows, both, structure.width + structure.A.height)
-        + _SHORTEST
-    )
-
-
-def _is_far_from_one(ratios: Array) -> bool:
-    return not 1 / _MOST_DRIFT < ratios[ratios.argmin()] <= ratios[ratios.argmax()] < _MOST_DRIFT
-
-
-def _forced(program: Program, rows: Array) -> float:
-    """Return the size that a side which excludes 0 forces on the solution."""
-    nearest = np.minimum(np.maximum(program.lower, 0.0), program.upper)
-    return largest((nearest * rows)[: program.structure.linear])
-
-
-def _unit_rows(program: Program, units: Array) -> Array:
-    """Return the factors that give rows unit length. A cone takes its longest row's."""
+def _passed_on(program: Program, units: Array, by_variable: bool = False) -> Array:
+    """Give each entry whose unit is 0 the one that suits the rows that hold it."""
     structure, A = program.structure, program.structure.A
-    lengths = np.bincount(A.rows, (program.A * units[A.cols]) ** 2, A.height) ** 0.5
+    groups, sizes = structure.groups[A.rows], np.abs(program.A)
+    for _ in range(_DEEPEST_NESTING):
+        if units.all():
+            break
+        of_group = largest_by(groups, sizes * units[A.cols], A.height)[groups]
+        ties = (units[A.cols] == 0) & (of_group > 0) & (sizes > 0)
+        if not ties.any():
+            break
+        counts = np.bincount(A.cols[ties], minlength=A.width)
+        logs = np.bincount(A.cols[ties], np.log(of_group[ties] / sizes[ties]), A.width)
+        units[counts > 0] = np.exp(logs[counts > 0] / counts[counts > 0])
+    if not units.all() and by_variable:
+        variables, is_known = structure.variables, units > 0
+        counts = np.bincount(variables, is_known)[variables]
+        logs = np.bincount(variables, np.log(np.where(is_known, units, 1.0)))[variables]
+        units = np.where(is_known | (counts == 0), units, np.exp(logs / np.maximum(counts, 1)))
+    if not units.all():
+        units[units == 0] = np.median(units[units > 0]) if units.any() else 1.0
+    return units
+
+
+def _highest(owners: Array, values: Array) -> Array:
+    found = np.full(owners.max() + 1, -inf)
+    np.maximum.at(found, owners, values)
+    return found
+
+
+def _scaling(program: Program, columns: Array, cost: float) -> Scaling:
+    """Give the rows unit length. A cone takes its longest row's factor."""
+    structure, A = program.structure, program.structure.A
+    lengths = np.bincount(A.rows, (program.A * columns[A.cols]) ** 2, A.height) ** 0.5
     if not structure.is_polyhedral:
         lengths = largest_by(structure.groups, lengths, A.height)[structure.groups]
-    return 1 / np.where(lengths > 0, lengths, 1.0)
+    rows = 1 / np.where(lengths > 0, lengths, 1.0)
+    return Scaling(columns, rows, cost, _lengths(program, columns, rows, cost))
+
+
+def _lengths(program: Program, columns: Array, rows: Array, cost: float) -> Array:
+    P, A = program.structure.P, program.structure.A
+    of_P, of_A = np.abs(program.P) * columns[P.rows], np.abs(program.A)
+    lengths = (
+        cost * columns * np.bincount(P.cols, of_P, P.width),
+        columns * np.bincount(A.cols, of_A * rows[A.rows], A.width),
+        rows * np.bincount(A.rows, of_A * columns[A.cols], A.height),
+    )
+    return np.concatenate(lengths) + _SHORTEST

@@ -1,4 +1,4 @@
-"""One run of one solver: scale the program, solve it, and check the answer."""
+"""One run of one solver: centre and scale the program, solve it, and check the answer."""
 
 from math import inf
 from typing import Any, NamedTuple
@@ -7,27 +7,26 @@ import numpy as np
 
 from cvxonline._arrays import Array, largest, make, norm
 from cvxonline._declarations import Nonnegative, Positive
-from cvxonline._errors import InfeasibleError, StepError, UnboundedError
+from cvxonline._errors import StepError, UnboundedError
 from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
-from cvxonline._solvers.check import Checker, Verdict
+from cvxonline._solvers import certificates
+from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, Verdict
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.goal import Goal, Sensitivity
+from cvxonline._solvers.length import LEAST_LENGTH, judged
+from cvxonline._solvers.matrices import Matrices, Point, centred
+from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import Scaler, Scaling, from_data, from_metric
-from cvxonline._solvers.units import likely_units
-from cvxonline._tolerances import DISTANT_SIDE, GRADUAL_SHORTFALL, OBJECTIVE_FLOOR
+from cvxonline._solvers.scaling import Scaler, Scaling, from_metric, suits
+from cvxonline._tolerances import CONVERGED_GAP
 
-_CAPPED = int(Claim.CAPPED)
-
-
-class Conflict(InfeasibleError):
-    """No point meets some rows. `constraints` numbers those of the model that they come from."""
-
-    def __init__(self, structure: Structure, rows: Array, reason: str = "") -> None:
-        super().__init__(reason)
-        origins = structure.origins
-        self.constraints = np.unique(origins.cols[np.isin(origins.rows, rows)])
+# A solver is asked for this share of what the check allows.
+_AIM = 0.2
+# An interior-point method loses digits to a distant side, so it sees none further off than this.
+TRUST_RADIUS = 1e4
+# ADMM's proof of a conflict is this much coarser than an interior-point method's.
+_ADMM_SLACK = 1e5
 
 
 class Unsolved(Exception):
@@ -48,9 +47,22 @@ class Start(NamedTuple):
     answer: Answer | None = None  # in the user's units
     solver: str = ""  # that gave it
     scaling: Scaling | None = None
-    objective: Nonnegative = 0.0  # the size against which its gap was judged
-    data_size: Nonnegative = 0.0  # of a plain prox, as `size_from_data` found it, in the units of x
+    objective: Nonnegative = 0.0  # the size that its gap was a share of
+    data_size: Nonnegative = 0.0  # of a capped prox, in the units of x
     alpha: Positive = 1.0  # of its goal
+    length: Nonnegative = 0.0  # that it was judged by, in the units of the scaling's columns
+    reach: Nonnegative = 0.0  # the likely size of the next correction, in the same units
+
+
+class Run(NamedTuple):
+    """How to run a solver once."""
+
+    trial: Trial
+    scaling: Scaling
+    centre: Point | None  # None for the origin
+    start: Start  # the answer to carry on from, and the tolerances that it was judged by
+    is_careful: bool = False
+    may_prove: bool = False  # whether the scaling is free of units, as a proof of a conflict needs
 
 
 class Result(NamedTuple):
@@ -67,83 +79,43 @@ class Workspace:
     """The adapters for one structure, and the last of each thing that is slow to compute."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.checker = structure, Checker(structure)
+        self.structure, self.matrices = structure, Matrices(structure)
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
         self._natural: tuple[Array, Array, Scaling] | None = None
+        self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
 
     def run(
-        self,
-        trial: Trial,
-        program: Program,
-        start: Start,
-        goal: Goal,
-        is_careful: bool = False,
-        is_fresh: bool = False,
-    ) -> Result | None:
-        """Return None if there is no point, or the scaling no longer suits the matrices.
+        self, run: Run, program: Program, goal: Goal, last: Point | None, known: float
+    ) -> Result | int:
+        """Return the checked answer, or the solver's claim if it gave no point.
 
-        Raise if the solver proves that there is no solution. A proof counts only if `is_fresh` says
-        that the scaling was made for this data.
+        `last` and `known` are as in `judged`. Raise if the solver proves that there is no solution.
         """
-        warm, solver, scaling, objective, data_size, alpha = start
-        scaler, last, method = self._scaler, self._last, trial.solver.method
-        assert scaling is not None
-        if scaler is None or scaler.scaling is not scaling:
-            scaler = self._scaler_for(scaling)
-        scaled = scaler.program(program)
-        if scaler.is_stale:
-            return None
-        # Scaling an answer again rounds it, as in a restored run. DAQP reads only its signs.
-        if last is not None and last[0] is warm and last[2] is scaler and trial.name == "DAQP":
-            warm = last[1]
-        elif warm is not None:
-            warm = scaler.scaled(warm)
-        if warm is not None and solver != trial.name:
-            warm = warm._replace(resume=None)
-        residual = gap = 0.0
-        if method == "ADMM":  # the others read only the signs of the multipliers, if that
-            warm = warm and warm._replace(y=warm.y * (goal.alpha / alpha))
-            multipliers = 0.0 if warm is None else norm(warm.y)
-            residual = goal.for_admm(
-                self._sensitivity_of(goal, scaler), self.structure, multipliers
-            )
-        elif method == "interior point":
-            size = objective * scaler.of_objective or OBJECTIVE_FLOOR
-            residual, gap = goal.for_interior_point(self._sensitivity_of(goal, scaler), size)
-        cap = goal.cap
-        request = make(Request, (residual, gap, cap or trial.limit, cap is not None, is_careful))
-        found = self.solve_scaled(trial, scaled, warm, request)
+        trial, scaling, centre, start, _, _ = run
+        scaler = self._scaler
+        if scaler is None or not scaler.applies(scaling):
+            scaler = self._scaler = Scaler(self.structure, scaling, scaler)
+        scaled = given = scaler.program(centred(program, centre) if centre else program)
+        if centre and trial.solver.method == "interior point":
+            given = _within_trust_radius(scaled)
+        warm = self._warm_start(run, goal, scaler)
+        found = self.solve_scaled(trial, given, warm, self._request(run, goal, scaler, warm))
+        if found.claim > Claim.CAPPED:
+            self._require_unproved(run, program, scaled, found, goal, scaler)
+            return found.claim
         answer = scaler.unscaled(found)
-        if found.claim > _CAPPED:
-            return self._disproved(trial, program, answer, goal, scaler) if is_fresh else None
-        self._last = answer, found, scaler
-        verdict = self.checker.verdict(
-            program, answer, scaler, found if method == "active set" else None
-        )
-        if not verdict.shortfall:
-            # No solver could do better, so a Hessian's eigenvalues can wait until they are needed.
-            error = inf
-            if goal.is_euclidean or not goal.accuracy:
-                by = self._sensitivity_of(goal, scaler)
-                error = by.rounding(verdict) if by.is_proved else inf
-            return make(Result, (answer, trial.name, scaling, verdict, True, error, 0.0))
+        if centre:
+            answer = make(Answer, (answer[0], answer.u + centre.u, *answer[2:]))
+        self._last = None if centre else (answer, found, scaler)
+        residuals = Residuals(program, answer, scaler, self.matrices)
+        verdict = judged(program, residuals, scaler, last, known, goal.is_euclidean)
         if verdict.shortfall == inf:
-            return None
-        by = self._sensitivity_of(goal, scaler)
-        distances = by.distances(verdict, method == "interior point", self.structure.is_polyhedral)
-        is_met = goal.is_met(verdict, distances, by, data_size)
-        error = distances[0] if by.is_proved else inf
-        # These stop just inside any test, where an interior point's last step goes far beyond it.
-        is_gradual = method == "ADMM" or (cap is not None and found.claim == _CAPPED)
-        rests_on_check = goal.accuracy == inf or (goal.accuracy and not by.is_proved)
-        if is_gradual and rests_on_check and "polish" not in trial.name:
-            is_met = is_met and verdict.shortfall <= GRADUAL_SHORTFALL
-        if method == "interior point" and rests_on_check and verdict.is_coarse:
-            is_met = False
-        return Result(answer, trial.name, scaling, verdict, is_met, error, distances[1])
+            return Claim.FAILED
+        quality = self._quality(trial, goal, scaler, residuals, verdict.shortfall <= 1)
+        return make(Result, (answer, trial.name, scaling, verdict, *quality))
 
     def solve_scaled(
         self, trial: Trial, program: Program, start: Answer | None, request: Request
@@ -157,10 +129,12 @@ class Workspace:
             raise Unsolved(str(error)) from error
 
     def suits(self, program: Program, scaling: Scaling) -> bool:
-        """Say whether the matrices are still of the sizes that a scaling was made for."""
-        scaler = self._scaler_for(scaling)
-        scaler.program(program)
-        return not scaler.is_stale
+        P, A, lengths = self._suited
+        if not (P is program.P and A is program.A and lengths is scaling.lengths):
+            if not suits(scaling, program):
+                return False
+            self._suited = program.P, program.A, scaling.lengths
+        return True
 
     def natural_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""
@@ -170,39 +144,83 @@ class Workspace:
             known = self._natural = program.P, program.A, scaling
         return known[2]
 
-    def _disproved(
-        self, trial: Trial, program: Program, answer: Answer, goal: Goal, scaler: Scaler
-    ) -> Result | None:
-        """Raise if a certificate holds."""
-        if answer.claim == Claim.INFEASIBLE:
-            # A plain prox has one unit for all entries, which may be far too small for some.
-            has_one_unit = goal.is_euclidean and suits_interior_point(self.structure)
-            units = likely_units(program) if has_one_unit else None
-            if (rows := self.checker.conflict(program, answer.y, scaler, units)) is not None:
-                raise Conflict(self.structure, rows)
-        elif answer.claim == Claim.UNBOUNDED and (length := largest(answer.u / scaler.of_u)) > 0:
-            if not goal.metric.definiteness and self.checker.is_ray(program, answer, scaler):
-                # Units from an earlier answer can shrink a column until its rows cannot see it.
-                by_data = Scaler(self.structure, from_data(program), None)
-                if self.checker.is_ray(program, answer, by_data):
-                    raise UnboundedError
-            if trial.solver.takes != "conic":  # it gave no ray
-                return None
-            # Something stops the ray, far out. A point there shows the next run its units.
-            u, y = answer.u * (DISTANT_SIDE / length), np.zeros(len(answer.y))
-            far = answer._replace(claim=Claim.SOLVED, u=u, y=y)
-            verdict = self.checker.verdict(program, far, scaler, None)
-            if 1 < verdict.shortfall < inf:
-                return Result(far, trial.name, scaler.scaling, verdict, False, inf, inf)
-        return None
+    def _warm_start(self, run: Run, goal: Goal, scaler: Scaler) -> Answer | None:
+        (answer, solver, *_), method, last = run.start, run.trial.solver.method, self._last
+        if answer is None or method == "interior point":
+            return None
+        is_own = last and last[0] is answer and last[2] is scaler and not run.centre
+        if last and is_own and solver == run.trial.name == "DAQP":
+            return last[1]  # DAQP knows this object, and keeps its factors for it
+        warm = scaler.scaled(answer)
+        if run.centre:
+            warm = warm._replace(u=(answer.u - run.centre.u) / scaler.of_u)
+        if method == "ADMM":  # the others read only the signs of the multipliers
+            warm = warm._replace(y=warm.y * (goal.alpha / run.start.alpha))
+        return warm if solver == run.trial.name else warm._replace(resume=None)
 
-    def _scaler_for(self, scaling: Scaling) -> Scaler:
-        if self._scaler is None or not self._scaler.applies(scaling):
-            self._scaler = Scaler(self.structure, scaling, self._scaler)
-        return self._scaler
+    def _request(self, run: Run, goal: Goal, scaler: Scaler, warm: Answer | None) -> Request:
+        """Aim within the tolerances that the start was judged by."""
+        (trial, scaling, centre, start, is_careful, _), cap = run, goal.cap
+        extent = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0
+        rounding = LEAST_LENGTH * extent / 100
+        length = min(max(start.length / scaling.size if start.objective else 1.0, rounding), max(rounding, 1.0))
+        residual, gap = _AIM * CONVERGED_VIOLATION * (length if centre else 1.0), 0.0
+        if trial.solver.method == "ADMM":
+            by, order = self._sensitivity_of(goal, scaler), self.structure.kkt.height
+            residual = goal.for_admm(by, residual / 2, extent, order, norm(warm.y) if warm else 0.0)
+        elif trial.solver.method == "interior point":
+            gap = _AIM * CONVERGED_GAP * (start.objective * scaler.of_objective or (1e-5 if self.structure.is_polyhedral else 1e-2))
+            by = self._sensitivity_of(goal, scaler)
+            residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
+        else:
+            residual = ROUNDING * extent / 4
+        return make(Request, (residual, gap, cap or trial.limit, cap is not None, is_careful))
+
+    def _quality(
+        self, trial: Trial, goal: Goal, scaler: Scaler, residuals: Residuals, is_converged: bool
+    ) -> tuple[bool, float, float]:
+        """Return the last three fields of a `Result`."""
+        if is_converged and goal.accuracy == inf:  # so a Hessian's eigenvalues are not needed
+            return True, inf, 0.0
+        extent, forces = residuals.extent, max(largest(residuals.slopes), largest(residuals.y))
+        if is_converged and residuals.is_exact(forces):
+            if goal.accuracy and not goal.is_euclidean:
+                return True, inf, 0.0
+            by = self._sensitivity_of(goal, scaler)
+            return True, by.exact_error(residuals) if by.is_proved else inf, 0.0
+        by = self._sensitivity_of(goal, scaler)
+        distances = by.distances(residuals, trial.solver.method == "interior point")
+        size = max(extent, forces / scaler.scaling.weight) if goal.is_euclidean else extent
+        is_met = goal.is_met(is_converged, distances, by, size)
+        return is_met, distances[0] if by.is_proved else inf, distances[1]
+
+    def _require_unproved(
+        self, run: Run, program: Program, scaled: Program, found: Answer, goal: Goal, scaler: Scaler
+    ) -> None:
+        """Raise if the solver's proof holds."""
+        has_only_admm = not suits_interior_point(self.structure)
+        if found.claim == Claim.INFEASIBLE and (run.may_prove or has_only_admm):
+            u = run.centre.u if run.centre else np.zeros(self.structure.width)
+            terms = self.matrices.stacked(program)[1].dot(np.abs(u))[len(u) :]
+            blur, slack = ROUNDING * terms * scaler.of_sides, _ADMM_SLACK**has_only_admm
+            if proof := certificates.conflict(scaled, found.y, blur, scaler.of_sides, slack):
+                raise proof
+        is_claimed = found.claim == Claim.UNBOUNDED and not goal.metric.definiteness
+        if is_claimed and certificates.is_ray(scaled, found):
+            raise UnboundedError
 
     def _sensitivity_of(self, goal: Goal, scaler: Scaler) -> Sensitivity:
         known = self._sensitivity
         if known is None or known[0] is not goal.metric or known[1] is not scaler:
             known = self._sensitivity = goal.metric, scaler, Sensitivity.of(goal.metric, scaler)
         return known[2]
+
+
+def _within_trust_radius(program: Program) -> Program:
+    """Bring the distant sides in. If one of them then binds, the check shows that."""
+    structure, P, q, A, lower, upper, constant = program
+    is_far = (lower < -TRUST_RADIUS) & (lower > -inf)
+    is_far[structure.linear :] = False
+    lower = np.where(is_far, -TRUST_RADIUS, lower)
+    upper = np.where(upper < inf, np.minimum(upper, TRUST_RADIUS), upper)
+    return make(Program, (structure, P, q, A, lower, upper, constant))

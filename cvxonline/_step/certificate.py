@@ -60,43 +60,53 @@ def certify(stepper: Stepper, tick: Tick, move: Move, mu: float, L: float) -> fl
     return slack + residual / mu if mu else residual
 
 
-def is_stationary(stepper: Stepper, tick: Tick, move: Move) -> bool:
+def least_bound(move: Move, mu: float, L: float) -> float:
+    """Return a few times what rounding alone adds to `certify`'s bound."""
+    share = 2 * STEP_ROUNDING if move.is_plain else ACTIVE_SET_RESIDUAL
+    steepest = max(move.M.largest_entry / move.alpha, L if L < inf else 0.0)
+    return 4 * share * norm(move.z) * steepest / mu
+
+
+def is_stationary(stepper: Stepper, tick: Tick, move: Move, length: float) -> bool:
     """Say whether each entry of v is negligible next to the terms that it is the sum of.
 
     That is an interior-point method's test, entry by entry. It is the same in any units, which
-    a small gradient is not. The terms are h's subgradient, g's gradient, and Hessian times z.
+    a small gradient is not. The terms are h's subgradient, g's gradient, and the Hessian
+    times a move of this length.
     """
     z = move.z
     if move.capped or not domain.is_inside(stepper.plan, tick, z):
         return False
     gradient, subgradient, size = stepper.exact_gradient(tick, z), move.subgradient(), norm(z)
     v = gradient + subgradient
-    curved = _CURVATURE_PER_STEP * size * move.M.largest_entry / move.alpha
+    curved = _CURVATURE_PER_STEP * length * move.M.largest_entry / move.alpha
     if norm(v) > STATIONARY * (norm(gradient) + norm(subgradient) + curved):
         return False
-    if move.error > STATIONARY * size and move.error < inf:
+    if move.error > STATIONARY * max(length, 1e-4 * size) and move.error < inf:
         return False
     needed = np.abs(v) / STATIONARY - np.abs(gradient) - np.abs(subgradient)
     if needed.max() <= 0:
         return True
-    stiff = _hessian_times(stepper, tick, z, np.sign(scattered(len(z))) * z, gradient)
+    along = z * (length / (size or 1.0))
+    across = np.sign(scattered(len(z))) * along
+    stiff = _hessian_times(stepper, tick, z, across, gradient)
     if not (needed <= stiff).all():
-        stiff += _hessian_times(stepper, tick, z, z, gradient)
+        stiff += _hessian_times(stepper, tick, z, along, gradient)
         if not (needed <= stiff).all():
             return False
     # One stiff direction would hide the slope along all the others, so it counts for little alone.
     needed -= STIFF_SHARE * stiff
     return bool(
-        needed.max() <= 0 or (needed <= CANCELLING_TERMS * _gradient_sizes(stepper, tick, z)).all()
+        needed.max() <= 0 or (needed <= CANCELLING_TERMS * _gradient_sizes(stepper, tick, z, across)).all()
     )
 
 
 @np.errstate(all="ignore")
-def _gradient_sizes(stepper: Stepper, tick: Tick, z: Array) -> Array:
+def _gradient_sizes(stepper: Stepper, tick: Tick, z: Array, across: Array) -> Array:
     """With no formula for the gradient's terms, it is taken where they no longer cancel."""
     if terms := stepper.plan.g.terms:
         return terms.gradient_sizes(z, tick.measured)
-    elsewhere = z * (1 + np.sign(scattered(len(z))) / 2)
+    elsewhere = z + across / 2
     if not domain.is_inside(stepper.plan, tick, elsewhere):
         return np.full(len(z), inf)
     return np.nan_to_num(np.abs(stepper.model_gradient(elsewhere, tick.measured)), nan=inf)

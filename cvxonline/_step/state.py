@@ -45,6 +45,7 @@ class State(NamedTuple):
     # Of g's restricted atoms, where they were last inside.
     domain_arguments: FiniteArray | None = None
     declines: Setback = Setback(0, 0)  # of the native core, in a row
+    length: Nonnegative = 0.0  # over which the minimiser has been moving, under `tol`
 
     def updated(self, **fields: Any) -> "State":
         """Return a copy with other fields, in a third of the time that `_replace` takes."""

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from math import inf
 from time import perf_counter
 
-from cvxonline._arrays import make, norm
+from cvxonline._arrays import Array, make, norm
 from cvxonline._backoff import after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
-from cvxonline._step.certificate import certify, is_stationary
+from cvxonline._step.certificate import certify, is_stationary, least_bound
+from cvxonline._step.length import moving_length, own_length
 from cvxonline._step.parts.history import History
 from cvxonline._step.parts.momentum import Momentum
 from cvxonline._step.stages import AMPLE_STEPS, Stage
@@ -26,12 +27,13 @@ class _Search:
     """One tick's limits, and the best step so far."""
 
     mu: float | None = None  # found when a stage first needs it
-    L = best = inf
+    L = best = length = inf
     move: Move | None = None
     is_converged = is_over = False
     steps = iterations = 0
 
-    def __init__(self, deadline: float, most_steps: int) -> None:
+    def __init__(self, start: Array, deadline: float, most_steps: int) -> None:
+        self.start = start
         self._deadline, self._most_steps = deadline, most_steps
         self._now = perf_counter() if deadline < inf else 0.0
 
@@ -74,7 +76,7 @@ class Stopping:
             state, only = self.stages[0].method.step(tick, state, self._tol or inf)
             return make(Record, (tick, state, (only,), 1, only.iterations, only.capped, None, 0.0))
         options, stages, setbacks = self._options, self.available(state), state.setbacks
-        search = _Search(started + (options.time_limit or inf), options.steps or AMPLE_STEPS)
+        search = _Search(state.x, started + (options.time_limit or inf), options.steps or AMPLE_STEPS)
         if setbacks:
             setbacks = after_turn(setbacks)
         for stage in stages:
@@ -98,8 +100,8 @@ class Stopping:
                 state = state.updated(x=best)
             if search.is_over:
                 break
-        if setbacks is not state.setbacks:
-            state = state.updated(setbacks=setbacks)
+        length = moving_length(search.start, state.x, state.length)
+        state = state.updated(setbacks=setbacks, length=length)
         move = search.move
         assert move is not None
         # With no tolerance to meet, a tick that has come to rest is done.
@@ -157,23 +159,43 @@ class Stopping:
             if self._extrapolates and tick.k > 1:
                 state = self._extrapolated(tick, state)
         mark, stalled, accuracy = search.best, 0, None
-        goal = tol or self._share * norm(state.x)
         for _ in range(stage.budget):
             if not (stepper.prox.is_exact and stage.is_first_order):
-                accuracy = _accuracy(search, goal if mu else STATIONARY * norm(state.x), stage)
+                length = min(norm(state.x), search.length)
+                goal = (tol or self._share * length) if mu else STATIONARY * length
+                accuracy = _accuracy(search, goal, stage)
             state, move = stage.method.step(tick, state, accuracy)
-            bound, goal = certify(stepper, tick, move, mu, L), tol or self._share * norm(move.z)
-            if mu:
-                search.record(move, bound, bound <= goal)
-            else:
-                is_still = tol is None or norm(move.z - move.x) <= tol
-                search.record(move, bound, is_still and is_stationary(stepper, tick, move))
+            bound = certify(stepper, tick, move, mu, L)
+            is_met = self._is_met(tick, move, bound, search)
+            if is_met and not (mu and tol):  # the length costs a value of g, so it waits until now
+                before = min(search.length, norm(move.z))
+                search.length = self._length(tick, state, move, search)
+                is_met = 2 * search.length >= before or self._is_met(tick, move, bound, search)
+            search.record(move, bound, is_met)
             mark, stalled = (
                 (search.best, 0) if search.best < stage.progress * mark else (mark, stalled + 1)
             )
             if search.is_over or stalled > stage.patience or (stalled > 3 and move.is_negligible()):
                 break
         return state
+
+    def _is_met(self, tick: Tick, move: Move, bound: float, search: _Search) -> bool:
+        tol, mu = self._tol, search.mu
+        if mu and tol:
+            return bound <= tol
+        size = norm(move.z)
+        if mu:
+            is_rounding = bound <= self._share * size and bound <= least_bound(move, mu, search.L)
+            return is_rounding or bound <= self._share * min(size, search.length)
+        is_still = tol is None or norm(move.z - move.x) <= tol
+        return is_still and is_stationary(self._stepper, tick, move, min(size, search.length))
+
+    def _length(self, tick: Tick, state: State, move: Move, search: _Search) -> float:
+        plan = self._stepper.plan
+        own = own_length(plan, tick, move.z, search.mu or 0.0, move.M.largest_entry / move.alpha)
+        if not plan.g.has_affine_terms:
+            return own
+        return min(own, moving_length(search.start, move.z, state.length))
 
     def _with_constants(self, tick: Tick, state: State, search: _Search) -> State:
         if search.mu is not None or self._options.has_black_box:

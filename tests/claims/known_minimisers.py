@@ -2,6 +2,7 @@
 
 Every number is a small integer times a power of two, and no sum needs more than 53 bits. A problem
 is drawn in units of order one, as z, and stated in x = units * z with its rows and cost rescaled.
+A moved problem is the same one in the variables x + origin, with the origin far away.
 """
 
 import cvxpy as cp
@@ -30,7 +31,8 @@ TERMS = {
 class KnownMinimiser:
     """`tick()` draws a minimiser, and returns it with the parameters that make it one."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, offset=0.0):
+        """`offset` is the distance of the origin, in each entry's units."""
         rng = self._rng = np.random.default_rng(seed)
         n = self.size = int(rng.choice(list(SIZES), p=list(SIZES.values())))
         self.features = features = {
@@ -43,6 +45,7 @@ class KnownMinimiser:
         }
         self._draw_matrices(n, features)
         self._draw_scales(n, features["scaling"])
+        self.origin = offset * self.units * np.random.default_rng([seed, 2]).choice([-1, 1], n)
         self._state()
 
     def tick(self):
@@ -74,9 +77,10 @@ class KnownMinimiser:
         return bool(self.features["cone"]) or self.features["term"] == "l2"
 
     def point(self, result):
-        return np.concatenate([result["a"], result["c"]])
+        return np.concatenate([result["a"], result["c"]]) - self.origin
 
     def named(self, x):
+        x = x + self.origin
         return {"a": x[: self.size // 2], "c": x[self.size // 2 :]}
 
     def curvatures(self):
@@ -161,6 +165,7 @@ class KnownMinimiser:
     def _state(self):
         n, units = self.size, self.units
         x = cp.hstack([cp.Variable(n // 2, name="a"), cp.Variable(n - n // 2, name="c")])
+        x = x - self.origin if self.origin.any() else x
         F = self._root * self._F / units
         cost, limits = cp.sum_squares(F @ x - given("target", len(F))) + given("q", n) @ x, []
         if len(self._G):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxonline._arrays import Array, norm
+from cvxonline._arrays import Array, largest, norm
 from cvxonline._audit.verification.multipliers import Choice, Multipliers
 from cvxonline._audit.verification.restoration import Matrix, Restored, Restorer
 from cvxonline._solvers.adapters.polish import Polish
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import Scaler, Scaling, from_data
+from cvxonline._solvers.scaling import Scaler, Scaling, from_data, weighted
 
 
 class Residuals(NamedTuple):
@@ -43,6 +43,9 @@ class Verifier:
     ) -> Iterator[Residuals]:
         """Yield those of the answer, and then of its polish. One with no proof is left out."""
         structure, scaling, scaler = self.structure, scaling or from_data(program), self._scaler
+        gradient = structure.P.sparse(program.P) @ answer.u + program.q
+        size = largest(answer.u / scaling.columns) or scaling.size
+        scaling = weighted(scaling, size, gradient, program.diagonal())
         if scaler is None or not scaler.applies(scaling):
             scaler = self._scaler = Scaler(structure, scaling, scaler)
         scaled, answer = scaler.program(program), scaler.scaled(answer)

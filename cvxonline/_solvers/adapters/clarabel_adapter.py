@@ -5,7 +5,7 @@ from typing import Any
 import clarabel
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, norm
 from cvxonline._errors import StepError
 from cvxonline._solvers.adapters.sides import Sides, near_sides
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
@@ -34,8 +34,10 @@ class Clarabel:
         near = near_sides(program)
         if self._sides is None or not self._sides.are(near):
             self._sides, kept = Sides(self._structure, near, _cone_rows(self._structure)), None
-        sides, settings = self._sides, _settings(request)
+        sides = self._sides
         b = sides.right_sides(program)
+        # Its residuals are shares of the sides.
+        settings = _settings(request._replace(residual=request.residual / max(norm(b)*request.is_careful, 1.0)))
         try:
             if kept is None or request.is_careful:
                 P, G = self._P.matrix(program.P), sides.G.matrix(program.A)

@@ -81,6 +81,7 @@ class Daqp:
             q = q - lower[self._equalities].dot(E)
         if products is not None:
             q = products.cost(q, lower)
+        settings = {"primal_tol": max(request.residual, ACTIVE_SET_RESIDUAL)}
         model, w, multipliers, claim, iterations = None, q, q[:0], _SOLVED, 0
         if len(q):
             if kept and kept[1] is start and kept[3] == limit and not request.is_careful:
@@ -89,7 +90,11 @@ class Daqp:
                 flag = model.update(None if H is kept[2].H else H, q, new_rows, *sides)
             else:
                 model = daqp.Model()
-                model.settings = {**_SETTINGS, "iter_limit": min(limit, _LARGEST_LIMIT) + 1}
+                model.settings = {
+                    **_SETTINGS,
+                    **settings,
+                    "iter_limit": min(limit, _LARGEST_LIMIT) + 1,
+                }
                 w, sense = self._start(None if request.is_careful else start, lower, upper)
                 flag = model.setup(H, q, rows, upper, lower, sense, None, w)[0]
             # After a refused update it still solves, and reports success for some other problem.
@@ -109,7 +114,7 @@ class Daqp:
         if elimination is not None:
             w, multipliers = elimination.expanded(w, multipliers, origin, len(program.lower))
         answer = make(Answer, (claim, w, multipliers, iterations, None, None))
-        if model is not None and not is_singular:
+        if model is not None and not is_singular and request.residual <= ACTIVE_SET_RESIDUAL:
             self._kept = model, answer, dense, limit
         return answer
 

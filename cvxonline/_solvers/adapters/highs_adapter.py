@@ -34,7 +34,6 @@ _OPTIONS: dict[str, Any] = {
     "solver": "simplex",
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": _DEVEX,
-    "primal_feasibility_tolerance": SIMPLEX_RESIDUAL,
     "dual_feasibility_tolerance": SIMPLEX_RESIDUAL,
 }
 
@@ -57,6 +56,9 @@ class Highs:
         if start is not None and not request.is_careful:
             highs.setBasis(self._basis(program, start, bounds, rows, lower, upper))
         highs.setOptionValue("simplex_iteration_limit", min(request.limit, highspy.kHighsIInf))
+        highs.setOptionValue(
+            "primal_feasibility_tolerance", max(request.residual, SIMPLEX_RESIDUAL)
+        )
         highs.run()
         claim, solution = _CLAIMS.get(highs.getModelStatus(), Claim.FAILED), highs.getSolution()
         if claim > Claim.CAPPED or not solution.value_valid:

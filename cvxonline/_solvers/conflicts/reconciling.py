@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from cvxonline._arrays import Array, largest
-from cvxonline._backoff import after_try, is_waiting
-from cvxonline._errors import StepError
 from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.rounding import parameter_rounding
+from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.choice import suits_interior_point
 from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.conflicts.shifting import Shifted, Shifter, allowances
@@ -18,8 +17,8 @@ from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
 from cvxonline._solvers.units import likely_units
-from cvxonline._solvers.workspace import Conflict, Start, Unconverged
-from cvxonline._tolerances import CONFLICT_MULTIPLIER, INTERIOR_RESIDUAL
+from cvxonline._solvers.workspace import Start, Unconverged
+from cvxonline._tolerances import CONFLICT_MULTIPLIER
 
 _SEARCH = "search for a conflict"  # its key among the setbacks
 
@@ -49,7 +48,8 @@ class Reconciler:
         try:
             solved = search()
         except (Conflict, Unconverged) as failure:
-            if not suits_interior_point(program.structure):
+            is_real = isinstance(failure, Conflict) and failure.exceeds(allowed())
+            if is_real or not suits_interior_point(program.structure):
                 raise
             try:
                 shifted, conflicts = _at_any_rows(program, allowed(), conflicts)
@@ -60,17 +60,6 @@ class Reconciler:
             if shifted is None or not (shifted.is_proved or isinstance(failure, Conflict)):
                 raise failure from None
             return _remembering(solve(shifted), conflicts)
-        end = solved[0]
-        if driver.is_in_doubt and _is_worth_a_search(driver, program, end):
-            # A solver may also pass the check with a conflict, but slowly and with few digits.
-            assert end.start.answer is not None
-            shifted, found = _at_any_rows(program, allowed(), conflicts, end.start.answer.u)
-            with suppress(StepError):
-                if shifted and shifted.is_proved:
-                    solved, conflicts = solve(shifted), found
-                    end = solved[0]
-            is_cured = conflicts is found and shifted is not None and not driver.is_in_doubt
-            solved = end._replace(setbacks=after_try(end.setbacks, _SEARCH, is_cured)), *solved[1:]
         return _remembering(solved, conflicts)
 
     def _at_watched_rows(
@@ -95,20 +84,6 @@ def allowances_of(program: Formula, data: Data) -> Formula:
         for side in (now.lower, now.upper)
     ]
     return defer(allowances, program, *moved)
-
-
-def _is_worth_a_search(driver: Driver, program: Program, end: SolverState) -> bool:
-    """Say whether an answer misses some row by more than a converged solver would."""
-    answer, linear = end.start.answer, program.structure.linear
-    if is_waiting(end.setbacks, _SEARCH) or not suits_interior_point(program.structure):
-        return False
-    assert answer is not None
-    values = program.structure.A.sparse(program.A) @ answer.u
-    nearest = np.clip(values, program.lower, program.upper)
-    if answer.slacks is not None:
-        nearest[linear:] = program.lower[linear:] + answer.slacks[0, linear:]
-    terms = driver.workspace.checker.terms(program, answer)[1]
-    return bool((np.abs(values - nearest) > INTERIOR_RESIDUAL / 4 * terms).any())
 
 
 def _at_any_rows(

@@ -17,11 +17,10 @@ from cvxonline._graph.rounding import (
     zero_rounding,
     zero_thresholds,
 )
-from cvxonline._solvers.check import cancels_in_each_column
+from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
-from cvxonline._solvers.workspace import Conflict
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
 
 _MOST_PASSES = 6
@@ -257,8 +256,8 @@ class Shifter:
         slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
         far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
         left = gap - _REACH * float(slopes @ answer)
-        if left > slopes @ far + allowed and cancels_in_each_column(A, values, np.abs(y), slopes):
-            raise Conflict(self.rows.whole, self.rows.numbers[y != 0])
+        if left > slopes @ far + allowed:
+            raise Conflict(self.rows.whole, self.rows.numbers[y != 0], np.zeros((2, 1)), np.inf)
         return gap, left > _REACH * float(slopes @ (np.abs(u) + size))
 
 

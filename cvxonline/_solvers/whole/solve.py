@@ -15,7 +15,7 @@ from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.conflicts.reconciling import Reconciler
 from cvxonline._solvers.conflicts.shifting import allowances
-from cvxonline._solvers.driver import Driver, Fallback, SolverState
+from cvxonline._solvers.driver import Driver, Fallback, SolverState, starting_at
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import (
     Answer,
@@ -57,27 +57,29 @@ def solve_data(data: dict[str, Any], rounding: Callable[[], Array]) -> tuple[dic
         moved = rounding()
         return allowances(plain, moved, moved)
 
-    def solve(program: Program) -> tuple[Answer, bool]:
+    def solve(program: Program, centre: Array | None = None) -> tuple[Answer, bool]:
         fallback = partial(Reconciler().solve, allowed) if program is plain else None
-        answer, is_best, seconds = _solve(program, fallback)
+        answer, is_best, seconds = _solve(program, centre, fallback)
         runs.append(seconds)
         return answer, is_best
 
     # Misleading data can balance the cones badly, so the program as it is comes last.
     balanced = None
     with suppress(InfeasibleError):  # which may be rounding
-        balanced = solve_balanced(plain, solve)
+        balanced = solve_balanced(plain, None, solve)
     return scs_result(data, plain, (balanced or solve(plain))[0]), runs[0]
 
 
-def _solve(program: Program, fallback: Fallback | None) -> tuple[Answer, bool, float]:
+def _solve(
+    program: Program, centre: Array | None, fallback: Fallback | None
+) -> tuple[Answer, bool, float]:
     """Also say whether the answer has the best accuracy."""
     structure = program.structure
     driver = Driver(structure, "CLARABEL", is_euclidean=False, balances=False)
     workspace = driver.workspace = _TimedWorkspace(structure)
     goal = Goal.without_metric(structure.size, 0.0)
     try:
-        state, _, _, is_capped = driver.solve(program, goal, SolverState(), fallback)
+        state, _, _, is_capped = driver.solve(program, goal, starting_at(program, centre), fallback)
     except InfeasibleError:
         raise InfeasibleError(INFEASIBLE) from None
     assert state.start.answer is not None

@@ -1,0 +1,62 @@
+"""The scaling of a capped run, whose iterate is used as it is.
+
+It is not centred, and is in the units of its metric. Its iterates depend on both, and are promised
+to stay the same from one release to the next.
+"""
+
+import numpy as np
+
+from cvxonline._arrays import largest
+from cvxonline._errors import StepError
+from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.goal import Goal
+from cvxonline._solvers.program import Program
+from cvxonline._solvers.scaling import from_data, resized, weighted
+from cvxonline._solvers.workspace import Run, Start, Workspace
+
+_LARGEST_DATA = 1e150
+# An auxiliary may dwarf x harmlessly, and the offset of a cone may merely be generous. So they count
+# for these shares in the size of a solution.
+_AUXILIARY_SHARE, _OFFSET_SHARE = 1e-2, 1e-5
+# A warm start is dropped once the data shrinks to this share, since ADMM is slow to forget it.
+_STALE_START = 1e-3
+# Any other method keeps its units while its answers are within this factor of them.
+_SUITABLE = 16.0
+
+
+def capped_run(
+    workspace: Workspace, trial: Trial, program: Program, goal: Goal, start: Start
+) -> tuple[Run, float]:
+    """Also return the size of the data, in the units of x."""
+    answer, old, metric, size = start.answer, start.scaling, goal.metric, program.structure.size
+    if answer and old and trial.solver.method != "ADMM" and workspace.suits(program, old):
+        found = largest(answer.u / old.columns) / old.size
+        if found <= 1:
+            found = max(found, min(float(np.linalg.norm(answer.y / old.rows)) / old.size, 1.0))
+        if found and not 1 / _SUITABLE < found < _SUITABLE:
+            old = resized(old, old.size * found / 2, old.weight)
+        return Run(trial, old, None, start), 0.0
+    is_natural = metric.has_positive_diagonal
+    scaling = workspace.natural_scaling(program, metric) if is_natural else from_data(program)
+    columns, linear = scaling.columns, program.structure.linear
+    cost = program.q * columns * is_natural
+    nearest = np.minimum(np.maximum(program.lower, 0.0), program.upper)
+    extent = max(
+        largest(cost[:size]),
+        _AUXILIARY_SHARE**2 * largest(cost[size:]),
+        largest((nearest * scaling.rows)[:linear]),
+        _OFFSET_SHARE * largest((program.lower * scaling.rows)[linear:]),
+    )
+    if not extent < _LARGEST_DATA:
+        raise StepError("The prox subproblem's data is too large or not finite.")
+    data_size = extent * largest(columns[:size]) * is_natural
+    if answer is None or _STALE_START * start.data_size > data_size:
+        start = start._replace(answer=None)
+    else:
+        v = answer.u / columns
+        extent = max(extent, largest(v[:size]), _AUXILIARY_SHARE * largest(v[size:]))
+    if is_natural:
+        scaling = resized(scaling, max(extent, 1 / _LARGEST_DATA))
+    else:
+        scaling = weighted(scaling, extent, program.q, workspace.matrices.diagonal(program))
+    return Run(trial, scaling, None, start), data_size

@@ -1,0 +1,97 @@
+"""Check a solver's proof that a program has no feasible point, or no minimum.
+
+A proof must be exact for a matrix that differs from A by a tiny share of its entries, so neither
+the origin nor the units have a say. Both are checked on the scaled program for the correction.
+"""
+
+import numpy as np
+
+from cvxonline._arrays import Array, dot, largest
+from cvxonline._errors import InfeasibleError
+from cvxonline._solvers.program import Answer, Pattern, Program, Structure
+
+# What should cancel does so to the first share of its terms, or the second of the largest entry.
+_CANCELLATION, _NOISE = 1e-9, 1e-11
+# A conflict must rule out the points up to this many times the size of the correction away.
+_REACH = 1e3
+# A solver's proof has noise where it should be zero. It is tried without the entries below these.
+_PRUNINGS = (1e-10, 1e-7, 1e-4)
+# A row takes part in a conflict if its multiplier is this share of the largest.
+_TAKES_PART = 1e-3
+
+
+class Conflict(InfeasibleError):
+    """No point meets some rows, unless their sides move until weights @ moves is `gap`.
+
+    Attributes:
+        weights: One row for moving the lower sides, and one for the upper.
+        constraints: The numbers of the model's constraints that those rows come from.
+    """
+
+    def __init__(
+        self, structure: Structure, rows: Array, weights: Array, gap: float, reason: str = ""
+    ) -> None:
+        super().__init__(reason)
+        origins, self.weights, self.gap = structure.origins, weights, gap
+        self.constraints = np.unique(origins.cols[np.isin(origins.rows, rows)])
+
+    def exceeds(self, allowed: Array) -> bool:
+        """Say whether it remains when each side moves as far as it may."""
+        return bool(self.gap > (self.weights * allowed).sum())
+
+
+@np.errstate(all="ignore")
+def conflict(
+    program: Program, y: Array, blur: Array, of_sides: Array, slack: float = 1.0
+) -> Conflict | None:
+    """Return what y proves by Farkas's lemma: A' y = 0, and the sides add up to less than zero.
+
+    `blur` is the rounding of the sides, and `of_sides` the factors that scaled them. `slack` widens
+    the tolerances, for programs that only ADMM can take.
+    """
+    structure, A, linear = program.structure, program.structure.A, program.structure.linear
+    is_upper = (y > 0) & (np.arange(len(y)) < linear)
+    sides = np.where(is_upper, program.upper, program.lower)
+    y = np.where(np.isfinite(sides), y, 0.0) / largest(y)
+    sizes = np.append(np.abs(y[:linear]), structure.by_cone(np.abs(y[linear:])))
+    for least in _PRUNINGS:
+        kept = y * (sizes > least)
+        gap = -dot(kept, np.where(kept != 0, sides, 0.0)) - dot(np.abs(kept), blur)
+        if not gap > 0:
+            continue
+        misses, terms = _sums(A.cols, program.A * kept[A.rows], A.width)
+        cancels = (misses <= slack * (_CANCELLATION * terms + _NOISE)).all()
+        if cancels and gap > _REACH * misses.sum():
+            weights = np.abs(kept) * of_sides * [~is_upper, is_upper]
+            return Conflict(structure, np.flatnonzero(sizes > _TAKES_PART), weights, gap)
+    return None
+
+
+@np.errstate(all="ignore")
+def is_ray(program: Program, answer: Answer) -> bool:
+    """Say whether the objective falls along u for ever, with no curvature and no side met."""
+    structure, linear, length = program.structure, program.structure.linear, largest(answer.u)
+    for least in _PRUNINGS:
+        d = answer.u / length * (np.abs(answer.u) > least * length)
+        curved, of_P = _products(structure.P, program.P, d)
+        rows, of_A = _products(structure.A, program.A, d)
+        misses = np.maximum(-rows * (program.lower > -np.inf), rows * (program.upper < np.inf))
+        if linear < len(rows):
+            in_cones = 0.0 if answer.slacks is None else answer.slacks[0, linear:] / length
+            of_A[linear:] = structure.by_cone(of_A[linear:])
+            misses[linear:] = np.abs(rows[linear:] - in_cones) * (of_A[linear:] > 0)
+        is_free = (misses <= _CANCELLATION * of_A).all()
+        is_flat = (np.abs(curved) <= _CANCELLATION * of_P).all()
+        falls = -dot(program.q, d) > _REACH * _CANCELLATION * dot(np.abs(program.q), np.abs(d))
+        if is_free and is_flat and falls:
+            return True
+    return False
+
+
+def _products(pattern: Pattern, values: Array, d: Array) -> tuple[Array, Array]:
+    terms = values * d[pattern.cols]
+    return tuple(np.bincount(pattern.rows, t, pattern.height) + 0.0 for t in (terms, abs(terms)))  # type: ignore[return-value]
+
+
+def _sums(owners: Array, terms: Array, count: int) -> tuple[Array, Array]:
+    return np.abs(np.bincount(owners, terms, count)), np.bincount(owners, np.abs(terms), count)

@@ -1,0 +1,34 @@
+"""The length that `tol="auto"` is a share of, for steps that are not a solver's.
+
+The norm of x grows with the distance from the origin, so it only caps the length. What sets it is
+sqrt(2 g / mu) if g is a sum of residuals, and otherwise how far the minimiser has been moving.
+"""
+
+from math import inf, sqrt
+
+from cvxonline._arrays import Array, norm
+from cvxonline._compiler.plan import Plan
+from cvxonline._step.tick import Tick
+
+# The length is at least this share of x, which leaves a first tick right to about its rounding.
+_LEAST_LENGTH = 1e-6
+# Movement, and a length at the largest curvature, understate the length by about this factor.
+_UNDERSTATEMENT = 100.0
+# From one tick to the next it keeps at least the first share. It grows at most by the second
+# factor, since a jump says nothing of how fine the problem's features are.
+_MEMORY, _MOST_GROWTH = 0.9, 1e4
+
+
+def own_length(plan: Plan, tick: Tick, x: Array, mu: float, L: float) -> float:
+    """Return the distance over which g's curvature accounts for its value, within x's limits."""
+    size, curvature = norm(x), mu or L / _UNDERSTATEMENT**2
+    if not 0 < curvature < inf:
+        return size
+    length = sqrt(2 * abs(plan.g.value(x, tick.measured)) / curvature)
+    return max(length, _LEAST_LENGTH * size) if length < size else size
+
+
+def moving_length(start: Array, x: Array, known: float) -> float:
+    """Return the length for a tick that went from `start` to x. `known` is the last tick's."""
+    moved = min(_UNDERSTATEMENT * norm(x - start), _MOST_GROWTH * known)
+    return min(max(moved, _MEMORY * known, _LEAST_LENGTH * norm(x)), norm(x))
