@@ -2,12 +2,10 @@
 
 import threading
 from collections.abc import Mapping
-from math import inf
 from typing import Any
 
 import cvxpy as cp
 
-from cvxonline._arrays import norm
 from cvxonline._audit.dual_solver import DualSolver, Multipliers
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error, warn
@@ -17,7 +15,6 @@ from cvxonline._model.solve_results import dual_parts
 from cvxonline._prox.blocks import SolverBlock
 from cvxonline._prox.subproblem.multipliers import MultiplierMap, multiplier_map
 from cvxonline._step.state import Record
-from cvxonline._tolerances import AUTO_DISTANCE
 
 
 class TickDuals:
@@ -44,8 +41,7 @@ class TickDuals:
         move, tick, options = record.moves[-1], record.tick, self._plan.options
         is_whole = block.constant is not None  # only that step knows the whole objective
         is_as_written = not options.margin and tick.measured is tick.data
-        # A loose tol lets a solver stop early, at an error that is finite.
-        is_early = options.distance is not None and AUTO_DISTANCE * norm(move.z) < move.error < inf
+        is_early = move.warm[-1].start.is_early if is_whole else False
         return is_whole and is_as_written and not (move.capped or is_early)
 
     def at(self, data: Data, plain_arguments: Mapping[str, Any] | None = None) -> Multipliers:

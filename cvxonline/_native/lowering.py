@@ -6,19 +6,19 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._compiler.plan import Plan
-from cvxonline._graph.formula import Input, is_fixed
+from cvxonline._graph.formula import Data, Input, is_fixed
 from cvxonline._input.intake import Intake
 from cvxonline._native.assembly import Assembly
-from cvxonline._native.builder import NotNative, require_small
+from cvxonline._native.builder import ZERO, NotNative, require_small
 from cvxonline._native.curvature import hessian, lower_bounds
 from cvxonline._native.formulas import TracedData
 from cvxonline._native.layout import Rule, Source, Span, StepPlan, Tape
 from cvxonline._native.proxes import WarmCells, lower_prox
 from cvxonline._native.qp import MOST_FREE, MOST_VARIABLES, TOO_LARGE, DenseProgram
-from cvxonline._native.traced import traced
+from cvxonline._native.traced import Traced, cells_of, traced
 from cvxonline._step.backtracking import Backtracking
+from cvxonline._step.direct import LIKELY_PIVOT, SAFE_PIVOT, Direct
 from cvxonline._step.engine import Engine
-from cvxonline._step.newton import Direct
 from cvxonline._step.step_size import Derived, Given
 
 # The scalars of `Memory` in core/step.h.
@@ -100,10 +100,14 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     builder, data, block = assembly.builder, assembly.data, direct.prox.solver_block
     assert block is not None
     data.read(direct.prox.conditions)
-    program = DenseProgram(data, block.subproblem, hessian(data, direct.parts, size), 1.0)
+    M = hessian(data, direct.parts, size)
+    program = DenseProgram(data, block.subproblem, M, 1.0)
     x = Span(program.state.start, size)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
-    assembly.record(Tape.FORMULAS, program.solve(-direct.gradient(np.zeros(size), measured)))
+    z = program.solve(-direct.gradient(np.zeros(size), measured))
+    if direct.has_squares:
+        _require_digits(direct, data, M, z)
+    assembly.record(Tape.FORMULAS, z)
     calls_python, objective = (
         bool(data.callbacks),
         assembly.objective(plan.model, x, with_objective),
@@ -111,6 +115,25 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     outputs = [program.state, *corrections.values(), objective]
     packed = assembly.pack([program.state], outputs)
     return Lowered(*packed, x, [program], corrections, outputs, calls_python, direct)
+
+
+def _require_digits(direct: Direct, data: TracedData, M: Any, z: Traced) -> None:
+    """Have the tick decline where Python would keep g's squares as residuals."""
+    size = len(z)
+    diagonal = M[np.diag_indices(size)]
+    if not direct.metric.inputs:
+        if (pivot := Data()[direct.least_pivot]) >= SAFE_PIVOT:
+            return
+    elif np.count_nonzero(cells_of(data.builder, M) != ZERO) == np.count_nonzero(
+        cells_of(data.builder, diagonal) != ZERO
+    ):
+        return
+    else:
+        ridge = np.linalg.eigvalsh(hessian(data, [p for p in direct.parts if is_fixed(*p)], size))[
+            0
+        ]
+        pivot = np.maximum(ridge / diagonal.max(), LIKELY_PIVOT)
+    bool(direct.keeps_digits(z, diagonal, data, pivot))
 
 
 def _plain_steps(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:

@@ -85,7 +85,7 @@ class SmoothPart:
 
     def value(self, x: Array, data: Data) -> float:
         with np.errstate(all="ignore"):
-            return float(self._value(x, data)[0])
+            return float(self.vector_value(x, data)[0])
 
     def plain_gradient(self) -> Gradient:
         """Return the gradient of g as the user wrote it, extended only outside its domain."""
@@ -113,7 +113,7 @@ class SmoothPart:
         return Restoration(self._graph, self._unproved or self._restricted)
 
     @cached_property
-    def _value(self) -> Callable[[Array, Data], Array]:
+    def vector_value(self) -> Callable[[Array, Data], Array]:
         return evaluator(self._graph, self._form)
 
     def _differenced(self, x: Array, data: Data) -> Array:

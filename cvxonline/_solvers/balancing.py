@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._solvers.program import Answer, Pattern, Program
-from cvxonline._solvers.units import fit_units, row_blocks
+from cvxonline._solvers.cone_units import row_blocks, row_factors
 from cvxonline._solvers.workspace import Unconverged
 
 _ROUNDS = 3
@@ -55,15 +55,17 @@ def _with_balanced_cones(program: Program, solution: Array | None) -> tuple[Prog
     CVXPY builds powers from u v >= |w|^2, and logarithms from v exp(u / v) <= w. There u, v and w
     may differ by many orders, which no factor on a whole cone can mend. But the first holds just
     when (f^2 u) (g^2 v) >= |f g w|^2, and the second just when v exp((u + v log k) / v) <= k w.
+    A power cone is like the first, with other exponents.
     """
     structure, cones = program.structure, program.structure.cones
-    sizes, linear, height = np.array(cones.sizes, int), structure.linear, structure.A.height
-    heads = linear + sizes.cumsum() - sizes
+    sizes, linear, height, heads = cones.sizes, structure.linear, structure.A.height, structure.heads
     first = len(cones.second_order) + len(cones.semidefinite)
     exponential = heads[first : first + cones.exponential]
-    A = structure.A.sparse(program.A).tocsr()
-    products = _products(A, heads, sizes[: len(cones.second_order)])
-    if not (len(products) or len(exponential)):
+    A, powers = structure.A.sparse(program.A).tocsr(), range(first + cones.exponential, len(heads))
+    products = structure.products
+    differences = abs(abs(A[heads[products]]) - abs(A[heads[products] + 1])).sum(axis=1)
+    products = products[np.ravel(differences) == 0]
+    if not (len(products) or len(exponential) or len(powers)):
         return None
 
     rotation = _rotation(heads[products], height)
@@ -71,11 +73,13 @@ def _with_balanced_cones(program: Program, solution: Array | None) -> tuple[Prog
     labels = 2 * structure.groups
     labels[exponential + 2] += 1
     blocks, second_blocks = row_blocks(structure, labels[linear:]), np.full(height, -1)
-    for block, cone in enumerate(products, blocks.max() + 1):
+    for block, cone in enumerate([*products, *powers], blocks.max() + 1):
         head = heads[cone]
         second_blocks[head : head + sizes[cone]] = block
         second_blocks[head], blocks[head + 1] = blocks[head], block
-    factors = fit_units(rotated, blocks, second_blocks, solution)[1]
+    shares = np.full(height, 0.5)
+    shares[heads[powers] + 2] = cones.power
+    factors = row_factors(rotated, blocks, second_blocks, shares, solution)
     factors[:linear] = 1.0
     shear = np.zeros(height - 1)
     shear[exponential] = np.log(factors[exponential + 2] / factors[exponential])
@@ -89,14 +93,6 @@ def _with_rows(program: Program, A: Any, mixing: Any) -> Program:
     linear, lower = program.structure.linear, program.lower.copy()
     lower[linear:] = mixing[linear:, linear:] @ lower[linear:]
     return program._replace(structure=replace(program.structure, A=pattern), A=values, lower=lower)
-
-
-def _products(A: Any, heads: Array, sizes: Array) -> Array:
-    """Return the second-order cones that CVXPY wrote as (u + v, u - v, 2 w)."""
-    found = np.flatnonzero(sizes > 2)
-    first, second = abs(A[heads[found]]), abs(A[heads[found] + 1])
-    differences, totals = (np.ravel(rows.sum(axis=1)) for rows in (abs(first - second), first))
-    return found[(differences == 0) & (totals > 0)]
 
 
 def _rotation(heads: Array, height: int) -> Any:

@@ -11,7 +11,7 @@ from cvxonline._errors import StepError
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.scaling import from_data, resized, weighted
+from cvxonline._solvers.scaling import SUITABLE, from_data, resized, weighted
 from cvxonline._solvers.workspace import Run, Start, Workspace
 
 _LARGEST_DATA = 1e150
@@ -20,8 +20,6 @@ _LARGEST_DATA = 1e150
 _AUXILIARY_SHARE, _OFFSET_SHARE = 1e-2, 1e-5
 # A warm start is dropped once the data shrinks to this share, since ADMM is slow to forget it.
 _STALE_START = 1e-3
-# Any other method keeps its units while its answers are within this factor of them.
-_SUITABLE = 16.0
 
 
 def capped_run(
@@ -29,11 +27,17 @@ def capped_run(
 ) -> tuple[Run, float]:
     """Also return the size of the data, in the units of x."""
     answer, old, metric, size = start.answer, start.scaling, goal.metric, program.structure.size
-    if answer and old and trial.solver.method != "ADMM" and workspace.suits(program, old):
+    if (
+        answer
+        and old
+        and not start.is_adrift
+        and trial.solver.method != "ADMM"
+        and workspace.suits(program, old)
+    ):
         found = largest(answer.u / old.columns) / old.size
         if found <= 1:
             found = max(found, min(float(np.linalg.norm(answer.y / old.rows)) / old.size, 1.0))
-        if found and not 1 / _SUITABLE < found < _SUITABLE:
+        if found and not 1 / SUITABLE < found < SUITABLE:
             old = resized(old, old.size * found / 2, old.weight)
         return Run(trial, old, None, start), 0.0
     is_natural = metric.has_positive_diagonal

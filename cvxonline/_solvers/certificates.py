@@ -57,24 +57,34 @@ def conflict(
     for least in _PRUNINGS:
         kept = y * (sizes > least)
         gap = -dot(kept, np.where(kept != 0, sides, 0.0)) - dot(np.abs(kept), blur)
-        if not gap > 0:
-            continue
-        misses, terms = _sums(A.cols, program.A * kept[A.rows], A.width)
-        cancels = (misses <= slack * (_CANCELLATION * terms + _NOISE)).all()
-        if cancels and gap > _REACH * misses.sum():
+        if cancels(A, program.A, kept, gap, 1.0, slack):
             weights = np.abs(kept) * of_sides * [~is_upper, is_upper]
-            return Conflict(structure, np.flatnonzero(sizes > _TAKES_PART), weights, gap)
+            # A proof has room to spare, which a solver fills with a little of each distant row.
+            parts = sizes / np.append(np.maximum(np.sign(y) * sides, 1.0)[:linear], np.ones(len(y) - linear))
+            return Conflict(structure, np.flatnonzero(parts > _TAKES_PART), weights, gap)
     return None
+
+
+def cancels(
+    A: Pattern, values: Array, y: Array, gap: float, size: float, slack: float = 1.0
+) -> bool:
+    """Say whether A' y is zero nearly enough for the gap that y shows at a point of this size."""
+    if not gap > 0:
+        return False
+    misses, terms = _sums(A.cols, values * y[A.rows], A.width)
+    allowed = slack * (_CANCELLATION * terms + _NOISE * largest(y))
+    return bool((np.abs(misses) <= allowed).all() and gap > _REACH * size * np.abs(misses).sum())
 
 
 @np.errstate(all="ignore")
 def is_ray(program: Program, answer: Answer) -> bool:
     """Say whether the objective falls along u for ever, with no curvature and no side met."""
     structure, linear, length = program.structure, program.structure.linear, largest(answer.u)
+    P, A = structure.P, structure.A
     for least in _PRUNINGS:
         d = answer.u / length * (np.abs(answer.u) > least * length)
-        curved, of_P = _products(structure.P, program.P, d)
-        rows, of_A = _products(structure.A, program.A, d)
+        curved, of_P = _sums(P.rows, program.P * d[P.cols], P.height)
+        rows, of_A = _sums(A.rows, program.A * d[A.cols], A.height)
         misses = np.maximum(-rows * (program.lower > -np.inf), rows * (program.upper < np.inf))
         if linear < len(rows):
             in_cones = 0.0 if answer.slacks is None else answer.slacks[0, linear:] / length
@@ -88,10 +98,6 @@ def is_ray(program: Program, answer: Answer) -> bool:
     return False
 
 
-def _products(pattern: Pattern, values: Array, d: Array) -> tuple[Array, Array]:
-    terms = values * d[pattern.cols]
-    return tuple(np.bincount(pattern.rows, t, pattern.height) + 0.0 for t in (terms, abs(terms)))  # type: ignore[return-value]
-
-
 def _sums(owners: Array, terms: Array, count: int) -> tuple[Array, Array]:
-    return np.abs(np.bincount(owners, terms, count)), np.bincount(owners, np.abs(terms), count)
+    """Return each owner's sum, and the sum of the sizes of its terms."""
+    return np.bincount(owners, terms, count) + 0.0, np.bincount(owners, np.abs(terms), count) + 0.0

@@ -1,17 +1,16 @@
 """The check of a solver's answer: the optimality conditions, on the program as the user stated it.
 
-An answer is exact if it meets them up to the rounding of their terms, as in `optimality.py`. Beyond
-that rounding, it may be off by a small share of one length, which `length.py` finds. Nothing here
-changes with the origin or the units, and the objective's value can only narrow a tolerance.
+Up to the rounding of their terms, they are those of `optimality.py`. Beyond it, an answer may be off
+by a small share of one length, which `length.py` finds. The distance from the origin counts only as
+rounding, and the objective's value can only narrow a tolerance.
 """
 
 import os
-from math import hypot, inf
-from typing import NamedTuple
+from math import inf
 
 import numpy as np
 
-from cvxonline._arrays import dot, largest, norm
+from cvxonline._arrays import Array, dot, largest
 from cvxonline._solvers.matrices import Matrices, Point
 from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.program import Answer, Program
@@ -22,19 +21,24 @@ from cvxonline._tolerances import CONVERGED_GAP
 CONVERGED_VIOLATION = 1e-7
 # It may also miss a cone by this share of that cone's own size, which no refinement can shrink.
 _CONE_VIOLATION = 1e-6
-# The forces on each variable balance to this share of their sizes. Those count as at least the
-# second share of the steepest slope, since all of them may vanish, and at most the third multiple.
-_CONVERGED_IMBALANCE, _LEAST_FORCE, _MOST_FORCE = 1e-6, 1e-2, 1e2
-# An objective near zero narrows the allowed gap, but to no less than this share.
-_LEAST_OBJECTIVE = 1e-4
-# An answer whose residuals are this share of its size is exact.
-_EXACT_RESIDUAL = 2e-12
-# This share of the answer is added to the length, so a row may always be off by 1e-14 of that.
-_ROUNDED_LENGTH = 1e-7
-# An answer's size counts as at most this many times the longest length in the data.
+# The forces on each variable balance to the first share of their sizes, plus the second of the
+# steepest slope, since all of a variable's forces may vanish.
+_IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
+# Multipliers that only cancel each other could be of any size. In an allowance they count as at
+# most this many times the steepest slope.
+_MOST_FORCE = 1e2
+# Likewise, an answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
+# Past this many times, it may be far out along a flat direction, and is no centre for the next.
+_ADRIFT = 1e2
+# An answer of zero counts as this share of the shortest length. One below the second share of the
+# longest is no length, but a state that has decayed to nothing.
+_LEAST_EXTENT, _VANISHED = 1e-3, 1e-50
 # A side this many times the size of the correction away has no multiplier.
 _FAR_SIDE = 1e3
+# No solver could do better than residuals of this share of the answer's size.
+_EXACT = 2e-12
+_TINY = 1e-200
 
 
 class Residuals:
@@ -42,114 +46,142 @@ class Residuals:
 
     Attributes:
         extent: The largest entry of u.
-        below, above: Each row's distance from its lower and its upper side. On a cone's rows the
-            first is the solver's slack.
-        violation: The most by which a row is missed, beyond its rounding.
-        gap: The sum of multiplier times slack, beyond its rounding.
-        cone_terms: The size of the products that cancel in the cones' part of the gap.
+        slopes, curvatures: The sizes of the objective's gradient, and its Hessian's diagonal.
+        below, above: Each row's distance from its sides. For a cone, the first is the solver's.
+        misses: How far each row is outside them.
+        slacks: Each linear row's distance from the side that its multiplier belongs to.
+        imbalances: The sizes of P u + q + A' y.
+        violation, gap: The largest miss, and the duality gap, beyond their rounding.
+        cone_terms: The size of the products that cancel in `cone_gap`, the cones' part of the gap.
     """
 
     def __init__(
         self, program: Program, answer: Answer, scaler: Scaler, matrices: Matrices
     ) -> None:
-        structure, u, of_q, of_sides = program.structure, answer.u, scaler.of_q, scaler.of_sides
-        self._program, self._scaler, linear = program, scaler, structure.linear
-        self.point: Point = matrices.point(program, u)
-        _, gradient, rows = self.point
-        self.curvatures = matrices.diagonal(program) * of_q * scaler.of_u
-        # An answer far larger than its data must not pass on its own rounding.
-        entries = np.minimum(np.abs(u / scaler.of_u), _MOST_EXTENT * self._data_size())
-        rounding = ROUNDING * matrices.stacked(program)[1].dot(entries * scaler.of_u)
-        blur, y = rounding[len(u) :] * of_sides, answer.y / scaler.of_y
-        below, above = (rows - program.lower) * of_sides, (program.upper - rows) * of_sides
-        misses, slacks = np.minimum(np.minimum(below, above), 0.0), np.where(y > 0, above, below)
-        is_far = slacks[:linear] >= _FAR_SIDE
-        self.far_multiplier = largest(y[:linear] * is_far)
-        y[:linear] *= ~is_far
-        if not (program.q.any() or program.P.any()):  # any feasible point will do
-            y[:] = 0.0
-        self.cone_terms = self.cone_gap = 0.0
+        self.program, self.scaler, self.point = program, scaler, matrices.point(program, answer.u)
+        (u, gradient, _), of_q = self.point, scaler.of_q
         self.slopes = np.abs(gradient) * of_q
-        forces = np.minimum(np.abs(y), float(os.environ.get('MF',1e3)) * largest(self.slopes))
-        slacks, room = np.minimum(np.abs(slacks), _FAR_SIDE), blur
-        self.gap = dot(np.abs(y[:linear]), slacks[:linear]) - dot(forces[:linear], np.minimum(slacks, blur)[:linear])
+        self.curvatures = matrices.diagonal(program) * of_q * scaler.of_u
+        self.slope, self.steepest = float(self.slopes.sum()), largest(self.slopes)
+        self.curvature = float(self.curvatures.sum())
+        sizes, (shortest, longest) = np.abs(u / scaler.of_u), self._data_lengths()
+        entries, self.is_adrift = (
+            np.minimum(sizes, _MOST_EXTENT * longest),
+            largest(sizes) > _ADRIFT * longest,
+        )
+        self.extent = max(largest(entries), _LEAST_EXTENT * shortest)
+        rounding = ROUNDING * matrices.stacked(program).magnitudes.dot(entries * scaler.of_u)
+        self._blur = rounding[: len(u)] * of_q
+        self._measure_rows(answer, rounding[len(u) :] * scaler.of_sides)
+
+        transposed, multipliers = matrices.transposed(program), self.y * scaler.of_y
+        self.imbalances = np.abs(gradient + transposed.entries.dot(multipliers)) * of_q
+        self._forces = transposed.magnitudes.dot(np.abs(multipliers)) * of_q
+        if self.curvature:  # an imbalance is worth more where there is less curvature
+            left = np.maximum(self.imbalances - self._blur, 0.0) * (self.curvatures > 0)
+            self.gap += dot(left, np.fmin(left / self.curvatures, self.extent))
+        if self.is_adrift:  # and more the further it has carried the answer
+            self.gap += dot(self.imbalances, sizes - entries)
+        moved = dot(self.slopes, entries) + self.slope * self.extent / 100
+        self._rounded_gap = ROUNDING * (moved + ROUNDING * self.extent * self.extent * self.curvature)
+
+    def shortfall(self, of_rows: float, length: float, least_share: float) -> tuple[float, float]:
+        """Return the worst residual over its tolerance, and the gap's tolerance.
+
+        The rows are judged by the first length, and the rest by the second. The gap is a share of
+        what the objective changes by over that length. If the objective itself is smaller, that
+        counts instead, down to `least_share` of the change.
+        """
+        change = length * (self.slope + length * self.curvature) + self.cone_terms
+        if self.gap > CONVERGED_GAP * least_share * change / 100:
+            (u, gradient, _), program = self.point, self.program
+            value = (
+                dot(u, gradient + program.q) / 2 + program.constant()
+            ) * self.scaler.of_objective
+            change = min(change, max(abs(value), least_share * change))
+        gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.extent
+        # Where the objective is level, its curvature over the length stands in for its slope.
+        is_flat = self.curvatures == 0
+        flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
+        steepest = self.steepest + (length + rounding / _IMBALANCE) * (self.curvatures + flat)
+        forces = np.minimum(self._forces, _MOST_FORCE * steepest) + self.slopes
+        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * steepest + (self._blur + _TINY)
+        shortfalls = (
+            self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
+            self._of_equalities / (CONVERGED_VIOLATION * of_rows * float(os.environ.get('EQ',1e-2)) + 10*rounding + _TINY),
+            self.gap / (gap + _TINY),
+            largest(self.imbalances / allowed),
+        )
+        return max(shortfalls) if sum(shortfalls) < inf else inf, gap
+
+    def is_exact(self) -> bool:
+        forces = max(self.steepest, largest(self.y), self.extent * largest(self.curvatures))
+        dual, primal = _EXACT * forces, _EXACT * self.extent
+        if self.cone_gap or largest(self.imbalances) > dual or largest(self.misses) > primal:
+            return False
+        return not ((np.abs(self.y[: len(self.slacks)]) > dual) & (self.slacks > primal)).any()
+
+    def _data_lengths(self) -> tuple[float, float]:
+        """Return the shortest and the longest distance from zero to a side or a free minimum."""
+        _, _, q, _, lower, upper, _ = self.program
+        of_q, of_sides = self.scaler.of_q, self.scaler.of_sides
+        sizes = np.abs(
+            np.concatenate((lower * of_sides, upper * of_sides, q * of_q / self.curvatures))
+        )
+        longest = largest(sizes := sizes[sizes < inf])
+        return float(sizes[sizes > _VANISHED * longest].min(initial=longest)), longest
+
+    def _measure_rows(self, answer: Answer, blur: Array) -> None:
+        program, rows, of_sides = self.program, self.point.rows, self.scaler.of_sides
+        structure, y = program.structure, answer.y / self.scaler.of_y
+        linear = structure.linear
+        below, above = (rows - program.lower) * of_sides, (program.upper - rows) * of_sides
+        misses = np.minimum(np.minimum(below, above), 0.0)
+        slacks = np.minimum(np.abs(np.where(y > 0, above, below)[:linear]), _FAR_SIDE)
+        y[:linear] *= slacks < _FAR_SIDE
+        if not (self.slope or self.curvature):  # any feasible point will do
+            y[:] = 0.0
+        sizes = np.abs(y)
+        forces = np.minimum(sizes, 10 * _MOST_FORCE * self.steepest)
+        self.gap = dot(sizes[:linear], slacks) - dot(
+            forces[:linear], np.minimum(slacks, blur[:linear])
+        )
+        self.cone_terms = self.cone_gap = 0.0
         if linear < len(y):
             assert answer.slacks is not None
             s, dual = answer.slacks[0, linear:] * of_sides[linear:], y[linear:]
             misses[linear:], below[linear:] = below[linear:] - s, s
-            sizes, room = np.abs(s) * structure.is_cone_size, blur.copy()
-            blur[linear:] = structure.by_cone(blur[linear:] + ROUNDING * np.abs(s))
-            room[linear:] = blur[linear:] + _CONE_VIOLATION * structure.by_cone(sizes)
-            self.cone_terms, self.cone_gap = dot(np.abs(dual), sizes), abs(dot(dual, s))
+            own, rounding = np.abs(s) * structure.is_cone_size, blur[linear:] + ROUNDING * np.abs(s)
+            self.cone_terms, self.cone_gap = dot(sizes[linear:], own), abs(dot(dual, s))
             excess = self.cone_gap + abs(dot(dual, misses[linear:]))
-            self.gap += max(excess - dot(forces[linear:], blur[linear:]), 0.0)
-        self.violation = largest(np.maximum(np.abs(misses) - room, 0.0))
-
-        transposed, magnitudes = matrices.transposed(program)
-        multipliers = y * scaler.of_y
-        self.imbalances = np.abs(gradient + transposed.dot(multipliers)) * of_q
-        self._blur, self._forces = rounding[: len(u)] * of_q, magnitudes.dot(np.abs(multipliers))
-        self.y, self.below, self.above, self.misses = y, below, above, misses
-        self.slacks = slacks[:linear]
-        self.extent, self.slope = largest(entries), float(self.slopes.sum())
-        # An imbalance on a variable with little curvature may be worth much.
-        left = np.maximum(self.imbalances - self._blur, 0.0) * (self.curvatures > 0)
-        self.gap += dot(left, np.fmin(left / self.curvatures, self.extent))
-
-    def _data_size(self) -> float:
-        (_, _, q, _, lower, upper, _), scaler = self._program, self._scaler
-        lengths = lower * scaler.of_sides, upper * scaler.of_sides, q * scaler.of_q / self.curvatures
-        sizes = np.abs(np.concatenate(lengths))
-        return largest(sizes[sizes < inf])
-
-    def shortfall(self, of_rows: float, length: float) -> tuple[float, float]:
-        """Return the worst residual over its tolerance, and the size that the gap is a share of.
-
-        The rows are judged by the first length, and the rest by the second.
-        """
-        curvature, rounding = float(self.curvatures.sum()), _ROUNDED_LENGTH * self.extent
-        objective, floor = (
-            (d + rounding) * self.slope + (d * d + CONVERGED_GAP * rounding**2) * curvature
-            for d in (length, 0.0)
-        )
-        objective, of_rows, length = objective + self.cone_terms, of_rows + rounding, length + rounding
-        floor = max(floor, _LEAST_OBJECTIVE * objective)
-        if self.gap > CONVERGED_GAP * floor / 100:
-            (u, gradient, _), program = self.point, self._program
-            value = dot(u, gradient + program.q) / 2 + program.constant()
-            objective = min(objective, max(abs(value) * self._scaler.of_objective, floor))
-        steepest = largest(self.slopes) + length * self.curvatures
-        # Multipliers that only cancel each other could be of any size, and must not hide the cost.
-        forces = np.minimum(self._forces * self._scaler.of_q, _MOST_FORCE * steepest)
-        steepest += (self.curvatures == 0) * (length * largest(self.curvatures))
-        allowed = _CONVERGED_IMBALANCE * (forces + self.slopes + _LEAST_FORCE * steepest)
-        shortfalls = (
-            self.violation / (CONVERGED_VIOLATION * of_rows + _TINY),
-            self.gap / (CONVERGED_GAP * objective + _TINY),
-            largest(self.imbalances / (allowed + (self._blur + _TINY))),
-        )
-        return max(shortfalls) if sum(shortfalls) < inf else inf, objective
-
-    def is_exact(self, forces: float) -> bool:
-        """Say whether no solver could do better, given the size of the slopes and multipliers."""
-        dual = _EXACT_RESIDUAL * max(forces, self.extent * largest(self.curvatures))
-        primal, y = _EXACT_RESIDUAL * self.extent, np.abs(self.y[: len(self.slacks)])
-        if self.cone_gap or largest(self.imbalances) > dual or largest(self.misses) > primal:
-            return False
-        return not ((y > dual) & (self.slacks > primal)).any()
+            self.gap += max(excess - dot(forces[linear:], rounding), 0.0)
+            blur[linear:] = structure.by_cone(rounding + _CONE_VIOLATION * own)
+        beyond = np.maximum(np.abs(misses) - blur, 0.0)
+        self.violation = largest(beyond)
+        self._of_equalities = largest(beyond[:linear] * structure.equality)
+        self.y, self.below, self.above, self.misses, self.slacks = y, below, above, misses, slacks
 
 
-_TINY = 1e-200
+def rounded_residual(
+    program: Program, point: Point, y: Array, scaler: Scaler, matrices: Matrices, reach: float
+) -> float:
+    """Return the largest residual if all are within their rounding, and otherwise inf.
 
-
-class Verdict(NamedTuple):
-    """How an answer stands. Lengths are in the units of the scaling's columns."""
-
-    shortfall: float  # at most 1 if it has converged
-    length: float  # that it was judged by
-    distance: float  # to the sides that it does not touch
-    cone_size: float  # of the cones that bind, which no correction can zoom in on
-    reach: float  # the likely size of the next correction
-    error: float  # the length that its violation and its gap amount to
-    objective: float  # the size that its gap is a share of, in the user's units
-    residuals: Residuals
+    Most answers of an active-set method pass this, which is quicker and stricter than the rest.
+    `reach` is the scaled size of recent corrections.
+    """
+    u, gradient, rows = point
+    extent, steepest, missed = largest(u / scaler.of_u), largest(gradient * scaler.of_q), 0.0
+    if len(y):
+        allowed = max(ROUNDING * extent, min(_EXACT * extent, CONVERGED_VIOLATION * reach))
+        shifted = np.minimum(np.maximum(rows + y * scaler.y_to_side, program.lower), program.upper)
+        missed = largest((rows - shifted) * scaler.of_sides)
+        if not (missed <= allowed and largest(y / scaler.of_y) <= _MOST_FORCE * steepest):
+            return inf
+        gradient = gradient + matrices.transposed(program).entries.dot(y)
+    imbalance = largest(gradient * scaler.of_q)
+    if imbalance > _LEAST_IMBALANCE / 100 * steepest:
+        blur = ROUNDING * matrices.stacked(program).magnitudes.dot(np.abs(u))[: len(u)]
+        if not (np.abs(gradient) <= blur).all():
+            return inf
+    return max(missed, imbalance) if imbalance < inf else inf

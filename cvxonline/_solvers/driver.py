@@ -73,6 +73,19 @@ class Driver:
         self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
     ) -> Solved:
         """Raise `InfeasibleError`, `UnboundedError`, or `StepError` if no answer comes close."""
+        (start, setbacks, checksum, conflicts, _), first = (
+            state,
+            self._trials[goal.cap is not None][0],
+        )
+        is_usual = start.solver == "DAQP" == first.name and "DAQP" not in setbacks
+        if is_usual and self._checksum(program) == checksum:
+            # This nearly always succeeds, and is over before the data could be looked at.
+            if found := self.workspace.exact_run(first, program, goal, start):
+                start = make(
+                    Start, (found[0], *start[1:4], goal.alpha, 0.0, 0.0, start.reach, False, False)
+                )
+                fields = start, setbacks and after_turn(setbacks), checksum, conflicts, None
+                return make(SolverState, fields), found[0].iterations, found[1], False
         if fallback is None:
             return self._search(program, goal, state)
         return fallback(self, program, goal, state, partial(self._search, program, goal, state))
@@ -172,7 +185,7 @@ class _Search:
         # An answer that refinement cannot improve is judged by the problem's own distances.
         shortfall = 0.0 if best.is_accurate else best.verdict.shortfall
         if shortfall > 1:
-            best, shortfall = runs.leniently()
+            best, shortfall = runs.stalled()
         if shortfall <= 1:
             return self._ended_with(best, False)
         if shortfall <= _NEARLY_CONVERGED or trials[-1].solver.method == "ADMM":
@@ -203,7 +216,10 @@ class _Search:
             result = None
         is_done = result is not None and (
             result.is_accurate
-            or (trial.solver.method != "ADMM" and (result.verdict.shortfall <= 1 or runs.leniently()[1] <= 1))
+            or (
+                trial.solver.method != "ADMM"
+                and (result.verdict.shortfall <= 1 or runs.stalled()[1] <= 1)
+            )
         )
         self._note(trial, is_done)
         if not is_careful and (runs.needed_care or self._setbacks):
@@ -220,7 +236,7 @@ class _Search:
         """Try the quick way to gain digits, and then the slow one if the answer needs them."""
         runs, (quick, slow) = self._runs, choice.finishing(self._program.structure)
         for trial in (quick, slow) if runs.best else (slow,):
-            shortfall = runs.leniently()[1] if runs.best else inf
+            shortfall = runs.stalled()[1] if runs.best else inf
             is_wanted = trial is quick or shortfall > 1
             is_due = is_wanted and not is_waiting(self._state.setbacks, trial.name)
             if not (is_due or shortfall > _NEARLY_CONVERGED or self._goal.accuracy == 0):

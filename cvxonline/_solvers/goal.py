@@ -70,9 +70,8 @@ class Sensitivity(NamedTuple):
             distances.append(distance if distance < inf else inf)
         return distances
 
-    def exact_error(self, found: Residuals) -> float:
-        """Return the allowance for an exact answer, or 0 if that is negligible."""
-        distance, size = self.distances(found, False)[0], found.extent + norm(found.y)
+    def unless_negligible(self, distance: float, size: float) -> float:
+        """Return the allowance for an exact answer of this scaled size, or 0."""
         return 0.0 if distance <= _NEGLIGIBLE_DISTANCE * self.shortest_unit * size else distance
 
 

@@ -1,91 +1,95 @@
 """The length that an answer's error is a share of. No change of the origin can alter it.
 
-It is how far the optimum has been moving, or the size of the cones that bind. What else is known can
-only shorten it, so no idle row can widen a tolerance. A first answer has not moved, and so must be
-right to about its rounding.
+It is how far the optimum has been moving, or the size of the cones that bind. The distance to the
+other sides can only shorten it, so no idle row widens a tolerance. A first answer has not moved,
+and so must be right to about its rounding.
 """
 
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxonline._arrays import largest
-from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, Verdict
+from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals
 from cvxonline._solvers.matrices import Point
-from cvxonline._solvers.program import Program
-from cvxonline._solvers.scaling import Scaler
 
-# The length is at least this share of the answer, so a row may always be off by 1e-13 of that.
+# With nothing else to go by, the length is this share of the answer, and a tenth of that for rows.
 LEAST_LENGTH = 1e-5
 # From one solve to the next it keeps at least the first share. It grows at most by the second
 # factor, since a jump says nothing of how fine the problem's features are.
 _MEMORY, _MOST_GROWTH = 0.9, 1e3
 # A distance below this share of the correction's size cannot be told from zero.
 _RESOLUTION = 1e-4
+# An objective near zero narrows the allowed gap, but to no less than this share.
+_LEAST_OBJECTIVE = 1e-4
 
 
-def judged(
-    program: Program,
-    found: Residuals,
-    scaler: Scaler,
-    last: Point | None,
-    known: float,
-    is_plain: bool,
-) -> Verdict:
+class Verdict(NamedTuple):
+    """How an answer stands. Lengths are in the units of the scaling's columns."""
+
+    shortfall: float  # at most 1 if it has converged
+    gap: float  # that it was allowed, in the user's units
+    length: float  # that it was judged by
+    distance: float  # to the sides that it does not touch
+    cone_size: float  # of the cones that bind, which no correction can zoom in on
+    reach: float  # the likely size of the next solve's correction
+    error: float  # the length that its violation and its gap amount to
+    residuals: Residuals
+
+
+def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -> Verdict:
     """`last` is the previous solve's answer, and `known` the length that it was judged by.
 
     A plain prox has one more length: the distance from the point that it is the prox of.
     """
-    size, least = scaler.scaling.size, LEAST_LENGTH * found.extent
-    known /= size
-    moved = _movement(found, scaler, last) if last else 0.0
-    own = cones = found.cone_terms and found.cone_terms / (
-        float(np.abs(found.y).sum()) + found.slope
-    )
+    size, least = found.scaler.scaling.size, LEAST_LENGTH * found.extent
+    known, moved = known / size, _movement(found, last) if last else 0.0
+    cones = found.cone_terms and found.cone_terms / (float(np.abs(found.y).sum()) + found.slope)
+    trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, cones)
     if is_plain:
-        own = max(own, largest(found.slopes[: program.structure.size]))
-    trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, own)
-    distance = _typical_distance(program, found)
+        entries = found.program.structure.size
+        trusted = max(trusted, largest(found.slopes[:entries] / found.curvatures[:entries]))
+    distance = _typical_distance(found)
     if found.extent > CONVERGED_VIOLATION * trusted:  # an answer of zero has no size to go by
         distance = min(distance, found.extent)
     length, least = min(trusted, distance), min(least, distance)
-    of_rows = max(length, min(least / 10, distance / 1e3))
-    shortfall, objective = found.shortfall(of_rows, max(length, least))
-    reach = max(length, least, cones, min(moved if last else inf, distance))
-    error = max(found.violation, found.gap / (found.slope + float(found.curvatures.sum()) or 1.0))
-    if found.far_multiplier > 1e-4 * largest(found.slopes):
-        error = inf
-    lengths = (size * part for part in (length, distance, cones, reach, error))
-    return Verdict(shortfall, *lengths, objective / scaler.of_objective, found)
+    of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 100)
+    shortfall, gap = found.shortfall(of_rows, max(length, least), _LEAST_OBJECTIVE)
+    # Nothing that a flat direction can stretch may make it grow.
+    reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))
+    error = max(found.violation, found.gap / (found.slope + found.curvature or 1.0))
+    lengths = size * length, size * distance, size * cones, size * reach, size * error
+    return Verdict(shortfall, gap / found.scaler.of_objective, *lengths, found)
 
 
-def shortfall_at(verdict: Verdict, distance: float) -> float:
-    """Judge an answer that refinement cannot improve by a distance to the sides that it is near."""
-    found = verdict.residuals
-    return found.shortfall(min(distance, 100 * LEAST_LENGTH * found.extent), distance)[0]
-
-
-def _movement(found: Residuals, scaler: Scaler, last: Point) -> float:
-    """Count only what curvature or a binding row sees. Along a flat direction any point will do."""
-    _, gradient, rows = found.point
-    binds = np.abs(found.y) >= np.minimum(np.abs(found.below), found.above)
-    curved = found.curvatures > 0
-    steps = ((gradient - last.gradient) * scaler.of_q)[curved] / found.curvatures[curved]
-    moved = max(largest((rows - last.rows) * scaler.of_sides * binds), largest(steps))
-    return min(moved, largest((found.point.u - last.u) / scaler.of_u))
-
-
-def _typical_distance(program: Program, found: Residuals) -> float:
-    """Return the median distance to a side, a cone's tip or a free minimum, or 0 if there is none."""
-    curved, linear = found.curvatures > 0, program.structure.linear
-    distances = np.concatenate(
-        (
-            found.below[:linear],
-            found.above[:linear],
-            np.abs(found.below[linear:]) * program.structure.is_cone_size,
-            found.slopes[curved] / found.curvatures[curved],
-        )
+def stalled_shortfall(found: Residuals, distance: float) -> float:
+    """Judge an answer that refinement cannot improve by a distance to the other sides."""
+    distance, most = (
+        distance / found.scaler.scaling.size,
+        _MOST_GROWTH * LEAST_LENGTH * found.extent,
     )
+    return found.shortfall(min(distance, most / 10), min(distance, most), 0.0)[0]
+
+
+def _movement(found: Residuals, last: Point) -> float:
+    """Count only what curvature or a binding row sees. Along a flat direction any point will do."""
+    (u, gradient, rows), scaler = found.point, found.scaler
+    binds = np.abs(found.y) >= np.minimum(np.abs(found.below), found.above)
+    moved = largest((rows - last.rows) * scaler.of_sides * binds)
+    if found.curvature:
+        steps = (gradient - last.gradient) * scaler.of_q / found.curvatures
+        moved = max(moved, largest(steps[found.curvatures > 0]))
+    return min(moved, largest((u - last.u) / scaler.of_u))
+
+
+def _typical_distance(found: Residuals) -> float:
+    """Return the median distance to a side, a cone's tip or a free minimum, or else 0."""
+    structure, below = found.program.structure, found.below
+    if not structure.is_polyhedral:
+        below = np.abs(below)
+        below[structure.linear :] *= structure.is_cone_size
+    distances = np.concatenate((below, found.above, found.slopes / found.curvatures))
     distances = distances[(distances > _RESOLUTION) & (distances < inf)]
     if not (count := len(distances)):
         return 0.0

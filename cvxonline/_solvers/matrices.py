@@ -1,5 +1,6 @@
 """The products with a program's matrices that centring and the check need."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,45 +26,49 @@ def centred(program: Program, centre: Point) -> Program:
 
 
 class Matrix:
-    """A pattern's matrix and that of its magnitudes, which are kept while the values stand still."""
-
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, values: Array) -> None:
         cells = pattern.height * pattern.width
         is_dense = cells <= max(_FEW_CELLS, _CELLS_PER_ENTRY * len(pattern.rows))
-        self._fill = pattern.dense if is_dense else pattern.by_rows
-        self._kept: tuple[Array | None, Any, Any] = None, None, None
+        self._fill, self.values = pattern.dense if is_dense else pattern.by_rows, values
+        self.entries = self._fill(values)
 
-    def of(self, values: Array) -> tuple[Any, Any]:
-        if (kept := self._kept)[0] is not values:
-            kept = self._kept = values, self._fill(values), self._fill(np.abs(values))
-        return kept[1:]
+    @cached_property
+    def magnitudes(self) -> Any:
+        return self._fill(np.abs(self.values))
 
 
 class Matrices:
+    """Keeps each while its values stand still."""
+
     def __init__(self, structure: Structure) -> None:
         P, A = structure.P, structure.A
         rows, cols = np.append(P.rows, P.height + A.rows), np.append(P.cols, A.cols)
-        self._stacked = Matrix(Pattern(P.height + A.height, A.width, rows, cols))
-        self._transposed = Matrix(Pattern(A.width, A.height, A.cols, A.rows))
-        self._kept: tuple[Any, ...] = None, None
+        self._patterns = (
+            Pattern(P.height + A.height, A.width, rows, cols),
+            Pattern(A.width, A.height, A.cols, A.rows),
+        )
+        self._stacked: tuple[Any, Any, Any] = None, None, None
+        self._diagonal: tuple[Any, Any] = None, None
+        self._transposed: Matrix | None = None
 
-    def stacked(self, program: Program) -> tuple[Any, Any]:
-        """Return P above A, and their magnitudes."""
-        return self._stacked.of(self._values(program)[2])
+    def stacked(self, program: Program) -> Matrix:
+        """Return P above A."""
+        kept, P, A = self._stacked, program.P, program.A
+        if kept[0] is not P or kept[1] is not A:
+            kept = self._stacked = P, A, Matrix(self._patterns[0], np.concatenate((P, A)))
+        return kept[2]
 
-    def transposed(self, program: Program) -> tuple[Any, Any]:
-        """Return A' and its magnitudes."""
-        return self._transposed.of(program.A)
+    def transposed(self, program: Program) -> Matrix:
+        """Return A'."""
+        if (kept := self._transposed) is None or kept.values is not program.A:
+            kept = self._transposed = Matrix(self._patterns[1], program.A)
+        return kept
 
     def diagonal(self, program: Program) -> Array:
-        return self._values(program)[3]
+        if (kept := self._diagonal)[0] is not program.P:
+            kept = self._diagonal = program.P, program.diagonal()
+        return kept[1]
 
     def point(self, program: Program, u: Array) -> Point:
-        image = self.stacked(program)[0].dot(u)
+        image = self.stacked(program).entries.dot(u)
         return make(Point, (u, image[: len(u)] + program.q, image[len(u) :]))
-
-    def _values(self, program: Program) -> tuple[Any, ...]:
-        kept, P, A = self._kept, program.P, program.A
-        if kept[0] is not P or kept[1] is not A:
-            kept = self._kept = P, A, np.concatenate((P, A)), program.diagonal()
-        return kept

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, largest, largest_by, make
-from cvxonline._declarations import Positive, PositiveArray
+from cvxonline._declarations import Nonnegative, Positive, PositiveArray
 from cvxonline._solvers.program import Answer, Program, Structure
 
 _DEEPEST_NESTING, _SWEEPS = 12, 6
 # In the fit, a variable's cost counts for this share of one entry of A.
-import os
-_COST_WEIGHT = float(os.environ.get('CW',1))
-_COST_SPREAD=float(os.environ.get('CS',3))
-_SWEEPS=int(os.environ.get('SW',6))
+_COST_WEIGHT = 1.0
+# No variable's cost is more than this many powers of two above the median.
+_COST_SPREAD = 3.0
+# A size still suits an answer that is within this factor of it.
+SUITABLE = 16.0
 # A scaling is stale once a row or column is this many times longer or shorter than it was made for.
 _MOST_DRIFT = 100.0
 _SHORTEST = np.array(1e-50)  # stands in for a length of zero
@@ -35,8 +36,13 @@ class Scaling(NamedTuple):
     cost: Positive
     # The 1-norms of the scaled P's columns, then of A's columns and rows, when it was made.
     lengths: PositiveArray
+    steepest: Nonnegative = 0.0  # of the linear costs then, or 0 if it is from a metric
     size: Positive = 1.0
     weight: Positive = 1.0  # keeps the gradient of order one at that size
+
+    @property
+    def is_from_data(self) -> bool:
+        return self.steepest > 0
 
 
 def from_metric(program: Program, x_units: Array) -> Scaling:
@@ -47,15 +53,18 @@ def from_metric(program: Program, x_units: Array) -> Scaling:
 
 
 @np.errstate(divide="ignore", over="ignore")
-def from_data(program: Program) -> Scaling:
+def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     """Bring A's entries near one, by least squares on their logarithms (Curtis and Reid, 1972).
 
     The fit starts from the units that the costs suggest, and each sweep commutes with a change of
     units. So a few sweeps give the same scaled program in any units. It reads no side, and so no
     origin. An entry that is small in both its row and its column, as noise is, counts for little.
+
+    The costs of a plain prox are in no units of their own, and so are not for use.
     """
     structure, A, diagonal = program.structure, program.structure.A, program.diagonal()
-    units = diagonal**-0.5 if diagonal.any() else 1 / np.abs(program.q)
+    curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
+    units = curvatures**-0.5 if curvatures.any() else 1 / slopes
     has_cost = units < inf
     logs = start = np.log2(_passed_on(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.
@@ -74,18 +83,19 @@ def from_data(program: Program) -> Scaling:
         logs = logs - (excess + pull * (logs - start)) / total
     # No variable's cost may dwarf the others', which would hide theirs.
     with np.errstate(invalid="ignore"):
-        for costs in (np.log2(diagonal) / 2, np.log2(np.abs(program.q) * (diagonal == 0))):
+        for costs in (np.log2(curvatures) / 2, np.log2(slopes)):
             if len(found := (costs + logs)[costs > -inf]):
                 logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
     units = 2.0**logs
-    return _scaling(program, units, 1 / (largest(diagonal * units * units) or 1.0))
+    scaling = _scaling(program, units, 1 / (largest(diagonal * units * units) or 1.0))
+    return scaling._replace(steepest=_steepest(program, units, diagonal) or float(_SHORTEST))
 
 
 def resized(scaling: Scaling, size: float, weight: float = 1.0) -> Scaling:
     """Return the scaling for a correction of about this size: a power of two, which is exact."""
     size = ldexp(1.0, frexp(size)[1]) if 0 < size < inf else 1.0
     is_same = size == scaling.size and weight == scaling.weight
-    return scaling if is_same else make(Scaling, (*scaling[:4], size, weight))
+    return scaling if is_same else make(Scaling, (*scaling[:5], size, weight))
 
 
 def weighted(scaling: Scaling, size: float, gradient: Array, diagonal: Array) -> Scaling:
@@ -105,12 +115,18 @@ def suits(scaling: Scaling, program: Program) -> bool:
     return bool(1 / _MOST_DRIFT < ratios[ratios.argmin()] <= ratios[ratios.argmax()] < _MOST_DRIFT)
 
 
+def suits_costs(scaling: Scaling, program: Program, diagonal: Array) -> bool:
+    """Say whether no linear cost has grown to dwarf those that a scaling was made for."""
+    known = scaling.steepest
+    return not known or _steepest(program, scaling.columns, diagonal) <= _MOST_DRIFT * known
+
+
 class Scaler:
     """Applies a scaling to programs and answers, and converts again only what has changed."""
 
     def __init__(self, structure: Structure, scaling: Scaling, old: "Scaler | None") -> None:
         self.scaling = scaling
-        columns, rows, cost, _, size, weight = scaling
+        columns, rows, cost, _, _, size, weight = scaling
         cost, P, A = cost * weight, structure.P, structure.A
         self._given = self.last = _NOTHING  # the last program, in the user's units and scaled
         self._of_P: Array
@@ -127,10 +143,11 @@ class Scaler:
         self.of_u, self.of_y = size * columns, rows * (size / cost)  # from scaled to the user's
         self.of_q, self.of_sides = columns * (cost / size), rows / size  # and the other way
         self.of_objective = cost / size / size
+        self.y_to_side = cost / rows / rows  # what is of one size once scaled
 
     def applies(self, scaling: Scaling) -> bool:
         own = self.scaling
-        return scaling[0] is own[0] and scaling[1] is own[1] and scaling[4:] == own[4:]
+        return scaling[0] is own[0] and scaling[1] is own[1] and scaling[5:] == own[5:]
 
     def program(self, program: Program) -> Program:
         structure, P, q, A, lower, upper, _ = program
@@ -184,6 +201,10 @@ def _passed_on(program: Program, units: Array, by_variable: bool = False) -> Arr
     if not units.all():
         units[units == 0] = np.median(units[units > 0]) if units.any() else 1.0
     return units
+
+
+def _steepest(program: Program, columns: Array, diagonal: Array) -> float:
+    return largest(program.q * columns * (diagonal == 0))
 
 
 def _highest(owners: Array, values: Array) -> Array:

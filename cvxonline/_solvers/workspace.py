@@ -5,26 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxonline._arrays import Array, largest, make, norm
+from cvxonline._arrays import EPSILON, Array, largest, make, norm
 from cvxonline._declarations import Nonnegative, Positive
 from cvxonline._errors import StepError, UnboundedError
 from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
 from cvxonline._solvers import certificates
-from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, Verdict
+from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.goal import Goal, Sensitivity
-from cvxonline._solvers.length import LEAST_LENGTH, judged
+from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
 from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import Scaler, Scaling, from_metric, suits
+from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_metric, suits, suits_costs
 from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
 _AIM = 0.2
-# An interior-point method loses digits to a distant side, so it sees none further off than this.
-TRUST_RADIUS = 1e4
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
 
@@ -47,11 +45,13 @@ class Start(NamedTuple):
     answer: Answer | None = None  # in the user's units
     solver: str = ""  # that gave it
     scaling: Scaling | None = None
-    objective: Nonnegative = 0.0  # the size that its gap was a share of
     data_size: Nonnegative = 0.0  # of a capped prox, in the units of x
     alpha: Positive = 1.0  # of its goal
+    gap: Nonnegative = 0.0  # that it was allowed
     length: Nonnegative = 0.0  # that it was judged by, in the units of the scaling's columns
     reach: Nonnegative = 0.0  # the likely size of the next correction, in the same units
+    is_adrift: bool = False  # whether the answer is far larger than its data
+    is_early: bool = False  # whether it met a loose goal before it had converged
 
 
 class Run(NamedTuple):
@@ -62,7 +62,6 @@ class Run(NamedTuple):
     centre: Point | None  # None for the origin
     start: Start  # the answer to carry on from, and the tolerances that it was judged by
     is_careful: bool = False
-    may_prove: bool = False  # whether the scaling is free of units, as a proof of a conflict needs
 
 
 class Result(NamedTuple):
@@ -94,15 +93,11 @@ class Workspace:
 
         `last` and `known` are as in `judged`. Raise if the solver proves that there is no solution.
         """
-        trial, scaling, centre, start, _, _ = run
-        scaler = self._scaler
-        if scaler is None or not scaler.applies(scaling):
-            scaler = self._scaler = Scaler(self.structure, scaling, scaler)
-        scaled = given = scaler.program(centred(program, centre) if centre else program)
-        if centre and trial.solver.method == "interior point":
-            given = _within_trust_radius(scaled)
+        trial, scaling, centre, _, _ = run
+        scaler = self._scaler_for(scaling)
+        scaled = scaler.program(centred(program, centre) if centre else program)
         warm = self._warm_start(run, goal, scaler)
-        found = self.solve_scaled(trial, given, warm, self._request(run, goal, scaler, warm))
+        found = self.solve_scaled(trial, scaled, warm, self._request(run, goal, scaler, warm))
         if found.claim > Claim.CAPPED:
             self._require_unproved(run, program, scaled, found, goal, scaler)
             return found.claim
@@ -111,11 +106,36 @@ class Workspace:
             answer = make(Answer, (answer[0], answer.u + centre.u, *answer[2:]))
         self._last = None if centre else (answer, found, scaler)
         residuals = Residuals(program, answer, scaler, self.matrices)
-        verdict = judged(program, residuals, scaler, last, known, goal.is_euclidean)
+        verdict = judged(residuals, last, known, goal.is_euclidean)
         if verdict.shortfall == inf:
             return Claim.FAILED
         quality = self._quality(trial, goal, scaler, residuals, verdict.shortfall <= 1)
         return make(Result, (answer, trial.name, scaling, verdict, *quality))
+
+    def exact_run(
+        self, trial: Trial, program: Program, goal: Goal, start: Start
+    ) -> tuple[Answer, float] | None:
+        """Return an active-set method's answer and its error, if it is exact in the start's units."""
+        scaling = start.scaling
+        if scaling is None or not self.suits(program, scaling):
+            return None
+        scaler = self._scaler_for(scaling)
+        warm = self._warm_start(make(Run, (trial, scaling, None, start, False)), goal, scaler)
+        request = make(Request, (0.0, 0.0, goal.cap or trial.limit, goal.cap is not None, False))
+        found = self.solve_scaled(trial, scaler.program(program), warm, request)
+        if found.claim != Claim.SOLVED or not 1 / SUITABLE < (size := largest(found.u)) < SUITABLE:
+            return None
+        answer, matrices = scaler.unscaled(found), self.matrices
+        point = matrices.point(program, answer.u)
+        reach = start.reach / scaling.size
+        if (residual := rounded_residual(program, point, answer.y, scaler, matrices, reach)) == inf:
+            return None
+        self._last = answer, found, scaler
+        if goal.accuracy and not goal.is_euclidean:  # so a Hessian's eigenvalues are not needed
+            return answer, inf
+        by, size = self._sensitivity_of(goal, scaler), size + largest(found.y)
+        distance = by.per_residual(1.0) * (residual * len(found.u) ** 0.5 + EPSILON * size)
+        return answer, by.unless_negligible(distance, size) if by.is_proved else inf
 
     def solve_scaled(
         self, trial: Trial, program: Program, start: Answer | None, request: Request
@@ -134,7 +154,7 @@ class Workspace:
             if not suits(scaling, program):
                 return False
             self._suited = program.P, program.A, scaling.lengths
-        return True
+        return suits_costs(scaling, program, self.matrices.diagonal(program))
 
     def natural_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""
@@ -143,6 +163,13 @@ class Workspace:
             scaling = from_metric(program, metric.diagonal**-0.5)
             known = self._natural = program.P, program.A, scaling
         return known[2]
+
+    def _scaler_for(self, scaling: Scaling) -> Scaler:
+        if (scaler := self._scaler) is None or not (
+            scaler.scaling is scaling or scaler.applies(scaling)
+        ):
+            scaler = self._scaler = Scaler(self.structure, scaling, scaler)
+        return scaler
 
     def _warm_start(self, run: Run, goal: Goal, scaler: Scaler) -> Answer | None:
         (answer, solver, *_), method, last = run.start, run.trial.solver.method, self._last
@@ -160,16 +187,18 @@ class Workspace:
 
     def _request(self, run: Run, goal: Goal, scaler: Scaler, warm: Answer | None) -> Request:
         """Aim within the tolerances that the start was judged by."""
-        (trial, scaling, centre, start, is_careful, _), cap = run, goal.cap
+        (trial, scaling, centre, start, is_careful), cap = run, goal.cap
         extent = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0
         rounding = LEAST_LENGTH * extent / 100
-        length = min(max(start.length / scaling.size if start.objective else 1.0, rounding), max(rounding, 1.0))
+        known = start.length / scaling.size if start.gap else 1.0
+        length = max(min(known, 1.0), rounding)
         residual, gap = _AIM * CONVERGED_VIOLATION * (length if centre else 1.0), 0.0
         if trial.solver.method == "ADMM":
             by, order = self._sensitivity_of(goal, scaler), self.structure.kkt.height
             residual = goal.for_admm(by, residual / 2, extent, order, norm(warm.y) if warm else 0.0)
         elif trial.solver.method == "interior point":
-            gap = _AIM * CONVERGED_GAP * (start.objective * scaler.of_objective or (1e-5 if self.structure.is_polyhedral else 1e-2))
+            first = CONVERGED_GAP * (1e-5 if self.structure.is_polyhedral else 1e-2)
+            gap = _AIM * (start.gap * scaler.of_objective or first)
             by = self._sensitivity_of(goal, scaler)
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
@@ -182,15 +211,23 @@ class Workspace:
         """Return the last three fields of a `Result`."""
         if is_converged and goal.accuracy == inf:  # so a Hessian's eigenvalues are not needed
             return True, inf, 0.0
-        extent, forces = residuals.extent, max(largest(residuals.slopes), largest(residuals.y))
-        if is_converged and residuals.is_exact(forces):
+        if is_converged and trial.solver.method != "ADMM" and residuals.is_exact():
             if goal.accuracy and not goal.is_euclidean:
                 return True, inf, 0.0
             by = self._sensitivity_of(goal, scaler)
-            return True, by.exact_error(residuals) if by.is_proved else inf, 0.0
+            return (
+                True,
+                by.unless_negligible(
+                    by.distances(residuals, False)[0], residuals.extent + largest(residuals.y)
+                )
+                if by.is_proved
+                else inf,
+                0.0,
+            )
         by = self._sensitivity_of(goal, scaler)
         distances = by.distances(residuals, trial.solver.method == "interior point")
-        size = max(extent, forces / scaler.scaling.weight) if goal.is_euclidean else extent
+        forces = max(residuals.steepest, largest(residuals.y)) / scaler.scaling.weight
+        size = max(residuals.extent, forces * goal.is_euclidean)
         is_met = goal.is_met(is_converged, distances, by, size)
         return is_met, distances[0] if by.is_proved else inf, distances[1]
 
@@ -199,9 +236,9 @@ class Workspace:
     ) -> None:
         """Raise if the solver's proof holds."""
         has_only_admm = not suits_interior_point(self.structure)
-        if found.claim == Claim.INFEASIBLE and (run.may_prove or has_only_admm):
+        if found.claim == Claim.INFEASIBLE and (run.scaling.is_from_data or has_only_admm):
             u = run.centre.u if run.centre else np.zeros(self.structure.width)
-            terms = self.matrices.stacked(program)[1].dot(np.abs(u))[len(u) :]
+            terms = self.matrices.stacked(program).magnitudes.dot(np.abs(u))[len(u) :]
             blur, slack = ROUNDING * terms * scaler.of_sides, _ADMM_SLACK**has_only_admm
             if proof := certificates.conflict(scaled, found.y, blur, scaler.of_sides, slack):
                 raise proof
@@ -214,13 +251,3 @@ class Workspace:
         if known is None or known[0] is not goal.metric or known[1] is not scaler:
             known = self._sensitivity = goal.metric, scaler, Sensitivity.of(goal.metric, scaler)
         return known[2]
-
-
-def _within_trust_radius(program: Program) -> Program:
-    """Bring the distant sides in. If one of them then binds, the check shows that."""
-    structure, P, q, A, lower, upper, constant = program
-    is_far = (lower < -TRUST_RADIUS) & (lower > -inf)
-    is_far[structure.linear :] = False
-    lower = np.where(is_far, -TRUST_RADIUS, lower)
-    upper = np.where(upper < inf, np.minimum(upper, TRUST_RADIUS), upper)
-    return make(Program, (structure, P, q, A, lower, upper, constant))

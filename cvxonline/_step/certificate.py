@@ -97,7 +97,8 @@ def is_stationary(stepper: Stepper, tick: Tick, move: Move, length: float) -> bo
     # One stiff direction would hide the slope along all the others, so it counts for little alone.
     needed -= STIFF_SHARE * stiff
     return bool(
-        needed.max() <= 0 or (needed <= CANCELLING_TERMS * _gradient_sizes(stepper, tick, z, across)).all()
+        needed.max() <= 0
+        or (needed <= CANCELLING_TERMS * _gradient_sizes(stepper, tick, z, across)).all()
     )
 
 

@@ -12,9 +12,10 @@ from cvxonline._step import domain
 from cvxonline._step.advice import Adviser
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.diagonal import DiagonalMetric
+from cvxonline._step.direct import Direct
 from cvxonline._step.lag import LagMonitor, needs_lag_monitor
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient, predicted
-from cvxonline._step.newton import Direct, Newton
+from cvxonline._step.newton import Newton
 from cvxonline._step.projection import Projection
 from cvxonline._step.stages import FirstOrder, stages
 from cvxonline._step.state import Record, State

@@ -1,6 +1,5 @@
-"""Steps in the Hessian's metric: proximal Newton steps, and the one that is the whole problem."""
+"""Proximal Newton steps, which are in the metric of the Hessian at the iterate."""
 
-from collections.abc import Sequence
 from math import inf
 
 import numpy as np
@@ -10,7 +9,6 @@ from cvxonline._compiler.plan import Plan
 from cvxonline._errors import UnboundedError
 from cvxonline._graph.formula import Formula, defer
 from cvxonline._metric import Metric
-from cvxonline._model.model import Term
 from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.terms import constant_hessian
 from cvxonline._step import domain
@@ -23,37 +21,6 @@ from cvxonline._step.tick import Tick
 from cvxonline._tolerances import FLAT_CURVATURE, LEAST_DAMPING, NEGLIGIBLE_MOVE, NEWTON_RIDGE
 
 _TRIES = 40
-
-
-class Direct:
-    """The step that is the whole problem, and so ends at the minimiser from any start.
-
-    A quadratic or linear g equals its model, so the step in its Hessian is exact. Any other terms
-    of g are `moved` into h first. The step is taken from the origin, so that the size of the last
-    iterate costs no digits.
-    """
-
-    def __init__(self, stepper: Stepper, moved: Sequence[Term]) -> None:
-        plan, origin = stepper.plan, np.zeros(stepper.plan.g.size)
-        g, h, self.gradient = plan.g, plan.h, stepper.model_gradient
-        if moved:
-            g, h = plan.smooth_without(moved), h.extended([term.real for term in moved])
-            self.gradient = g.gradient
-        self._plan, self._cap, self._origin = plan, stepper.cap, origin
-        self.parts = g.curvature.parts
-        self.metric = constant_hessian(self.parts, g.size)
-        self.prox = h.coupled_prox(plan.options.prox_solver, lambda data: g.value(origin, data))
-        self.prox.moved_terms = moved
-        self.field = "whole" if moved else "newton"  # of the state, for its warm start
-
-    def step(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move]:
-        origin, data, prox = self._origin, tick.data, self.prox
-        gradient = self.gradient(origin, tick.measured)
-        warm = getattr(state, self.field)
-        move = step(origin, gradient, 1.0, data[self.metric], prox, data, warm, self._cap, accuracy)
-        if self._plan.defined is not None:
-            move = domain.defined(self._plan, tick, move, state.x)
-        return state.updated(x=move.z, **{self.field: move.warm}), move
 
 
 class Newton:

@@ -17,7 +17,6 @@ from cvxonline._metric import Metric
 from cvxonline._model.residuals import residual
 from cvxonline._prox.blocks import Prox, SolverBlock
 from cvxonline._solvers.conflicts.reconciling import Reconciler
-from cvxonline._solvers.driver import SolverState
 from cvxonline._solvers.program import Program
 from cvxonline._step import domain
 from cvxonline._step.state import Record
@@ -54,19 +53,19 @@ class Projection:
             away = _FAR * norm(before - x)
         move = domain.defined(plan, tick, move._replace(z=x))
         if self._unmet(move.z, tick.data).size:
-            move = self._refined(tick, move, (*(warm or ()), *move.warm))
+            move = self._refined(tick, move)
         state = state.updated(x=move.z, projection=warm)
         # The projection has an error of its own, so the bound must be found again.
         bound = record.bound if move.z is record.state.x else None
-        capped = record.capped or self._spoils(tick, record.state.x, move)
+        capped = record.capped or self._spoils(tick, record.state.x, move, state.length)
         moves = (*record.moves[:-1], move)
         return record._replace(state=state, moves=moves, capped=capped, bound=bound)
 
-    def _spoils(self, tick: Tick, x: Array, projected: Move) -> bool:
+    def _spoils(self, tick: Tick, x: Array, projected: Move, length: float) -> bool:
         """Say whether a point that met `tol` has moved too far, and lost its objective too."""
         options, objective = self._plan.options, self._plan.model.objective
         # A solve is judged in each entry's own unit, where a share of the norm may be a long way.
-        distance = options.distance or AUTO_DISTANCE * norm(x) * projected.is_plain
+        distance = options.distance or AUTO_DISTANCE * length * projected.is_plain
         if options.tol is None or norm(projected.z - x) <= distance:
             return False
         before, after = objective(x, tick.data), objective(projected.z, tick.data)
@@ -84,14 +83,11 @@ class Projection:
             return self._residuals(values[0], Data(zip(inputs, values[1:])))
 
         # Each side of a constraint moves its residual by the share of that side.
-        moved = response(at, [x, *map(data.get, inputs)], residuals, FEASIBLE_SHARE, 0)
+        moved = response(at, [x, *map(data.get, inputs)], residuals, FEASIBLE_SHARE, False)
         return unmet[residuals[unmet] > moved[unmet]]
 
-    def _refined(self, tick: Tick, move: Move, ends: Sequence[Any]) -> Move:
-        """Project again with the origin at the point, so that large entries hide no violation.
-
-        `ends` are the tick's warm starts, which show whether a solver met a conflict.
-        """
+    def _refined(self, tick: Tick, move: Move) -> Move:
+        """Project again with the origin at the point, so that large entries hide no violation."""
         prox, data, x = self._on_solver, tick.data, move.z
         is_varying = self._plan.model.graph.part(self._excess, lambda s: s.varying).counts() > 0
         if (block := prox.solver_block) is None or not is_varying[self._unmet(x, data)].all():
@@ -109,11 +105,7 @@ class Projection:
                 if not self._unmet(move.z, data).size:
                     return move
         except InfeasibleError as error:
-            # Among nearly dependent rows, a proof at this scale says nothing of points far away,
-            # so it counts only beside a conflict that the tick's own solver met.
-            states = [end for end in ends if isinstance(end, SolverState)]
-            if self.prox.solver_block is None or any(s.shifted_sides is not None for s in states):
-                raise prox.infeasible(block, error) from None
+            raise prox.infeasible(block, error) from None
         except StepError:
             pass
         missed = f"the nearest misses by {self._plan.violation(move.z, data):.3g}"

@@ -17,7 +17,8 @@ from cvxonline._smooth.curvature import Part
 from cvxonline._smooth.jacobian import has_jacobian
 from cvxonline._smooth.operations import HalfQuadraticForm, is_half_square
 from cvxonline._solvers.choice import proxes_per_sparse_solve
-from cvxonline._step.newton import Direct, Newton
+from cvxonline._step.direct import Direct
+from cvxonline._step.newton import Newton
 from cvxonline._step.stepper import Method, Stepper
 
 AMPLE_STEPS = 20_000

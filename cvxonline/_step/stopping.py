@@ -76,7 +76,9 @@ class Stopping:
             state, only = self.stages[0].method.step(tick, state, self._tol or inf)
             return make(Record, (tick, state, (only,), 1, only.iterations, only.capped, None, 0.0))
         options, stages, setbacks = self._options, self.available(state), state.setbacks
-        search = _Search(state.x, started + (options.time_limit or inf), options.steps or AMPLE_STEPS)
+        search = _Search(
+            state.x, started + (options.time_limit or inf), options.steps or AMPLE_STEPS
+        )
         if setbacks:
             setbacks = after_turn(setbacks)
         for stage in stages:

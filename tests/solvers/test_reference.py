@@ -349,12 +349,12 @@ def test_a_long_parameter_takes_linear_memory():
 def test_an_answer_that_is_only_close_is_not_a_reference(monkeypatch):
     solve_scaled = Workspace.solve_scaled
 
-    def stalling(*arguments):
-        answer = solve_scaled(*arguments)
-        return answer._replace(u=answer.u * (1 + 1e-5))
+    def stalling(self, *arguments):
+        answer = solve_scaled(self, *arguments)
+        return answer._replace(u=answer.u + 1e-5 / self._scaler.of_u)
 
     monkeypatch.setattr(Workspace, "solve_scaled", stalling)
-    with pytest.raises(StepError, match="short of convergence"):
+    with pytest.raises(StepError, match="short of convergence|passes the check"):
         Reference(projection()).solve([C])
 
 

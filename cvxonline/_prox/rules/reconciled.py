@@ -10,13 +10,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._graph.formula import Formula, Quantity, apply, defer
-from cvxonline._graph.rounding import (
-    allowance,
-    row_thresholds,
-    uncrossed,
-    zero_rounding,
-    zero_thresholds,
-)
+from cvxonline._graph.rounding import Scales, allowance, bound_scales, uncrossed
 from cvxonline._prox.kernels.affine import AffineSet
 from cvxonline._prox.kernels.budget import Budget
 from cvxonline._prox.kernels.norms import CutBall, row_lengths
@@ -35,7 +29,7 @@ class _Uncrossed(Limits):
 
     def at(self, targets: Array) -> Quantity:
         lower, upper = (limits.at(targets) for limits in self._pair)
-        sides = _sides(lower, upper, _zeros(self._h, targets))
+        sides = _sides(lower, upper, _scales(self._h, targets))
         return apply(lambda *given: uncrossed(*given)[self._side], *sides)
 
 
@@ -53,9 +47,11 @@ def budget(
 ) -> Formula:
     part, flat = h.entrywise, columns.ravel()
     within = None if part.idle[flat].all() else box(h, columns)
-    zeros = _zeros(h, columns)
-    rooms = _sides(part.lower.at(flat), part.upper.at(flat), apply(np.ravel, zeros))[2:]
-    sides = _sides(low, high, apply(_row_zeros, normal, zeros))
+    scales = _scales(h, flat)
+    rooms = _sides(part.lower.at(flat), part.upper.at(flat), scales)[2:]
+    sides = _sides(
+        low, high, apply(_row_scales, apply(np.broadcast_to, normal, columns.shape), scales)
+    )
     return defer(_reaching_budget, within, *rooms, normal, *sides)
 
 
@@ -82,21 +78,21 @@ def cut_ball(given: Quantity, lower: Quantity, upper: Quantity) -> Formula:
     return defer(build, radius(given, None), allowance(given), *_sides(lower, upper))
 
 
-def _zeros(h: Partition, columns: Array) -> Quantity:
-    """Return the size below which a limit on each of these columns is a rounded zero."""
+def _scales(h: Partition, columns: Array) -> Quantity:
     every = np.arange(len(h.variables))
     limits = h.entrywise.lower.at(every), h.entrywise.upper.at(every)
-    return apply(lambda *sides: zero_thresholds(h.variables, *sides)[columns], *limits)
+    return apply(lambda *sides: bound_scales(h.variables, every, *sides).at(columns), *limits)
 
 
-def _row_zeros(normal: Array, zeros: Array) -> Array:
-    rows, normal = np.indices(zeros.shape)[0], np.broadcast_to(normal, zeros.shape)
-    return row_thresholds(rows, normal, zeros, len(zeros))
+def _row_scales(normal: Array, scales: Scales) -> Scales:
+    height = len(normal)
+    return scales.of_rows(np.arange(height).repeat(normal.size // height), normal.ravel(), height)
 
 
-def _sides(lower: Quantity, upper: Quantity, zeros: Quantity = 0.0) -> tuple[Quantity, ...]:
+def _sides(lower: Quantity, upper: Quantity, scales: Quantity = None) -> tuple[Quantity, ...]:
     def room(side: Quantity) -> Quantity:
-        return apply(np.add, allowance(side), apply(zero_rounding, side, zeros))
+        rounding = allowance(side)
+        return rounding if scales is None else apply(Scales.room, scales, side, rounding)
 
     below = room(lower)
     return lower, upper, below, below if upper is lower else room(upper)

@@ -37,7 +37,9 @@ class Clarabel:
         sides = self._sides
         b = sides.right_sides(program)
         # Its residuals are shares of the sides.
-        settings = _settings(request._replace(residual=request.residual / max(norm(b)*request.is_careful, 1.0)))
+        settings = _settings(
+            request._replace(residual=request.residual / max(norm(b) * request.is_careful, 1.0))
+        )
         try:
             if kept is None or request.is_careful:
                 P, G = self._P.matrix(program.P), sides.G.matrix(program.A)

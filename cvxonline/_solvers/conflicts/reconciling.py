@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cvxonline._arrays import Array, largest
+from cvxonline._errors import StepError
 from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.rounding import parameter_rounding
 from cvxonline._solvers.certificates import Conflict
@@ -16,11 +17,9 @@ from cvxonline._solvers.conflicts.shifting import Shifted, Shifter, allowances
 from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.units import likely_units
+from cvxonline._solvers.scaling import from_data
 from cvxonline._solvers.workspace import Start, Unconverged
 from cvxonline._tolerances import CONFLICT_MULTIPLIER
-
-_SEARCH = "search for a conflict"  # its key among the setbacks
 
 
 class Reconciler:
@@ -60,6 +59,12 @@ class Reconciler:
             if shifted is None or not (shifted.is_proved or isinstance(failure, Conflict)):
                 raise failure from None
             return _remembering(solve(shifted), conflicts)
+        if solved[3] and goal.cap is None and suits_interior_point(program.structure):
+            # A slight conflict lets a solver come close, and no closer.
+            shifted, found = _at_any_rows(program, allowed(), conflicts)
+            with suppress(StepError):
+                if shifted and shifted.is_proved:
+                    return _remembering(solve(shifted), found)
         return _remembering(solved, conflicts)
 
     def _at_watched_rows(
@@ -87,11 +92,11 @@ def allowances_of(program: Formula, data: Data) -> Formula:
 
 
 def _at_any_rows(
-    program: Program, allowed: Array, conflicts: Conflicts, answer: Array | float = 0.0
+    program: Program, allowed: Array, conflicts: Conflicts
 ) -> tuple[Shifted | None, Conflicts]:
-    units, rows = likely_units(program), np.arange(len(program.lower))
+    units, rows = from_data(program, uses_costs=False).columns, np.arange(len(program.lower))
     shifter = Shifter(program.structure, rows, is_careful=True)
-    shifted = shifter.shifted(program, allowed, units, answer)
+    shifted = shifter.shifted(program, allowed, units)
     return shifted, conflicts.after(program, shifted.rows, units) if shifted else conflicts
 
 

@@ -11,17 +11,18 @@ import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
 from cvxonline._graph.rounding import (
+    Scales,
+    bound_scales,
+    is_exact,
     own_rounding,
-    row_thresholds,
     uncrossed,
-    zero_rounding,
-    zero_thresholds,
+    within,
 )
-from cvxonline._solvers.certificates import Conflict
+from cvxonline._solvers.certificates import Conflict, cancels
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
-from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
+from cvxonline._tolerances import BEST_RESIDUAL, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
 
 _MOST_PASSES = 6
 # A pass that refines a point looks this many times its scale away.
@@ -47,7 +48,6 @@ class _Scaled(NamedTuple):
     sides: Array
     rooms: Array  # the allowances
     size: float  # that the sides force on a point
-    answer: Array  # the size of each entry of a solver's answer, or 0
 
     def outer(self) -> Array:
         return self.sides + _OUTWARD * self.rooms
@@ -64,8 +64,8 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
     """
     structure, linear = program.structure, program.structure.linear
     sides = np.array([program.lower, program.upper])
-    own = own_rounding(sides) + zero_rounding(sides, _zero_thresholds(program))
-    below, above = of_lower + own[0], of_upper + own[1]
+    rounding = np.maximum(own_rounding(sides), [of_lower, of_upper])
+    below, above = _scales(program, rounding.max(axis=0)).room(sides, rounding)
     if not structure.is_polyhedral:
         # A cone's offsets may hold a 1 that CVXPY added, which says nothing of the user's units.
         # The bound on a norm has none, and is of the size of the norm's argument.
@@ -79,15 +79,22 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
     return np.array([below, above])
 
 
-def _zero_thresholds(program: Program) -> Array:
+@np.errstate(all="ignore")
+def _scales(program: Program, rounding: Array) -> Scales:
     """Return those of the rows. The variables' bounds are the rows with one entry."""
-    structure, A, entries = program.structure, program.structure.A, np.abs(program.A)
-    is_bound = (A.counts[A.rows] == 1) & (A.rows < structure.linear) & (entries > 0)
-    with np.errstate(invalid="ignore"):
-        slopes = np.where(is_bound, entries, np.inf)
-        bounds = program.lower[A.rows] / slopes, program.upper[A.rows] / slopes
-    thresholds = zero_thresholds(structure.variables[A.cols], *bounds)
-    return row_thresholds(A.rows, entries, thresholds, A.height)
+    structure, A, variables = program.structure, program.structure.A, program.structure.variables
+    is_linear = (A.rows < structure.linear) & (program.A != 0)
+    ends = np.array([program.lower[A.rows], program.upper[A.rows]]) / program.A
+    ends = np.where(program.A > 0, ends, ends[::-1])
+    is_bound = is_linear & A.is_alone
+    scales = bound_scales(variables, A.cols[is_bound], *ends[:, is_bound])
+    # A row between entries holds a distance, such as a job's length, unless it is a disturbance.
+    is_between = is_linear & ~A.is_alone & np.isfinite(ends)
+    is_between &= (ends[0] != ends[1]) | is_exact(ends)
+    is_between &= np.abs(ends) > np.maximum(1e3 * rounding[A.rows] / abs(program.A), scales.signed_zero[A.cols])
+    lengths = np.where(is_between, np.abs(ends), 0.0).max(axis=0, initial=0.0)
+    scales = within(scales, largest_by(variables[A.cols], lengths, variables.max() + 1)[variables])
+    return scales.at(A.cols).of_rows(A.rows, program.A, A.height)
 
 
 class Shifter:
@@ -100,13 +107,11 @@ class Shifter:
         self._dependencies: tuple[Array, Array | None] | None = None
 
     @np.errstate(all="ignore")
-    def shifted(
-        self, program: Program, allowed: Array, units: Array, answer: Array | float = 0.0
-    ) -> Shifted | None:
+    def shifted(self, program: Program, allowed: Array, units: Array) -> Shifted | None:
         """Return the whole program's new sides, or None if none are needed or none were found.
 
         `units` are the likely sizes of the entries of u. Raise `Conflict` on a proof that the
-        allowances are not enough. A proof must reach as far as any `answer` that a solver gave.
+        allowances are not enough.
         """
         rows, numbers, A = self.rows, self.rows.numbers, self.rows.A
         values = program.A[rows.entries] * units[rows.columns][A.cols]
@@ -119,8 +124,7 @@ class Shifter:
             return None
         start, rooms = met * factors, np.fmax(rooms - np.fmax(np.abs(met - given), 0.0), 0.0)
         forced = np.append(np.clip(0.0, *start)[: rows.linear], start[0, rows.linear :])
-        reached = np.abs(answer / units)[rows.columns]
-        scaled = _Scaled(values, start, rooms * factors, largest(forced), reached)
+        scaled = _Scaled(values, start, rooms * factors, largest(forced))
         found = self._of_equations(scaled) if rows.equality.all() else None
         method = self._of_cones if self._is_conic else self._of_polyhedron
         sides, marked, is_proved = found or method(scaled)
@@ -157,7 +161,7 @@ class Shifter:
         Each other moves the origin to the last point, and works at the scale of what is violated
         there. So the shift has all its digits, and large rows cannot hide small ones.
         """
-        A, (values, sides, rooms, scale, _), is_proved = self.rows.A, scaled, False
+        A, (values, sides, rooms, scale), is_proved = self.rows.A, scaled, False
         u, marked, outer = np.zeros(A.width), np.zeros(A.height, bool), scaled.outer()
         image: Array = np.zeros(A.height)
         floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
@@ -185,7 +189,7 @@ class Shifter:
 
     def _of_cones(self, scaled: _Scaled) -> _Found:
         """A cone cannot be magnified, so a second pass only adds the limits on the slacks."""
-        values, start, rooms, size, _ = scaled
+        values, start, rooms, size = scaled
         for is_first in (True, False) if size else ():
             found = self._solve_elastic(values, start / size, rooms / size, is_first)
             gap, is_proved = self._farkas(scaled, found.y, size * found.u * found.is_solved, size)
@@ -226,7 +230,7 @@ class Shifter:
     def _conic_sides(self, scaled: _Scaled, found: ElasticAnswer) -> Array:
         """Return a conic program's sides, with room for the error of the elastic solve."""
         A, linear, y = self.rows.A, self.rows.linear, found.y
-        values, start, rooms, scale, _ = scaled
+        values, start, rooms, scale = scaled
         image = np.bincount(A.rows, values * (scale * found.u)[A.cols], A.height)
         outer = scaled.outer()
         sides = self._moved_to(image, start, outer, (y != 0) & (np.arange(len(y)) < linear))
@@ -248,17 +252,16 @@ class Shifter:
         By Farkas's lemma, a feasible point has |A' y| @ |u| >= gap. A proof must rule out the
         points around u, which was found at this scale.
         """
-        A, (values, start, rooms, size, answer), is_upper = self.rows.A, scaled, y > 0
+        A, (values, start, rooms, size), is_upper = self.rows.A, scaled, y > 0
         allowed = np.abs(y) @ np.where(is_upper, rooms[1], rooms[0])
         is_upper[self.rows.linear :] = False
         terms = (y * np.where(is_upper, start[1], start[0]))[y != 0]
         gap = -float(terms.sum()) - _NOISE * float(np.abs(terms).sum())
-        slopes = np.abs(np.bincount(A.cols, values * y[A.rows], A.width))
-        far = (np.abs(u) + min(scale / CERTIFICATE**0.5, size)) / CERTIFICATE**0.5
-        left = gap - _REACH * float(slopes @ answer)
-        if left > slopes @ far + allowed:
-            raise Conflict(self.rows.whole, self.rows.numbers[y != 0], np.zeros((2, 1)), np.inf)
-        return gap, left > _REACH * float(slopes @ (np.abs(u) + size))
+        slopes = np.bincount(A.cols, values * y[A.rows], A.width)
+        if cancels(A, values, y, gap + float(slopes @ u) - allowed, scale):
+            rows, none = self.rows.numbers[y != 0], np.zeros((2, 1))
+            raise Conflict(self.rows.whole, rows, none, np.inf)
+        return gap, gap > _REACH * float(np.abs(slopes) @ (np.abs(u) + size))
 
 
 class Equations:

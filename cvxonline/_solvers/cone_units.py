@@ -1,12 +1,11 @@
-"""Estimate the units of a program's variables and constraints from its data.
+"""Estimate the factors that balance the rows of a program's cones.
 
-Each variable, and each constraint or cone, gets one factor, chosen so that every block of data
+Each variable, and each constraint or part of a cone, gets one factor, chosen so that every block of data
 is of order one. The fit is to the logarithms, as in Curtis and Reid's scaling, so the units that
 the user chose drop out. It minimises absolute errors, so that the majority outvotes a huge bound or
 a coefficient that is nearly zero.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,6 @@ from cvxonline._tolerances import ROUNDED_SIDE
 
 # Data whose blocks are all within this many powers of two from 1 are left alone.
 _WELL_SCALED = 7
-# One entry has few data, so its fit counts only this many powers of two from its variable's.
-_OWN_UNIT = 10
 # How much each kind of evidence says about units. A bound may be far away, and the weights in a
 # cost are often tiny on purpose.
 _TRUST_SOLUTION, _TRUST_STRUCTURE, _TRUST_BOUND, _TRUST_COST = 1e3, 1.0, 0.2, 0.03
@@ -28,26 +25,12 @@ _REWEIGHTINGS, _LARGEST_DENSE = 12, 100
 
 
 class _Equations(NamedTuple):
-    """For each block of data: the three unknown logarithms that must cancel its own."""
+    """For each block of data: three unknown logarithms, whose weighted sum must cancel its own."""
 
     unknowns: Array
+    shares: Array  # of the first, against the second
     logs: Array
     trust: Any
-
-
-def column_units(program: Program) -> Array:
-    """Return the likely size of each entry of u."""
-    structure = program.structure
-    blocks = row_blocks(structure, structure.groups[structure.linear :])
-    return fit_units(program, blocks, np.full(len(blocks), -1), None)[0]
-
-
-def entry_units(program: Program) -> Array:
-    """Return the same from a slower fit, in which an entry may have a unit of its own."""
-    structure = replace(program.structure, variables=np.arange(program.structure.width))
-    apart, blocks = program._replace(structure=structure), structure.groups
-    own, shared = fit_units(apart, blocks, np.full(len(blocks), -1), None)[0], column_units(program)
-    return np.where(np.abs(np.log2(own / shared)) > _OWN_UNIT, own, shared)
 
 
 def row_blocks(structure: Structure, cone_labels: Array) -> Array:
@@ -62,10 +45,10 @@ def row_blocks(structure: Structure, cone_labels: Array) -> Array:
     return np.unique(flat, return_inverse=True)[1]
 
 
-def fit_units(
-    program: Program, blocks: Array, second_blocks: Array, solution: Array | None
-) -> tuple[Array, Array]:
-    """Return each column's unit and each row's factor: its block's, times any second block's.
+def row_factors(
+    program: Program, blocks: Array, second_blocks: Array, shares: Array, solution: Array | None
+) -> Array:
+    """Return each row's factor: its block's to the power 2 share, times any second's to the rest.
 
     The unknowns are the logarithms of the variables' units, of the unit of the sides, which is held
     at zero, of the factor on the cost, and of the factors on the blocks of rows.
@@ -77,20 +60,21 @@ def fit_units(
     second_blocks = np.where(second_blocks < 0, one, second_blocks + one + 2)
     count = max(cost, blocks.max(initial=0), second_blocks.max(initial=0)) + 1
 
-    def equations(entries: Array, trust: float, *factors: Any) -> _Equations:
+    def equations(entries: Array, trust: float, *factors: Any, shares: Any = 0.5) -> _Equations:
         shape, kept = (count,) * 3, (entries != 0) & np.isfinite(entries)
         keys, groups = np.unique(np.ravel_multi_index(factors, shape)[kept], return_inverse=True)
         sizes = largest_by(groups, np.abs(entries[kept]), keys.size)
-        return _Equations(np.column_stack(np.unravel_index(keys, shape)), np.log2(sizes), trust)
+        own = largest_by(groups, np.broadcast_to(shares, kept.shape)[kept], keys.size)
+        return _Equations(np.column_stack(np.unravel_index(keys, shape)), own, np.log2(sizes), trust)
 
     is_bound = np.zeros(A.height, bool)
     is_bound[: structure.linear] = ~structure.equality
     sides = _side_sizes(program)
     evidence = [
         equations(
-            program.A, _TRUST_STRUCTURE, blocks[A.rows], second_blocks[A.rows], columns[A.cols]
+            program.A, _TRUST_STRUCTURE, blocks[A.rows], second_blocks[A.rows], columns[A.cols], shares=shares[A.rows]
         ),
-        equations(sides * ~is_bound, _TRUST_STRUCTURE, blocks, second_blocks, one),
+        equations(sides * ~is_bound, _TRUST_STRUCTURE, blocks, second_blocks, one, shares=shares),
         equations(sides * is_bound, _TRUST_BOUND, blocks, second_blocks, one),
         equations(program.q, _TRUST_COST, cost, one, columns),
         equations(program.P, _TRUST_COST, cost, columns[P.rows], columns[P.cols]),
@@ -99,9 +83,9 @@ def fit_units(
         sizes = equations(solution, _TRUST_SOLUTION, one, one, columns)
         evidence.append(sizes._replace(logs=-sizes.logs))
     if all(np.abs(part.logs).max(initial=0.0) <= _WELL_SCALED for part in evidence):
-        return np.ones(A.width), np.ones(A.height)
-    factors = 2.0 ** np.round(_least_absolute_errors(evidence, count, one))
-    return factors[columns], factors[blocks] * factors[second_blocks]
+        return np.ones(A.height)
+    logs = np.round(_least_absolute_errors(evidence, count, one))
+    return 4.0 ** (shares * logs[blocks] + (1 - shares) * logs[second_blocks])
 
 
 def _side_sizes(program: Program) -> Array:
@@ -118,7 +102,9 @@ def _least_absolute_errors(evidence: list[_Equations], count: int, held: int) ->
     targets = -np.concatenate([part.logs for part in evidence])
     trust = np.concatenate([np.full(part.logs.shape, part.trust) for part in evidence])
     places = (np.repeat(np.arange(targets.size), 3), unknowns)
-    system = sp.csr_array(((unknowns != held).astype(float), places), shape=(targets.size, count))
+    shares = np.concatenate([part.shares for part in evidence])
+    entries = np.column_stack((2 * shares, 2 - 2 * shares, np.ones(len(shares)))).ravel()
+    system = sp.csr_array((entries * (unknowns != held), places), shape=(targets.size, count))
     # An unknown that no equation fixes stays at zero.
     ridge, solve = _TRUST_COST * 2.0**-22 * sp.eye_array(count), spsolve
     if count <= _LARGEST_DENSE:
@@ -131,8 +117,3 @@ def _least_absolute_errors(evidence: list[_Equations], count: int, held: int) ->
         if np.allclose(weights, before, rtol=0.1):
             break
     return solution
-
-
-def likely_units(program: Program) -> Array:
-    """Return the likely size of each entry of u, from the constraints alone."""
-    return entry_units(program._replace(P=0 * program.P, q=0 * program.q))
