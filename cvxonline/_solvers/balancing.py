@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._solvers.program import Answer, Pattern, Program
 from cvxonline._solvers.cone_units import row_blocks, row_factors
+from cvxonline._solvers.program import Answer, Pattern, Program
 from cvxonline._solvers.workspace import Unconverged
 
 _ROUNDS = 3
@@ -58,7 +58,12 @@ def _with_balanced_cones(program: Program, solution: Array | None) -> tuple[Prog
     A power cone is like the first, with other exponents.
     """
     structure, cones = program.structure, program.structure.cones
-    sizes, linear, height, heads = cones.sizes, structure.linear, structure.A.height, structure.heads
+    sizes, linear, height, heads = (
+        cones.sizes,
+        structure.linear,
+        structure.A.height,
+        structure.heads,
+    )
     first = len(cones.second_order) + len(cones.semidefinite)
     exponential = heads[first : first + cones.exponential]
     A, powers = structure.A.sparse(program.A).tocsr(), range(first + cones.exponential, len(heads))

@@ -14,7 +14,7 @@ from cvxonline._solvers.program import Program
 from cvxonline._solvers.scaling import SUITABLE, from_data, resized, weighted
 from cvxonline._solvers.workspace import Run, Start, Workspace
 
-_LARGEST_DATA = 1e150
+_LARGEST_DATA, _FURTHEST = 1e150, 1e4
 # An auxiliary may dwarf x harmlessly, and the offset of a cone may merely be generous. So they count
 # for these shares in the size of a solution.
 _AUXILIARY_SHARE, _OFFSET_SHARE = 1e-2, 1e-5
@@ -49,7 +49,7 @@ def capped_run(
         largest(cost[:size]),
         _AUXILIARY_SHARE**2 * largest(cost[size:]),
         largest((nearest * scaling.rows)[:linear]),
-        _OFFSET_SHARE * largest((program.lower * scaling.rows)[linear:]),
+        (_OFFSET_SHARE if is_natural else 1.0) * largest((program.lower * scaling.rows)[linear:]),
     )
     if not extent < _LARGEST_DATA:
         raise StepError("The prox subproblem's data is too large or not finite.")
@@ -58,7 +58,9 @@ def capped_run(
         start = start._replace(answer=None)
     else:
         v = answer.u / columns
-        extent = max(extent, largest(v[:size]), _AUXILIARY_SHARE * largest(v[size:]))
+        reached = max(largest(v[:size]), _AUXILIARY_SHARE * largest(v[size:]))
+        # With no metric to hold it, an answer may drift for as long as the units follow it.
+        extent = max(extent, reached if is_natural else min(reached, _FURTHEST * extent))
     if is_natural:
         scaling = resized(scaling, max(extent, 1 / _LARGEST_DATA))
     else:

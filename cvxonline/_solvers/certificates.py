@@ -60,7 +60,9 @@ def conflict(
         if cancels(A, program.A, kept, gap, 1.0, slack):
             weights = np.abs(kept) * of_sides * [~is_upper, is_upper]
             # A proof has room to spare, which a solver fills with a little of each distant row.
-            parts = sizes / np.append(np.maximum(np.sign(y) * sides, 1.0)[:linear], np.ones(len(y) - linear))
+            parts = sizes / np.append(
+                np.maximum(np.sign(y) * sides, 1.0)[:linear], np.ones(len(y) - linear)
+            )
             return Conflict(structure, np.flatnonzero(parts > _TAKES_PART), weights, gap)
     return None
 

@@ -5,7 +5,6 @@ by a small share of one length, which `length.py` finds. The distance from the o
 rounding, and the objective's value can only narrow a tolerance.
 """
 
-import os
 from math import inf
 
 import numpy as np
@@ -21,6 +20,9 @@ from cvxonline._tolerances import CONVERGED_GAP
 CONVERGED_VIOLATION = 1e-7
 # It may also miss a cone by this share of that cone's own size, which no refinement can shrink.
 _CONE_VIOLATION = 1e-6
+# An answer is clipped to its bounds, and an equality adds up those moves. So beside cones, whose
+# solvers miss bounds too, such a miss counts this many times.
+_CLIPPED = 1e3
 # The forces on each variable balance to the first share of their sizes, plus the second of the
 # steepest slope, since all of a variable's forces may vanish.
 _IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
@@ -83,7 +85,9 @@ class Residuals:
         if self.is_adrift:  # and more the further it has carried the answer
             self.gap += dot(self.imbalances, sizes - entries)
         moved = dot(self.slopes, entries) + self.slope * self.extent / 100
-        self._rounded_gap = ROUNDING * (moved + ROUNDING * self.extent * self.extent * self.curvature)
+        self._rounded_gap = ROUNDING * (
+            moved + ROUNDING * self.extent * self.extent * self.curvature
+        )
 
     def shortfall(self, of_rows: float, length: float, least_share: float) -> tuple[float, float]:
         """Return the worst residual over its tolerance, and the gap's tolerance.
@@ -108,7 +112,6 @@ class Residuals:
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * steepest + (self._blur + _TINY)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
-            self._of_equalities / (CONVERGED_VIOLATION * of_rows * float(os.environ.get('EQ',1e-2)) + 10*rounding + _TINY),
             self.gap / (gap + _TINY),
             largest(self.imbalances / allowed),
         )
@@ -146,19 +149,20 @@ class Residuals:
         self.gap = dot(sizes[:linear], slacks) - dot(
             forces[:linear], np.minimum(slacks, blur[:linear])
         )
-        self.cone_terms = self.cone_gap = 0.0
+        self.cone_terms, self.cone_gap, weights = 0.0, 0.0, 1.0
         if linear < len(y):
             assert answer.slacks is not None
             s, dual = answer.slacks[0, linear:] * of_sides[linear:], y[linear:]
             misses[linear:], below[linear:] = below[linear:] - s, s
             own, rounding = np.abs(s) * structure.is_cone_size, blur[linear:] + ROUNDING * np.abs(s)
             self.cone_terms, self.cone_gap = dot(sizes[linear:], own), abs(dot(dual, s))
-            excess = self.cone_gap + abs(dot(dual, misses[linear:]))
+            excess = self.cone_gap + float(
+                np.abs(np.add.reduceat(dual * misses[linear:], structure.heads - linear)).sum()
+            )
             self.gap += max(excess - dot(forces[linear:], rounding), 0.0)
+            weights = np.where(structure.is_tied_bound, _CLIPPED, 1.0)
             blur[linear:] = structure.by_cone(rounding + _CONE_VIOLATION * own)
-        beyond = np.maximum(np.abs(misses) - blur, 0.0)
-        self.violation = largest(beyond)
-        self._of_equalities = largest(beyond[:linear] * structure.equality)
+        self.violation = largest(np.maximum(np.abs(misses) - blur, 0.0) * weights)
         self.y, self.below, self.above, self.misses, self.slacks = y, below, above, misses, slacks
 
 

@@ -65,14 +65,21 @@ def row_factors(
         keys, groups = np.unique(np.ravel_multi_index(factors, shape)[kept], return_inverse=True)
         sizes = largest_by(groups, np.abs(entries[kept]), keys.size)
         own = largest_by(groups, np.broadcast_to(shares, kept.shape)[kept], keys.size)
-        return _Equations(np.column_stack(np.unravel_index(keys, shape)), own, np.log2(sizes), trust)
+        return _Equations(
+            np.column_stack(np.unravel_index(keys, shape)), own, np.log2(sizes), trust
+        )
 
     is_bound = np.zeros(A.height, bool)
     is_bound[: structure.linear] = ~structure.equality
     sides = _side_sizes(program)
     evidence = [
         equations(
-            program.A, _TRUST_STRUCTURE, blocks[A.rows], second_blocks[A.rows], columns[A.cols], shares=shares[A.rows]
+            program.A,
+            _TRUST_STRUCTURE,
+            blocks[A.rows],
+            second_blocks[A.rows],
+            columns[A.cols],
+            shares=shares[A.rows],
         ),
         equations(sides * ~is_bound, _TRUST_STRUCTURE, blocks, second_blocks, one, shares=shares),
         equations(sides * is_bound, _TRUST_BOUND, blocks, second_blocks, one),

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxonline._arrays import Array, make, scattered
+from cvxonline._arrays import Array, largest, make, scattered
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
 from cvxonline._solvers import choice
@@ -25,6 +25,8 @@ from cvxonline._tolerances import BOUND_CROSSING
 
 # An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
 _NEARLY_CONVERGED = 1e3
+# If the best answer still misses a row by this share of its size, the rows may conflict slightly.
+_DOUBTFUL = 1e-10
 
 
 class SolverState(NamedTuple):
@@ -63,6 +65,8 @@ class Driver:
         ]
         self._counts_factorisations = requested is None and choice.is_slow_to_factor(structure)
         self._summed: tuple[Array | None, Array | None, float] = None, None, 0.0
+        # Whether the last solve missed its goal, and whether it then also missed some row.
+        self.fell_short = self.is_in_doubt = False
         self._uncrossed: tuple[Array | None, Array | None] = None, None
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
@@ -92,6 +96,7 @@ class Driver:
 
     @np.errstate(all="ignore")
     def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
+        self.fell_short = self.is_in_doubt = False
         if program.lower is not self._uncrossed[0] or program.upper is not self._uncrossed[1]:
             program = _without_crossed_sides(program)
             self._uncrossed = program.lower, program.upper
@@ -117,7 +122,7 @@ class Driver:
                 point = cast(Answer, solved[0].start.answer).u
             except Unconverged as error:
                 failure, point = error, error.point
-            if solved and not solved[3]:
+            if solved and not (solved[3] or (goal.accuracy == 0 and self.fell_short)):
                 return solved
             setbacks = after_try(setbacks, "unbalanced", False)
         errors = []
@@ -186,6 +191,10 @@ class _Search:
         shortfall = 0.0 if best.is_accurate else best.verdict.shortfall
         if shortfall > 1:
             best, shortfall = runs.stalled()
+        found, self._driver.fell_short = best.verdict.residuals, not best.is_accurate
+        self._driver.is_in_doubt = (
+            not best.is_accurate and largest(found.misses) > _DOUBTFUL * found.extent
+        )
         if shortfall <= 1:
             return self._ended_with(best, False)
         if shortfall <= _NEARLY_CONVERGED or trials[-1].solver.method == "ADMM":

@@ -11,7 +11,7 @@ from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.program import Claim, Program
-from cvxonline._solvers.scaling import SUITABLE, Scaling, from_data, resized, weighted
+from cvxonline._solvers.scaling import SUITABLE, Scaling, for_answer, from_data, resized, weighted
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
 from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
 
@@ -79,7 +79,10 @@ class Refinement:
             return
         centre, start = best.verdict.residuals.point, self.start_from(best)._replace(solver="")
         size = max(best.verdict.distance, best.verdict.cone_size) or best.scaling.size
-        result = self.run(Run(trial, self._sized(trial, best.scaling, size, centre), centre, start))
+        scaling = self._sized(
+            trial, for_answer(self._program, best.scaling, centre.u), size, centre
+        )
+        result = self.run(Run(trial, scaling, centre, start))
         if isinstance(result, Result) and result is self.best:
             self.best = result._replace(solver=best.solver)
 

@@ -49,7 +49,7 @@ def from_metric(program: Program, x_units: Array) -> Scaling:
     """Scale x as a definite metric does, which is what ADMM and an active-set method work best in."""
     structure = program.structure
     units = _passed_on(program, np.append(x_units, np.zeros(structure.width - structure.size)))
-    return _scaling(program, units, 1.0)
+    return _with_columns(program, units, 1.0)
 
 
 @np.errstate(divide="ignore", over="ignore")
@@ -71,9 +71,10 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     is_shared = (~A.is_alone | (A.rows >= structure.linear)) & (program.A != 0)
     groups, cols = structure.groups[A.rows[is_shared]], A.cols[is_shared]
     entries, weights = np.log2(np.abs(program.A[is_shared])), np.ones(len(cols))
-    for sweep in range(_SWEEPS if len(cols) else 0):
+    # With no cost to start from, no entry can be called small until a plain fit is done.
+    for sweep in range(0 if has_cost.any() else -_SWEEPS, _SWEEPS) if len(cols) else ():
         scaled = entries + logs[cols]
-        if sweep % 2 == 0:
+        if sweep >= 0 and sweep % 2 == 0:
             depths = scaled - _highest(groups, scaled)[groups]
             weights = 2.0 ** (np.maximum(depths - _highest(cols, depths)[cols], -200.0) / 2)
         means = np.bincount(groups, weights * scaled) / (np.bincount(groups, weights) + _SHORTEST)
@@ -87,8 +88,18 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
             if len(found := (costs + logs)[costs > -inf]):
                 logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
     units = 2.0**logs
-    scaling = _scaling(program, units, 1 / (largest(diagonal * units * units) or 1.0))
+    scaling = _with_columns(program, units, 1 / (largest(diagonal * units * units) or 1.0))
     return scaling._replace(steepest=_steepest(program, units, diagonal) or float(_SHORTEST))
+
+
+def for_answer(program: Program, scaling: Scaling, u: Array) -> Scaling:
+    """Give each auxiliary that dwarfs x a unit of its own, as the last digits of a cone need."""
+    sizes = np.abs(u / scaling.columns)
+    size = largest(sizes[: program.structure.size])
+    if not 0 < SUITABLE * size < largest(sizes):
+        return scaling
+    columns = scaling.columns * np.maximum(sizes / size, 1.0)
+    return _with_columns(program, columns, scaling.cost)._replace(steepest=scaling.steepest)
 
 
 def resized(scaling: Scaling, size: float, weight: float = 1.0) -> Scaling:
@@ -213,7 +224,7 @@ def _highest(owners: Array, values: Array) -> Array:
     return found
 
 
-def _scaling(program: Program, columns: Array, cost: float) -> Scaling:
+def _with_columns(program: Program, columns: Array, cost: float) -> Scaling:
     """Give the rows unit length. A cone takes its longest row's factor."""
     structure, A = program.structure, program.structure.A
     lengths = np.bincount(A.rows, (program.A * columns[A.cols]) ** 2, A.height) ** 0.5

@@ -23,6 +23,8 @@ from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
 _AIM = 0.2
+# An interior point whose error is this many times the correction's size has diverged.
+_WILD = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
 
@@ -107,7 +109,11 @@ class Workspace:
         self._last = None if centre else (answer, found, scaler)
         residuals = Residuals(program, answer, scaler, self.matrices)
         verdict = judged(residuals, last, known, goal.is_euclidean)
-        if verdict.shortfall == inf:
+        if verdict.shortfall == inf or (
+            not goal.cap
+            and verdict.error > _WILD * scaling.size
+            and trial.solver.method == "interior point"
+        ):
             return Claim.FAILED
         quality = self._quality(trial, goal, scaler, residuals, verdict.shortfall <= 1)
         return make(Result, (answer, trial.name, scaling, verdict, *quality))

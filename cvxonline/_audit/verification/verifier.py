@@ -11,7 +11,7 @@ from cvxonline._audit.verification.multipliers import Choice, Multipliers
 from cvxonline._audit.verification.restoration import Matrix, Restored, Restorer
 from cvxonline._solvers.adapters.polish import Polish
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import Scaler, Scaling, from_data, weighted
+from cvxonline._solvers.scaling import Scaler, Scaling, for_answer, from_data, weighted
 
 
 class Residuals(NamedTuple):
@@ -42,9 +42,10 @@ class Verifier:
         self, program: Program, answer: Answer, scaling: Scaling | None
     ) -> Iterator[Residuals]:
         """Yield those of the answer, and then of its polish. One with no proof is left out."""
-        structure, scaling, scaler = self.structure, scaling or from_data(program), self._scaler
-        gradient = structure.P.sparse(program.P) @ answer.u + program.q
+        structure, scaler = self.structure, self._scaler
+        scaling = for_answer(program, scaling or from_data(program), answer.u)
         size = largest(answer.u / scaling.columns) or scaling.size
+        gradient = structure.P.sparse(program.P) @ answer.u + program.q
         scaling = weighted(scaling, size, gradient, program.diagonal())
         if scaler is None or not scaler.applies(scaling):
             scaler = self._scaler = Scaler(structure, scaling, scaler)

@@ -59,7 +59,7 @@ class Reconciler:
             if shifted is None or not (shifted.is_proved or isinstance(failure, Conflict)):
                 raise failure from None
             return _remembering(solve(shifted), conflicts)
-        if solved[3] and goal.cap is None and suits_interior_point(program.structure):
+        if driver.is_in_doubt and suits_interior_point(program.structure):
             # A slight conflict lets a solver come close, and no closer.
             shifted, found = _at_any_rows(program, allowed(), conflicts)
             with suppress(StepError):

@@ -91,7 +91,9 @@ def _scales(program: Program, rounding: Array) -> Scales:
     # A row between entries holds a distance, such as a job's length, unless it is a disturbance.
     is_between = is_linear & ~A.is_alone & np.isfinite(ends)
     is_between &= (ends[0] != ends[1]) | is_exact(ends)
-    is_between &= np.abs(ends) > np.maximum(1e3 * rounding[A.rows] / abs(program.A), scales.signed_zero[A.cols])
+    is_between &= np.abs(ends) > np.maximum(
+        1e3 * rounding[A.rows] / abs(program.A), scales.signed_zero[A.cols]
+    )
     lengths = np.where(is_between, np.abs(ends), 0.0).max(axis=0, initial=0.0)
     scales = within(scales, largest_by(variables[A.cols], lengths, variables.max() + 1)[variables])
     return scales.at(A.cols).of_rows(A.rows, program.A, A.height)
@@ -239,9 +241,10 @@ class Shifter:
         nearest[linear:] = sides[0, linear:] + scale * found.in_cones
         error = float(np.abs(y) @ np.abs(image - nearest))
         moves = np.where(y > 0, rooms[1], rooms[0]) * np.sign(y)
-        if (moves * ~self.rows.equality).any():  # moving equalities might make them contradict
+        needed = 2 * (error + BEST_RESIDUAL * scale)
+        if moves * ~self.rows.equality @ y > needed:  # moving equalities might make them contradict
             moves *= ~self.rows.equality
-        moves *= np.nan_to_num(min(2 * error / (moves @ y), 1.0))
+        moves *= np.nan_to_num(min(needed / (moves @ y), 1.0))
         is_whole = self.rows.equality | (np.arange(len(y)) >= linear)
         sides += np.where(is_whole, moves, [np.minimum(moves, 0.0), np.maximum(moves, 0.0)])
         return np.clip(sides, start - rooms[0], start + rooms[1])
