@@ -14,7 +14,7 @@ from cvxonline._solvers.program import Program
 from cvxonline._solvers.scaling import SUITABLE, from_data, resized, weighted
 from cvxonline._solvers.workspace import Run, Start, Workspace
 
-_LARGEST_DATA, _FURTHEST = 1e150, 1e4
+_LARGEST_DATA = 1e150
 # An auxiliary may dwarf x harmlessly, and the offset of a cone may merely be generous. So they count
 # for these shares in the size of a solution.
 _AUXILIARY_SHARE, _OFFSET_SHARE = 1e-2, 1e-5
@@ -54,13 +54,12 @@ def capped_run(
     if not extent < _LARGEST_DATA:
         raise StepError("The prox subproblem's data is too large or not finite.")
     data_size = extent * largest(columns[:size]) * is_natural
-    if answer is None or _STALE_START * start.data_size > data_size:
+    is_lost = start.is_adrift and not is_natural
+    if answer is None or is_lost or _STALE_START * start.data_size > data_size:
         start = start._replace(answer=None)
     else:
         v = answer.u / columns
-        reached = max(largest(v[:size]), _AUXILIARY_SHARE * largest(v[size:]))
-        # With no metric to hold it, an answer may drift for as long as the units follow it.
-        extent = max(extent, reached if is_natural else min(reached, _FURTHEST * extent))
+        extent = max(extent, largest(v[:size]), _AUXILIARY_SHARE * largest(v[size:]))
     if is_natural:
         scaling = resized(scaling, max(extent, 1 / _LARGEST_DATA))
     else:

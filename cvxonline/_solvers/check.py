@@ -20,9 +20,9 @@ from cvxonline._tolerances import CONVERGED_GAP
 CONVERGED_VIOLATION = 1e-7
 # It may also miss a cone by this share of that cone's own size, which no refinement can shrink.
 _CONE_VIOLATION = 1e-6
-# An answer is clipped to its bounds, and an equality adds up those moves. So beside cones, whose
-# solvers miss bounds too, such a miss counts this many times.
-_CLIPPED = 1e3
+# An answer is clipped to its bounds, and an equality adds up those moves. So beside cones, where
+# an interior point misses bounds too, such a miss counts this many times.
+_CLIPPED = 300.0
 # The forces on each variable balance to the first share of their sizes, plus the second of the
 # steepest slope, since all of a variable's forces may vanish.
 _IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
@@ -107,9 +107,10 @@ class Residuals:
         # Where the objective is level, its curvature over the length stands in for its slope.
         is_flat = self.curvatures == 0
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        steepest = self.steepest + (length + rounding / _IMBALANCE) * (self.curvatures + flat)
+        steepest = self.steepest + (length + 40 * rounding / _LEAST_IMBALANCE) * (self.curvatures + flat)
         forces = np.minimum(self._forces, _MOST_FORCE * steepest) + self.slopes
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * steepest + (self._blur + _TINY)
+        allowed += is_flat * largest(self._blur)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
             self.gap / (gap + _TINY),
@@ -160,7 +161,7 @@ class Residuals:
                 np.abs(np.add.reduceat(dual * misses[linear:], structure.heads - linear)).sum()
             )
             self.gap += max(excess - dot(forces[linear:], rounding), 0.0)
-            weights = np.where(structure.is_tied_bound, _CLIPPED, 1.0)
+            weights = np.where(structure.is_tied_bound & (answer.resume is None), _CLIPPED, 1.0)
             blur[linear:] = structure.by_cone(rounding + _CONE_VIOLATION * own)
         self.violation = largest(np.maximum(np.abs(misses) - blur, 0.0) * weights)
         self.y, self.below, self.above, self.misses, self.slacks = y, below, above, misses, slacks

@@ -209,7 +209,8 @@ class _Search:
             result = self._runs.run(run, cap)
         if not isinstance(result, Result):
             return None
-        if result.is_accurate or result.answer.claim == Claim.CAPPED:
+        is_lost = result.verdict.residuals.is_adrift and not self._goal.metric.has_positive_diagonal
+        if result.is_accurate or (result.answer.claim == Claim.CAPPED and not is_lost):
             self._note(trial, True)
             return result
         return None

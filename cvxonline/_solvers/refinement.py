@@ -78,7 +78,7 @@ class Refinement:
             self.turn(trial, False)
             return
         centre, start = best.verdict.residuals.point, self.start_from(best)._replace(solver="")
-        size = max(best.verdict.distance, best.verdict.cone_size) or best.scaling.size
+        size = max(best.verdict.distance, best.verdict.cone_size, best.scaling.size / 2)
         scaling = self._sized(
             trial, for_answer(self._program, best.scaling, centre.u), size, centre
         )

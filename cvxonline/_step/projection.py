@@ -17,6 +17,7 @@ from cvxonline._metric import Metric
 from cvxonline._model.residuals import residual
 from cvxonline._prox.blocks import Prox, SolverBlock
 from cvxonline._solvers.conflicts.reconciling import Reconciler
+from cvxonline._solvers.driver import SolverState
 from cvxonline._solvers.program import Program
 from cvxonline._step import domain
 from cvxonline._step.state import Record
@@ -53,7 +54,7 @@ class Projection:
             away = _FAR * norm(before - x)
         move = domain.defined(plan, tick, move._replace(z=x))
         if self._unmet(move.z, tick.data).size:
-            move = self._refined(tick, move)
+            move = self._refined(tick, move, (*(warm or ()), *move.warm))
         state = state.updated(x=move.z, projection=warm)
         # The projection has an error of its own, so the bound must be found again.
         bound = record.bound if move.z is record.state.x else None
@@ -86,8 +87,11 @@ class Projection:
         moved = response(at, [x, *map(data.get, inputs)], residuals, FEASIBLE_SHARE, False)
         return unmet[residuals[unmet] > moved[unmet]]
 
-    def _refined(self, tick: Tick, move: Move) -> Move:
-        """Project again with the origin at the point, so that large entries hide no violation."""
+    def _refined(self, tick: Tick, move: Move, ends: Sequence[Any]) -> Move:
+        """Project again with the origin at the point, so that large entries hide no violation.
+
+        `ends` are the tick's warm starts, which show whether a solver met a conflict.
+        """
         prox, data, x = self._on_solver, tick.data, move.z
         is_varying = self._plan.model.graph.part(self._excess, lambda s: s.varying).counts() > 0
         if (block := prox.solver_block) is None or not is_varying[self._unmet(x, data)].all():
@@ -107,7 +111,8 @@ class Projection:
         except InfeasibleError as error:
             raise prox.infeasible(block, error) from None
         except StepError:
-            pass
+            if any(isinstance(e, SolverState) and e.shifted_sides is not None for e in ends):
+                raise prox.infeasible(block, InfeasibleError()) from None
         missed = f"the nearest misses by {self._plan.violation(move.z, data):.3g}"
         raise StepError(
             f"No solver found a point as feasible as feasible=True promises ({missed}). "
