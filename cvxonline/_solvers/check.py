@@ -20,9 +20,6 @@ from cvxonline._tolerances import CONVERGED_GAP
 CONVERGED_VIOLATION = 1e-7
 # It may also miss a cone by this share of that cone's own size, which no refinement can shrink.
 _CONE_VIOLATION = 1e-6
-# An answer is clipped to its bounds, and an equality adds up those moves. So beside cones, where
-# an interior point misses bounds too, such a miss counts this many times.
-_CLIPPED = 300.0
 # The forces on each variable balance to the first share of their sizes, plus the second of the
 # steepest slope, since all of a variable's forces may vanish.
 _IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
@@ -82,7 +79,10 @@ class Residuals:
         if self.curvature:  # an imbalance is worth more where there is less curvature
             left = np.maximum(self.imbalances - self._blur, 0.0) * (self.curvatures > 0)
             self.gap += dot(left, np.fmin(left / self.curvatures, self.extent))
-        if self.is_adrift:  # and more the further it has carried the answer
+        if not program.structure.is_polyhedral:  # an epigraph's level may be far from its best
+            first = program.structure.size
+            self.gap += dot(self.imbalances[first:] * (self.curvatures[first:] == 0), entries[first:])
+        if self.is_adrift:  # and so may an answer that has drifted
             self.gap += dot(self.imbalances, sizes - entries)
         moved = dot(self.slopes, entries) + self.slope * self.extent / 100
         self._rounded_gap = ROUNDING * (
@@ -150,7 +150,7 @@ class Residuals:
         self.gap = dot(sizes[:linear], slacks) - dot(
             forces[:linear], np.minimum(slacks, blur[:linear])
         )
-        self.cone_terms, self.cone_gap, weights = 0.0, 0.0, 1.0
+        self.cone_terms = self.cone_gap = 0.0
         if linear < len(y):
             assert answer.slacks is not None
             s, dual = answer.slacks[0, linear:] * of_sides[linear:], y[linear:]
@@ -161,9 +161,8 @@ class Residuals:
                 np.abs(np.add.reduceat(dual * misses[linear:], structure.heads - linear)).sum()
             )
             self.gap += max(excess - dot(forces[linear:], rounding), 0.0)
-            weights = np.where(structure.is_tied_bound & (answer.resume is None), _CLIPPED, 1.0)
             blur[linear:] = structure.by_cone(rounding + _CONE_VIOLATION * own)
-        self.violation = largest(np.maximum(np.abs(misses) - blur, 0.0) * weights)
+        self.violation = largest(np.maximum(np.abs(misses) - blur, 0.0))
         self.y, self.below, self.above, self.misses, self.slacks = y, below, above, misses, slacks
 
 

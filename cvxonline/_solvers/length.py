@@ -5,6 +5,7 @@ other sides can only shorten it, so no idle row widens a tolerance. A first answ
 and so must be right to about its rounding.
 """
 
+from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ import numpy as np
 from cvxonline._arrays import largest
 from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals
 from cvxonline._solvers.matrices import Point
+from cvxonline._solvers.scaling import length_ratio
+from cvxonline._tolerances import CONVERGED_GAP
 
 # With nothing else to go by, the length is this share of the answer, and a tenth of that for rows.
 LEAST_LENGTH = 1e-5
@@ -23,18 +26,24 @@ _MEMORY, _MOST_GROWTH = 0.9, 1e3
 _RESOLUTION = 1e-4
 # An objective near zero narrows the allowed gap, but to no less than this share.
 _LEAST_OBJECTIVE = 1e-4
+# A correction's size is the first multiple of the length to be reached, or the second of the error.
+_PER_LENGTH, _PER_ERROR = 10.0, 1e3
+# Gaps within this factor of each other are alike.
+_ALIKE = 10.0
 
 
 class Verdict(NamedTuple):
     """How an answer stands. Lengths are in the units of the scaling's columns."""
 
     shortfall: float  # at most 1 if it has converged
-    gap: float  # that it was allowed, in the user's units
+    gap: float  # in the user's units
+    allowed_gap: float
     length: float  # that it was judged by
     distance: float  # to the sides that it does not touch
     cone_size: float  # of the cones that bind, which no correction can zoom in on
     reach: float  # the likely size of the next solve's correction
     error: float  # the length that its violation and its gap amount to
+    finer: float  # the size of a correction that would do better
     residuals: Residuals
 
 
@@ -50,26 +59,40 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
     if is_plain:
         entries = found.program.structure.size
         trusted = max(trusted, largest(found.slopes[:entries] / found.curvatures[:entries]))
-    distance = _typical_distance(found)
+    distance = to_sides = _typical_distance(found)
     if found.extent > CONVERGED_VIOLATION * trusted:  # an answer of zero has no size to go by
         distance = min(distance, found.extent)
     length, least = min(trusted, distance), min(least, distance)
-    of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 100)
+    of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 10)
     shortfall, gap = found.shortfall(of_rows, max(length, least), _LEAST_OBJECTIVE)
     # Nothing that a flat direction can stretch may make it grow.
     reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))
     error = max(found.violation, found.gap / (found.slope + found.curvature or 1.0))
-    lengths = size * length, size * distance, size * cones, size * reach, size * error
-    return Verdict(shortfall, gap / found.scaler.of_objective, *lengths, found)
+    in_gap = gap / CONVERGED_GAP / (found.slope + length * found.curvature or 1.0)
+    finer = max(_PER_LENGTH * min(length, in_gap), _PER_ERROR * error, cones)
+    lengths = (size * each for each in (length, to_sides, cones, reach, error, finer))
+    of_objective = found.scaler.of_objective
+    return Verdict(shortfall, found.gap / of_objective, gap / of_objective, *lengths, found)
 
 
-def stalled_shortfall(found: Residuals, distance: float) -> float:
-    """Judge an answer that refinement cannot improve by a distance to the other sides."""
-    distance, most = (
-        distance / found.scaler.scaling.size,
-        _MOST_GROWTH * LEAST_LENGTH * found.extent,
-    )
-    return found.shortfall(min(distance, most / 10), min(distance, most), 0.0)[0]
+def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
+    """Judge an answer that refinement cannot improve by the distance to the other sides.
+
+    A coarse run sees only the distant ones, and a wild run sees its own error. So it is the
+    shortest that any run found whose gap was no worse. An objective of zero has no share to be
+    within, and passes only once such a run has looked closely.
+    """
+    found, distance, finest = verdict.residuals, inf, inf
+    scaling = found.scaler.scaling
+    for other in others:
+        if other.gap <= _ALIKE * max(verdict.gap, verdict.allowed_gap):
+            theirs = other.residuals.scaler.scaling
+            ratio = length_ratio(theirs, scaling) / scaling.size
+            distance = min(distance, ratio * (other.distance or _RESOLUTION * theirs.size))
+            finest = min(finest, ratio * theirs.size)
+    distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.extent)
+    least_share = _LEAST_OBJECTIVE if 10 * finest <= distance else 0.0
+    return found.shortfall(min(distance, most / 10), distance, least_share)[0]
 
 
 def _movement(found: Residuals, last: Point) -> float:

@@ -193,13 +193,9 @@ class Structure:
         return marks[self.linear :]
 
     @cached_property
-    def is_tied_bound(self) -> Array:
-        """Mark the rows that bound an entry of x which is in some equality."""
-        A, marks = self.A, np.zeros(self.A.height, bool)
-        is_equality = np.isin(A.rows, np.flatnonzero(self.equality))
-        is_tied = np.isin(A.cols, A.cols[is_equality & ~A.is_alone]) & (A.cols < self.size)
-        marks[A.rows[is_tied & A.is_alone & ~is_equality & (A.rows < self.linear)]] = True
-        return marks
+    def equality_cells(self) -> Array:
+        """The entries of A that are in an equality."""
+        return np.flatnonzero(np.isin(self.A.rows, np.flatnonzero(self.equality)))
 
     def by_cone(self, values: Array) -> Array:
         """Give each of the cones' rows the largest value in its cone."""

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cvxonline._arrays import Array, axpy, dot_for, make
+from cvxonline._arrays import Array, axpy, dot_for, make, norm
 from cvxonline._errors import StepError
 from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
+from cvxonline._solvers.clipping import Box, clipped, restored
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
@@ -65,7 +66,7 @@ class SolverProx:
     def prox(
         self,
         h: Program,
-        box: tuple[Array | None, Array | None],
+        box: Box,
         centre: Array,
         alpha: float,
         metric: Metric,
@@ -96,16 +97,15 @@ class SolverProx:
             Goal, (metric, accuracy, None if accuracy == 0 else cap, self._is_euclidean, alpha)
         )
         end, iterations, error, capped = driver.solve(program, goal, state or _COLD, fallback)
-        x = end.start.answer.u  # type: ignore[union-attr]
-        if self._has_auxiliaries:
-            x = x[:size]
+        u = end.start.answer.u  # type: ignore[union-attr]
         if end.shifted_sides is not None and box[0] is not None and box[1] is not None:
             # Where bounds cross, the solution lies between them.
             box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
-        x = x.copy() if box[0] is None else np.maximum(x, box[0])
-        if box[1] is not None:
-            np.minimum(x, box[1], out=x)
+        x = clipped(u[:size] if self._has_auxiliaries else u, box)
+        if not (self._structure.is_polyhedral or goal.cap) and (scaling := end.start.scaling):
+            nearest, x = x, restored(program, u, x, box, scaling.size * scaling.columns)
+            error += 0.0 if x is nearest else norm(x - nearest)
         return x, end, iterations, error, capped
 
     def solved_program(

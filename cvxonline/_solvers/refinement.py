@@ -11,14 +11,12 @@ from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.program import Claim, Program
-from cvxonline._solvers.scaling import SUITABLE, Scaling, for_answer, from_data, resized, weighted
+from cvxonline._solvers.scaling import SUITABLE, Scaling, for_answer, from_data, length_ratio, resized, weighted
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
 from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
 
 _MOST_RUNS = 6
-# A correction's size is the first multiple of the length to be reached, or the second of the error.
-_PER_LENGTH, _PER_ERROR = 10.0, 1e3
-# It shrinks by at most this factor a run, since an error in x is about the root of the gap.
+# A correction's size shrinks by at most this factor a run, since an error in x is about the root of the gap.
 _MOST_ZOOM = 1e4
 
 
@@ -69,7 +67,7 @@ class Refinement:
                 is_careful, self.needed_care = True, not count
                 if method == "interior point":  # its units may be the metric's, or out of date
                     old, scaling = scaling, from_data(self._program, not self._goal.is_euclidean)
-                    size *= _ratio(old, scaling)
+                    size *= length_ratio(old, scaling)
         return found
 
     def finish(self, trial: Trial) -> None:
@@ -78,7 +76,8 @@ class Refinement:
             self.turn(trial, False)
             return
         centre, start = best.verdict.residuals.point, self.start_from(best)._replace(solver="")
-        size = max(best.verdict.distance, best.verdict.cone_size, best.scaling.size / 2)
+        distance = min(best.verdict.distance, best.verdict.residuals.extent * best.scaling.size)
+        size = max(distance, best.verdict.cone_size, best.scaling.size / 2)
         scaling = self._sized(
             trial, for_answer(self._program, best.scaling, centre.u), size, centre
         )
@@ -88,7 +87,7 @@ class Refinement:
 
     def run(self, run: Run, cap: int | None = None) -> Result | int:
         old, goal = self._start.scaling, self._goal
-        known = self._start.length * _ratio(old, run.scaling) if old else 0.0
+        known = self._start.length * length_ratio(old, run.scaling) if old else 0.0
         goal = goal if goal.cap == cap else goal._replace(cap=cap)
         result = self._workspace.run(run, self._program, goal, self._last, known)
         if isinstance(result, Result):
@@ -98,21 +97,17 @@ class Refinement:
         return result
 
     def stalled(self) -> tuple[Result, float]:
-        """Return the best answer by the shortest distance that any run found, and its shortfall.
-
-        A coarse run sees only the distant sides, so one run alone does not count.
-        """
+        """Return the best answer by the wider rule for a stall, and its shortfall."""
         assert self.best is not None
         results, ranked = self._results, [(self.best, self.best.verdict.shortfall)]
-        for result in results if len(results) > 1 and ranked[0][1] > 1 else ():
-            distances = [r.verdict.distance * _ratio(r.scaling, result.scaling) for r in results]
-            distance = min(filter(None, distances), default=0.0)
-            ranked.append((result, stalled_shortfall(result.verdict.residuals, distance)))
+        if len(results) > 1 and ranked[0][1] > 1:
+            verdicts = [result.verdict for result in results]
+            ranked += [(result, stalled_shortfall(result.verdict, verdicts)) for result in results]
         return min(ranked, key=lambda pair: pair[1])
 
     def start_from(self, result: Result, data_size: float = 0.0) -> Start:
         answer, solver, scaling, verdict, *_ = result
-        fields = data_size, self._goal.alpha, verdict.gap, verdict.length, verdict.reach
+        fields = data_size, self._goal.alpha, verdict.allowed_gap, verdict.length, verdict.reach
         marks = verdict.residuals.is_adrift, verdict.shortfall > 1
         return make(Start, (answer, solver, scaling, *fields, *marks))
 
@@ -122,7 +117,9 @@ class Refinement:
             return True
         if result.answer.claim == Claim.CAPPED and trial.solver.method != "interior point":
             return True  # it has had the iterations that it is worth
-        return bool(before and 10 * shortfall > before.verdict.shortfall and self.stalled()[1] <= 1)
+        if before is None or 10 * shortfall <= before.verdict.shortfall:
+            return False
+        return 10 * result.verdict.gap >= before.verdict.gap and self.stalled()[1] <= 1
 
     def _scaling(self, trial: Trial) -> Scaling:
         """Keep the last while it suits. A proof of a conflict needs one that is free of units."""
@@ -145,7 +142,7 @@ class Refinement:
             is_near = scaling.size / SUITABLE < size < scaling.size * SUITABLE
             return scaling.size / 2 if scaling is old and is_near else size
         if centre and self._last and old and reach:
-            return max(_ratio(old, scaling) * reach, _violation(self._program, scaling, centre))
+            return max(length_ratio(old, scaling) * reach, _violation(self._program, scaling, centre))
         return self._size_at(scaling, centre)
 
     def _size_at(self, scaling: Scaling, centre: Point | None) -> float:
@@ -177,9 +174,8 @@ class Refinement:
 def _next_size(result: Result, centre: Point | None) -> float:
     _, _, scaling, verdict, *_ = result
     moved = largest((result.answer.u - (centre.u if centre else 0.0)) / scaling.columns)
-    wanted = max(_PER_LENGTH * verdict.length, _PER_ERROR * verdict.error, verdict.cone_size)
     least = scaling.size * min(1 / _MOST_ZOOM, 100 * verdict.residuals.extent or 1.0)
-    return max(min(wanted, max(scaling.size, moved)), least)
+    return max(min(verdict.finer, max(scaling.size, moved)), least)
 
 
 def _better(old: Result | None, new: Result) -> Result:
@@ -193,10 +189,3 @@ def _rank(result: Result) -> tuple[bool, float, float]:
 def _violation(program: Program, scaling: Scaling, centre: Point) -> float:
     misses = np.maximum(np.maximum(program.lower - centre.rows, centre.rows - program.upper), 0.0)
     return largest((misses * scaling.rows)[: program.structure.linear])
-
-
-def _ratio(old: Scaling, new: Scaling) -> float:
-    """Return the factor that turns a length in one scaling's units into one in the other's."""
-    if old.columns is new.columns:
-        return 1.0
-    return float(np.exp(np.log(old.columns / new.columns).mean()))

@@ -13,7 +13,9 @@ from cvxonline._arrays import Array, largest, largest_by, make
 from cvxonline._declarations import Nonnegative, Positive, PositiveArray
 from cvxonline._solvers.program import Answer, Program, Structure
 
-_DEEPEST_NESTING, _SWEEPS = 12, 6
+_DEEPEST_NESTING = 12
+# Sweeps of the fit, and those that come first where no cost gives it a start.
+_SWEEPS, _FIRST_SWEEPS = 2, 6
 # In the fit, a variable's cost counts for this share of one entry of A.
 _COST_WEIGHT = 1.0
 # No variable's cost is more than this many powers of two above the median.
@@ -72,7 +74,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     groups, cols = structure.groups[A.rows[is_shared]], A.cols[is_shared]
     entries, weights = np.log2(np.abs(program.A[is_shared])), np.ones(len(cols))
     # With no cost to start from, no entry can be called small until a plain fit is done.
-    for sweep in range(0 if has_cost.any() else -_SWEEPS, _SWEEPS) if len(cols) else ():
+    for sweep in range(0 if has_cost.any() else -_FIRST_SWEEPS, _SWEEPS) if len(cols) else ():
         scaled = entries + logs[cols]
         if sweep >= 0 and sweep % 2 == 0:
             depths = scaled - _highest(groups, scaled)[groups]
@@ -118,6 +120,13 @@ def weighted(scaling: Scaling, size: float, gradient: Array, diagonal: Array) ->
     slope = scaling.cost * largest((np.abs(gradient) / size + diagonal * columns) * columns)
     weight = ldexp(1.0, -4 * ((frexp(slope)[1] + 1) // 4)) if 1e-300 < slope < 1e300 else 1.0
     return resized(scaling, size / 2, weight)
+
+
+def length_ratio(old: Scaling, new: Scaling) -> float:
+    """Return the factor that turns a length in one scaling's units into one in the other's."""
+    if old.columns is new.columns:
+        return 1.0
+    return float(np.exp(np.log(old.columns / new.columns).mean()))
 
 
 def suits(scaling: Scaling, program: Program) -> bool:

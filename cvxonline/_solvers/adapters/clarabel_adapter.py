@@ -12,6 +12,8 @@ from cvxonline._solvers.program import Answer, Claim, Program, Request, Structur
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, CERTIFICATE_AIM
 
 _MOST_ITERATIONS = 200
+# Asked for less, it takes a rise in a residual's rounding for divergence, and stops with a wide gap.
+_LEAST_RESIDUAL = 1e-12
 _CLAIMS = {
     "MaxIterations": Claim.CAPPED,
     "PrimalInfeasible": Claim.INFEASIBLE,
@@ -93,7 +95,8 @@ def _settings(request: Request) -> Any:
     settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = (
         BEST_RESIDUAL / 100
     )
-    settings.tol_feas, settings.tol_gap_abs, settings.tol_gap_rel = request.residual, request.gap, 0
+    settings.tol_feas = max(request.residual, _LEAST_RESIDUAL)
+    settings.tol_gap_abs, settings.tol_gap_rel = request.gap, 0
     settings.tol_infeas_rel, settings.reduced_tol_infeas_rel = CERTIFICATE_AIM, CERTIFICATE
     return settings
 
