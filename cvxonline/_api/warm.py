@@ -34,7 +34,6 @@ from cvxonline._model.solve_results import (
     plain_solve,
     record_statistics,
 )
-from cvxonline._tolerances import AUTO_DISTANCE
 
 # It lives on the problem, so the two are collected together.
 _ATTRIBUTE = "_cvxonline_warm"
@@ -218,8 +217,8 @@ def _status(step: Step, time_limit: Any) -> str:
         return cp.OPTIMAL
     if time_limit is not None:
         return cp.USER_LIMIT
-    if step.error_bound <= AUTO_DISTANCE * norm(step._x):  # so the caller's tol is out of reach
-        return cp.OPTIMAL_INACCURATE
+    if step.error_bound <= step._auditor.auto_distance(step._record):
+        return cp.OPTIMAL_INACCURATE  # the caller's tol is out of reach
     raise StepError("It ended short of its tolerance.")
 
 

@@ -16,7 +16,6 @@ from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
 from cvxonline._tolerances import (
-    AUTO_DISTANCE,
     NEGLIGIBLE_ERROR,
     NEGLIGIBLE_PROX_ERROR,
     SUBGRADIENT_PROBE,
@@ -46,14 +45,17 @@ class Auditor:
     def error_bound(self, record: Record) -> float:
         return self._bound.of(record)
 
+    def auto_distance(self, record: Record) -> float:
+        return self._bound.auto_distance(record)
+
     def meets_tol(self, record: Record, error_bound: Callable[[], float]) -> bool:
         """Say whether a tick that ended by itself is as accurate as `tol` asks, if that is set."""
-        options, auto = self.plan.options, AUTO_DISTANCE * norm(record.state.x)
+        options = self.plan.options
         # Under a margin or with readings, the steps converge to a point beside the minimiser.
         is_beside = bool(options.margin) or record.tick.measured is not record.tick.data
         if options.tol is None or (options.distance is None and not is_beside):
             return True
-        tol = options.distance or auto
+        tol = options.distance or self.auto_distance(record)
         return error_bound() <= tol or not (is_beside or self._bound.modulus(record.tick))
 
     def prox_error(self, tick: Tick, move: Move) -> float:

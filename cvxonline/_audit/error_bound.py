@@ -21,6 +21,7 @@ from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.spectrum import assemble, is_affordable
 from cvxonline._step import domain
 from cvxonline._step.certificate import certify
+from cvxonline._step.length import own_length
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient
 from cvxonline._step.stages import Stage, proving_stages
 from cvxonline._step.state import Record, State
@@ -50,7 +51,7 @@ class ErrorBound:
 
     def of(self, record: Record) -> float:
         plan, x, options = self._plan, record.state.x, self._plan.options
-        goal = self._goal(x)
+        goal = options.distance or (self.auto_distance(record) if options.tol else 0.0)
         tick = Tick(record.tick.k, record.tick.data, {})  # with no readings
         tick.metric, best = plan.identity, inf
         if record.bound is not None:
@@ -60,8 +61,8 @@ class ErrorBound:
         if not domain.is_inside(plan, tick, x):
             return inf
         mu, L = plan.constants(tick.data)
-        enough = min(NEGLIGIBLE_BOUND * norm(x), options.distance or inf)
-        for proofs in self._searches(tick, record, modulus, mu, L):
+        enough = min(NEGLIGIBLE_BOUND * norm(x), goal or inf)
+        for proofs in self._searches(tick, record, goal, modulus, mu, L):
             with suppress(Error):  # such as an infeasible tick that a capped solver could not see
                 for z, left in proofs:
                     gone = norm(z - x)
@@ -91,13 +92,18 @@ class ErrorBound:
                 break
         return best if len(move.prox.blocks) == 1 else hypot(best, move.error)
 
-    def _goal(self, x: Array) -> float:
-        """Return the bound that the tick aimed for, or 0."""
-        options = self._plan.options
-        return options.distance or (AUTO_DISTANCE * norm(x) if options.tol else 0.0)
+    def auto_distance(self, record: Record) -> float:
+        """Return the distance that `tol="auto"` stands for at the end of a tick."""
+        plan, (tick, state, *_) = self._plan, record
+        if plan.options.has_black_box:
+            return 0.0
+        length = own_length(plan, tick, state.x, *plan.constants(tick.data))
+        if plan.g.has_affine_terms and state.length:
+            length = min(length, state.length)
+        return AUTO_DISTANCE * length
 
     def _searches(
-        self, tick: Tick, record: Record, modulus: Modulus, mu: float, L: float
+        self, tick: Tick, record: Record, goal: float, modulus: Modulus, mu: float, L: float
     ) -> Iterator[Iterator[Proof]]:
         options, last, move = self._plan.options, record.state, record.moves[-1]
         # These options solve another problem, or move the point after the step.
@@ -114,7 +120,7 @@ class ErrorBound:
             yield self._by_gradients(tick, start, method, _FEW_STEPS, modulus, L)
         stages = self._stages if self._is_solvable(tick) else []
         for stage in stages:
-            yield self._by_hessian(tick, start, stage, modulus, L)
+            yield self._by_hessian(tick, start, stage, goal, modulus, L)
         if not stages:
             curvature = stepper.plan.g.curvature
             method = Accelerated(stepper, Derived(stepper, curvature, 1.0, True), curvature)
@@ -139,11 +145,10 @@ class ErrorBound:
                 return
 
     def _by_hessian(
-        self, tick: Tick, state: State, stage: Stage, modulus: Modulus, L: float
+        self, tick: Tick, state: State, stage: Stage, goal: float, modulus: Modulus, L: float
     ) -> Iterator[Proof]:
         x, before = state.x, inf
         if stage.is_direct:
-            goal = self._goal(x)
             for accuracy in (*(goal * s for s in _SIDE_ACCURACIES), 0.0) if goal else (inf, 0.0):
                 state, move = stage.method.step(tick, state, accuracy)
                 yield from self._proofs(tick, move, modulus, L)

@@ -247,9 +247,12 @@ class _Search:
         runs, (quick, slow) = self._runs, choice.finishing(self._program.structure)
         for trial in (quick, slow) if runs.best else (slow,):
             shortfall = runs.stalled()[1] if runs.best else inf
-            is_wanted = trial is quick or shortfall > 1
-            is_due = is_wanted and not is_waiting(self._state.setbacks, trial.name)
-            if not (is_due or shortfall > _NEARLY_CONVERGED or self._goal.accuracy == 0):
+            is_due = not is_waiting(self._state.setbacks, trial.name)
+            if trial is quick:
+                is_due = is_due or self._goal.wants_best
+            else:
+                is_due = (is_due and shortfall > 1) or self._goal.accuracy == 0
+            if not (is_due or shortfall > _NEARLY_CONVERGED):
                 continue
             try:
                 runs.finish(trial)

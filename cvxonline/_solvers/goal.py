@@ -98,6 +98,13 @@ class Goal(NamedTuple):
         """Return the goal for a program that is no prox, on this many entries of x."""
         return Goal(Metric(size, np.zeros(size)), accuracy, None, False)
 
+    @property
+    def wants_best(self) -> bool:
+        """A polish is slow to converge in a Hessian's metric, so there too a solver does its best."""
+        if self.accuracy is None and not self.is_euclidean:
+            return self.metric.definiteness > 0
+        return self.accuracy == 0
+
     def is_met(
         self, is_converged: bool, distances: list[float], by: Sensitivity, size: float
     ) -> bool:
@@ -130,8 +137,7 @@ class Goal(NamedTuple):
         self, by: Sensitivity, residual: float, gap: float, extent: float, weight: float
     ) -> tuple[float, float]:
         """Return the residual and the gap at which to stop, given those that convergence takes."""
-        # A polish is slow to converge in a Hessian's metric, so there the solver does its best.
-        if self.accuracy == 0 or (self.accuracy is None and by.is_proved and not self.is_euclidean):
+        if self.wants_best:
             return min(residual, BEST_RESIDUAL * extent), BEST_RESIDUAL
         if self.accuracy is None and self.is_euclidean:
             default = DEFAULT_RESIDUAL * extent

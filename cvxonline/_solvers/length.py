@@ -109,12 +109,13 @@ def _movement(found: Residuals, last: Point) -> float:
 def _typical_distance(found: Residuals) -> float:
     """Return the median distance to a side, a cone's tip or a free minimum, or else 0."""
     structure, below = found.program.structure, found.below
-    if not structure.is_polyhedral:
-        below = np.abs(below)
-        below[structure.linear :] *= structure.is_cone_size
-    distances = np.concatenate((below, found.above, found.slopes / found.curvatures))
-    distances = distances[(distances > _RESOLUTION) & (distances < inf)]
-    if not (count := len(distances)):
+    distances = np.abs(np.concatenate((below, found.above, found.slopes / found.curvatures)))
+    counts = (distances > _RESOLUTION) & (distances < inf)
+    if not structure.is_polyhedral:  # a cone's other rows may be in any units
+        sized = counts.copy()
+        sized[structure.linear : len(below)] &= structure.is_cone_size
+        counts = sized if sized.any() else counts
+    if not (count := len(distances := distances[counts])):
         return 0.0
     distances.partition(count // 2)
     return float(distances[count // 2])

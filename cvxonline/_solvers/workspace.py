@@ -87,6 +87,8 @@ class Workspace:
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
+        # An active-set method's answer that only the full check could accept.
+        self._unchecked: tuple[Program, Scaler, Answer] | None = None
 
     def run(
         self, run: Run, program: Program, goal: Goal, last: Point | None, known: float
@@ -98,8 +100,12 @@ class Workspace:
         trial, scaling, centre, _, _ = run
         scaler = self._scaler_for(scaling)
         scaled = scaler.program(centred(program, centre) if centre else program)
-        warm = self._warm_start(run, goal, scaler)
-        found = self.solve_scaled(trial, scaled, warm, self._request(run, goal, scaler, warm))
+        unchecked, self._unchecked = self._unchecked, None
+        if unchecked and unchecked[0] is program and unchecked[1] is scaler and not centre:
+            found = unchecked[2]
+        else:
+            warm = self._warm_start(run, goal, scaler)
+            found = self.solve_scaled(trial, scaled, warm, self._request(run, goal, scaler, warm))
         if found.claim > Claim.CAPPED:
             self._require_unproved(run, program, scaled, found, goal, scaler)
             return found.claim
@@ -135,6 +141,7 @@ class Workspace:
         point = matrices.point(program, answer.u)
         reach = start.reach / scaling.size
         if (residual := rounded_residual(program, point, answer.y, scaler, matrices, reach)) == inf:
+            self._unchecked = program, scaler, found
             return None
         self._last = answer, found, scaler
         if goal.accuracy and not goal.is_euclidean:  # so a Hessian's eigenvalues are not needed
