@@ -12,7 +12,6 @@ from cvxonline._api.first_solve import solve_small_qp
 from cvxonline._api.online import OTHER_MODES
 from cvxonline._api.results import Step
 from cvxonline._api.tracker import SolvingTracker, Tracker
-from cvxonline._arrays import norm
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._compiler.options import parse
 from cvxonline._errors import (

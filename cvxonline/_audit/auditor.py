@@ -15,12 +15,15 @@ from cvxonline._step import domain
 from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import (
-    NEGLIGIBLE_ERROR,
-    NEGLIGIBLE_PROX_ERROR,
-    SUBGRADIENT_PROBE,
-    SUBGRADIENT_SLACK,
-)
+
+# A verified error below this share of the point is reported as zero.
+_NEGLIGIBLE_ERROR = 1e-13
+# A converged prox's own error is reported as it is below this share of the point.
+_NEGLIGIBLE_PROX_ERROR = 1e-9
+# A prox with this share of the step size shows a subgradient of h.
+_SUBGRADIENT_PROBE = 1e-5
+# It crossed no kink if it predicts h to this share.
+_SUBGRADIENT_SLACK = 1e-9
 
 
 class MoveErrors(NamedTuple):
@@ -64,8 +67,8 @@ class Auditor:
         is_moved = options.margin or (options.feasible and move.error)
         if not (is_moved or move.capped) or (not is_moved and move.prox.solver_block is None):
             error = self._bound.prox_error(tick, move)
-            if error < (NEGLIGIBLE_PROX_ERROR * size if move.prox.solver_block else inf):
-                return error if error > NEGLIGIBLE_ERROR * min(size, norm(move.z)) else 0.0
+            if error < (_NEGLIGIBLE_PROX_ERROR * size if move.prox.solver_block else inf):
+                return error if error > _NEGLIGIBLE_ERROR * min(size, norm(move.z)) else 0.0
         try:
             exact = domain.finished(tick, move, self._true_prox(move.prox))
         except Error:
@@ -107,7 +110,7 @@ class Auditor:
         if not plan.h_terms:
             return norm(gradient)
         # A very short prox step from x shows a subgradient of h there, unless it crosses a kink.
-        length, prox = SUBGRADIENT_PROBE * move.alpha, plan.exact.prox
+        length, prox = _SUBGRADIENT_PROBE * move.alpha, plan.exact.prox
         try:
             outcome = prox.apply(x, length, plan.identity, tick.data, None, None, 0.0)
         except Error:
@@ -115,7 +118,7 @@ class Auditor:
         nearby, _, _, error, _ = outcome
         subgradient, value = (x - nearby) / length, plan.h_value(x, tick.data)
         slack = value - plan.h_value(nearby, tick.data) - subgradient @ (x - nearby)
-        if not slack <= SUBGRADIENT_SLACK * (abs(value) + float(abs(subgradient) @ abs(x)) / 1000):
+        if not slack <= _SUBGRADIENT_SLACK * (abs(value) + float(abs(subgradient) @ abs(x)) / 1000):
             return inf
         return norm(gradient + subgradient) + error / length
 

@@ -29,8 +29,10 @@ from cvxonline._step.step import Move
 from cvxonline._step.step_size import Derived
 from cvxonline._step.stepper import Method, Stepper
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import AUTO_DISTANCE, NEGLIGIBLE_BOUND, STEP_ROUNDING
+from cvxonline._tolerances import AUTO_DISTANCE, STEP_ROUNDING
 
+# No better bound is sought than this share of the iterate's size.
+_NEGLIGIBLE_BOUND = 1e-9
 # The most gradient steps, where a solver can take over and where none can, and Newton steps.
 _FEW_STEPS, _MANY_STEPS, _NEWTON_STEPS = 12, 400, 40
 # Past this L / mu, a few gradient steps prove too little to be worth taking.
@@ -61,7 +63,7 @@ class ErrorBound:
         if not domain.is_inside(plan, tick, x):
             return inf
         mu, L = plan.constants(tick.data)
-        enough = min(NEGLIGIBLE_BOUND * norm(x), goal or inf)
+        enough = min(_NEGLIGIBLE_BOUND * norm(x), goal or inf)
         for proofs in self._searches(tick, record, goal, modulus, mu, L):
             with suppress(Error):  # such as an infeasible tick that a capped solver could not see
                 for z, left in proofs:
@@ -85,7 +87,7 @@ class ErrorBound:
         M, z, best = block.own_part(move.M), move.z[block.columns], inf
         if (modulus := Modulus.of(M)) is None:
             return inf
-        enough = NEGLIGIBLE_BOUND * sqrt(move.squared_size())
+        enough = _NEGLIGIBLE_BOUND * sqrt(move.squared_size())
         for found in self._residuals(tick, move):
             gone, left = norm(found.x - z), modulus.distance(found, M.diagonal)
             if (best := min(best, gone + left)) <= enough or left <= gone / 2:

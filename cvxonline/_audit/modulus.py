@@ -21,8 +21,10 @@ from cvxonline._graph.linear import dense
 from cvxonline._metric import Metric, least_eigenvalue, positive_factor
 from cvxonline._prox.recognition.polyhedron import Polyhedron
 from cvxonline._smooth.spectrum import Gram, assemble, is_affordable, summands
-from cvxonline._tolerances import LEAST_DEFINITENESS, ROUNDING_SPREAD, SUMMAND_ROUNDING
+from cvxonline._tolerances import ROUNDING_SPREAD, SUMMAND_ROUNDING
 
+# A Hessian with a unit diagonal counts as singular if it has an eigenvalue below this.
+_LEAST_DEFINITENESS = 1e-13
 # Up to this L / mu, mu alone says enough.
 _WELL_CONDITIONED = 1e3
 # Matrices are dense up to this order, and a sparse one is factored up to this much work.
@@ -44,7 +46,7 @@ class Modulus(NamedTuple):
     @staticmethod
     def of(H: Metric) -> "Modulus | None":
         """Return None unless H is definite by more than its rounding."""
-        if H.definiteness < LEAST_DEFINITENESS:
+        if H.definiteness < _LEAST_DEFINITENESS:
             return None
         if H.is_diagonal:
             return Modulus(H.least_entry, H.diagonal, lambda b: (b.T / H.diagonal).T)

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import EPSILON, Array
 from cvxonline._graph.formula import Quantity, apply, is_fixed
-from cvxonline._tolerances import COEFFICIENT_CANCELLATION
 
+# A sum of coefficients below this share of the sum of their sizes is zero.
+_COEFFICIENT_CANCELLATION = 2 * EPSILON
 # Past this many partial products, SciPy's product is faster and needs less memory.
 _MOST_PRODUCTS = 100_000
 
@@ -186,7 +187,7 @@ def pile(parts: Sequence[Entries]) -> Entries:
 def _add_cancelling(parts: Array, starts: Array) -> Array:
     """What rounding leaves of 0.1 x + 0.2 x - 0.3 x must be zero, or `<= 0` would constrain x."""
     sums = np.add.reduceat(parts, starts)
-    sums[abs(sums) < COEFFICIENT_CANCELLATION * np.add.reduceat(abs(parts), starts)] = 0
+    sums[abs(sums) < _COEFFICIENT_CANCELLATION * np.add.reduceat(abs(parts), starts)] = 0
     return sums
 
 

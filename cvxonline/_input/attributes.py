@@ -22,15 +22,16 @@ from cvxonline._input.conversion import (
     first_index,
     sparse_entries,
 )
-from cvxonline._tolerances import (
-    DOUBLE_MATRIX_ERROR,
-    INPUT_ROUNDING,
-    INPUT_ROUNDING_FLOOR,
-    INTEGER_ROUNDING_CAP,
-    PSD_TEST_SHIFT,
-    SINGLE_MATRIX_ERROR,
-)
+from cvxonline._tolerances import INPUT_ROUNDING, INPUT_ROUNDING_FLOOR
 
+# Absolute. However large an integer is, an entry may miss it by no more than this.
+_INTEGER_ROUNDING_CAP = 1e-4
+# The error of a computed matrix, as a share of its diagonal, in the tests for symmetry and PSD.
+_DOUBLE_MATRIX_ERROR = 1e-8
+# The same for a matrix that was ever single precision, for each square root of its order.
+_SINGLE_MATRIX_ERROR = 1e-6
+# The test for PSD adds this share of the largest entry to the diagonal, so a zero row passes.
+_PSD_TEST_SHIFT = 1e-12
 Check = Callable[[Array], None]
 
 # Magnitudes from here on stand for "no limit", and say nothing about the scale of the data.
@@ -197,7 +198,7 @@ class Integer:
         if inexact.any():
             with np.errstate(all="ignore"):
                 slack = np.clip(
-                    INPUT_ROUNDING * np.abs(nearest), INPUT_ROUNDING, INTEGER_ROUNDING_CAP
+                    INPUT_ROUNDING * np.abs(nearest), INPUT_ROUNDING, _INTEGER_ROUNDING_CAP
                 )
                 bad = inexact & (np.abs(array - nearest) > slack)
             if bad.any():
@@ -216,8 +217,8 @@ def _is_single(array: Array) -> bool:
 def _precision(array: Array) -> float:
     """The relative error to expect of a computed matrix: more if it was ever single precision."""
     if _is_single(array):
-        return SINGLE_MATRIX_ERROR * math.sqrt(array.shape[-1])
-    return DOUBLE_MATRIX_ERROR
+        return _SINGLE_MATRIX_ERROR * math.sqrt(array.shape[-1])
+    return _DOUBLE_MATRIX_ERROR
 
 
 class Symmetric:
@@ -271,7 +272,7 @@ class Semidefinite:
             # Each diagonal entry is raised in proportion, so that a large one hides no small one.
             shifted = matrix / largest
             diagonal = shifted.diagonal().real
-            np.fill_diagonal(shifted, diagonal * (1 + _precision(matrix)) + PSD_TEST_SHIFT)
+            np.fill_diagonal(shifted, diagonal * (1 + _precision(matrix)) + _PSD_TEST_SHIFT)
             if largest < math.inf and _has_cholesky(shifted):
                 return
         worst = np.linalg.eigvalsh(matrix)[0] if largest < math.inf else -math.inf

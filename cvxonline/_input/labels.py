@@ -13,8 +13,9 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._input.conversion import Refusal, Shape, dense_array
-from cvxonline._tolerances import FRAME_SYMMETRY
 
+# A DataFrame is symmetric if, once aligned, its mirrored entries agree to this share.
+_FRAME_SYMMETRY = 1e-6
 Tags = list[str]
 
 
@@ -68,7 +69,7 @@ class Aligner:
             return True
         aligned = array[:, _order(columns, rows, "column labels")]
         with np.errstate(all="ignore"):
-            return bool(np.allclose(aligned, aligned.conj().T, rtol=FRAME_SYMMETRY, atol=0))
+            return bool(np.allclose(aligned, aligned.conj().T, rtol=_FRAME_SYMMETRY, atol=0))
 
 
 def _order(found: Tags, known: Tags, kind: str) -> list[int]:

@@ -11,12 +11,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import EPSILON, Array
 from cvxonline._model.fields import fields_of, from_fields, nodes_in, substituted
 from cvxonline._model.kinds import UNKNOWN, Tree, is_approximate, kind, standard_class
 from cvxonline._model.versions import lacking
-from cvxonline._tolerances import PERSPECTIVE_SCALE_FLOOR
 
+# Absolute. A perspective's value is taken at a scale of at least this, to avoid 0 / 0.
+_PERSPECTIVE_SCALE_FLOOR = EPSILON
 try:
     from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.affine.wraps import (
@@ -231,7 +232,7 @@ def numeric(atom: Tree, values: Sequence[Any]) -> Any:
     if name == "SuppFuncAtom" or (name == UNKNOWN and not _is_numeric(atom, len(values))):
         return at_values(atom, values).value
     if name == "perspective":
-        scale, f = max(float(np.squeeze(values[0])), PERSPECTIVE_SCALE_FLOOR), atom.f
+        scale, f = max(float(np.squeeze(values[0])), _PERSPECTIVE_SCALE_FLOOR), atom.f
         known = {id(arg): value / scale for arg, value in zip(atom.args[1:], values[1:])}
         for node in bottom_up(f, lambda node: not node.is_constant()):
             if id(node) not in known:

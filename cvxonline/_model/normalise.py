@@ -13,8 +13,9 @@ from cvxonline._model.checks import require_convex_constraint
 from cvxonline._model.internals import Tree, bottom_up, kind, rebuilt
 from cvxonline._model.layout import Layout, describe
 from cvxonline._model.lowering import Lowering
-from cvxonline._tolerances import COMPLEX_PART_ROUNDING
 
+# One part of a complex equation is zero below this share of the equation's largest coefficient.
+_COMPLEX_PART_ROUNDING = 1e-12
 Parts = tuple[Any, Any]
 
 
@@ -55,7 +56,7 @@ class Normaliser:
             np.maximum.at(largest, form.rows, abs(form.values))
         for equality, form, slope in zip(equalities, forms, varying):
             sizes = np.bincount(slope.rows, abs(slope.values), form.height)
-            rounding = slope.where((sizes < COMPLEX_PART_ROUNDING * largest)[slope.rows])
+            rounding = slope.where((sizes < _COMPLEX_PART_ROUNDING * largest)[slope.rows])
             lowering.define(equality.expr, form - rounding)
         return equalities
 

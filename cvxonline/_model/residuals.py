@@ -10,7 +10,9 @@ from cvxonline._graph.graph import Form, Operation
 from cvxonline._model.checks import INEQUALITIES
 from cvxonline._model.internals import Tree, at_values, kind, operands
 from cvxonline._model.lowering import Lowering, indices
-from cvxonline._tolerances import LOG_EIGENVALUE_FLOOR
+
+# Absolute. Eigenvalues are raised to this before the violation of a cone takes their log or root.
+_LOG_EIGENVALUE_FLOOR = 1e-30
 
 
 def excess(lowering: Lowering, constraint: Tree) -> Form:
@@ -103,7 +105,7 @@ def _operator_entropy(constraint: Tree, *flats: Array) -> Array:
 
     def of(function: Callable[[Array], Array], matrix: Array) -> Array:
         values, vectors = np.linalg.eigh(matrix)
-        return vectors * function(np.maximum(values, LOG_EIGENVALUE_FLOOR)) @ vectors.T
+        return vectors * function(np.maximum(values, _LOG_EIGENVALUE_FLOOR)) @ vectors.T
 
     root, inverse = of(np.sqrt, X), of(lambda values: values**-0.5, X)
     return -np.linalg.eigvalsh(Z + root @ of(np.log, inverse @ Y @ inverse) @ root)

@@ -12,8 +12,11 @@ from cvxonline._arrays import Array
 from cvxonline._graph.formula import Data, Formula, Quantity, apply, defer, is_fixed
 from cvxonline._smooth.jacobian import SMALL
 from cvxonline._smooth.spectrum import Gram, Spectrum, assemble, spectrum
-from cvxonline._tolerances import LEAST_PROVABLE_MU, MU_SURPLUS
 
+# A Cholesky factorisation proves no mu below this share of the Hessian's diagonal.
+_LEAST_PROVABLE_MU = 1e-8
+# It tests a mu that is larger by this share, which covers its rounding.
+_MU_SURPLUS = 1e-4
 # Up to this many variables, eigenvalues at every tick cost about as much as backtracking.
 _FEW_VARIABLES = 24
 
@@ -53,10 +56,10 @@ class Curvature:
         For a large dense H that is about ten times cheaper than its eigenvalues.
         """
         matrix = assemble(data[self.lower_grams], self.size)
-        if sp.issparse(matrix) or not mu > LEAST_PROVABLE_MU * matrix.diagonal().max():
+        if sp.issparse(matrix) or not mu > _LEAST_PROVABLE_MU * matrix.diagonal().max():
             return False
         shifted = np.array(matrix, order="F")
-        shifted[np.diag_indices(self.size)] -= mu * (1 + MU_SURPLUS)
+        shifted[np.diag_indices(self.size)] -= mu * (1 + _MU_SURPLUS)
         factor, failed = lapack.dpotrf(shifted, lower=1, clean=0, overwrite_a=1)
         return not failed and bool(factor[-1, -1] > 0)
 

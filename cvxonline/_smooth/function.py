@@ -22,8 +22,9 @@ from cvxonline._smooth.operations import Entrywise, HalfQuadraticForm, is_half_s
 from cvxonline._smooth.scalars import HALF_HUBER, HALF_SQUARE, one_sided
 from cvxonline._smooth.spectrum import Gram, spectrum
 from cvxonline._smooth.terms import Terms
-from cvxonline._tolerances import HESSIAN_DIFFERENCE
 
+# A Hessian with no formula comes from differences over this share of each entry.
+_HESSIAN_DIFFERENCE = 1e-7
 # Returns limits that the constraints put on a form. If asked, only those that never move.
 Enclose = Callable[[Form, bool], tuple[Quantity, Quantity]]
 
@@ -119,7 +120,7 @@ class SmoothPart:
     def _differenced(self, x: Array, data: Data) -> Array:
         here, columns = self.gradient(x, data), np.zeros((self.size, self.size))
         sizes = np.maximum(abs(x), abs(x).max() / 100 or 1.0)
-        for index, length in enumerate(HESSIAN_DIFFERENCE * sizes):
+        for index, length in enumerate(_HESSIAN_DIFFERENCE * sizes):
             for shift in length * np.array([1, -1, 1e-3, -1e-3]):
                 nearby = x.copy()
                 nearby[index] += shift

@@ -12,8 +12,10 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxonline._arrays import Array
 from cvxonline._graph.linear import dense
-from cvxonline._tolerances import EIGENVALUE_ROUNDING, POWER_VECTOR_FLOOR, SUMMAND_ROUNDING
+from cvxonline._tolerances import EIGENVALUE_ROUNDING, SUMMAND_ROUNDING
 
+# This share of its largest entry keeps the vector of the Collatz-Wielandt bound positive.
+_POWER_VECTOR_FLOOR = 1e-9
 # Eigenvalues are computed outright up to these orders, and bounded more cheaply beyond them.
 _LARGEST_SPARSE, _LARGEST_DENSE = 1200, 3000
 _POWER_STEPS = 20
@@ -175,5 +177,5 @@ def _largest(gram: Gram) -> float:
     for _ in range(_POWER_STEPS):
         image = absolute.J.T @ absolute.weighted(absolute.J @ vector)
         bound = min(bound, float((image / vector).max()))
-        vector = image / (image.max() or 1.0) + POWER_VECTOR_FLOOR
+        vector = image / (image.max() or 1.0) + _POWER_VECTOR_FLOOR
     return bound

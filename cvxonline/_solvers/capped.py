@@ -15,8 +15,8 @@ from cvxonline._solvers.scaling import SUITABLE, from_data, resized, weighted
 from cvxonline._solvers.workspace import Run, Start, Workspace
 
 _LARGEST_DATA = 1e150
-# An auxiliary may dwarf x harmlessly, and the offset of a cone may merely be generous. So they count
-# for these shares in the size of a solution.
+# An auxiliary may dwarf x harmlessly, and the offset of a cone may merely be generous. So they
+# count for these shares in the size of a solution.
 _AUXILIARY_SHARE, _OFFSET_SHARE = 1e-2, 1e-5
 # A warm start is dropped once the data shrinks to this share, since ADMM is slow to forget it.
 _STALE_START = 1e-3

@@ -1,8 +1,8 @@
 """The check of a solver's answer: the optimality conditions, on the program as the user stated it.
 
-Up to the rounding of their terms, they are those of `optimality.py`. Beyond it, an answer may be off
-by a small share of one length, which `length.py` finds. The distance from the origin counts only as
-rounding, and the objective's value can only narrow a tolerance.
+Up to the rounding of their terms, they are those of `optimality.py`. Beyond it, an answer may be
+off by a small share of one length, which `length.py` finds. The distance from the origin counts
+only as rounding, and the objective's value can only narrow a tolerance.
 """
 
 from math import inf
@@ -81,7 +81,9 @@ class Residuals:
             self.gap += dot(left, np.fmin(left / self.curvatures, self.extent))
         if not program.structure.is_polyhedral:  # an epigraph's level may be far from its best
             first = program.structure.size
-            self.gap += dot(self.imbalances[first:] * (self.curvatures[first:] == 0), entries[first:])
+            self.gap += dot(
+                self.imbalances[first:] * (self.curvatures[first:] == 0), entries[first:]
+            )
         if self.is_adrift:  # and so may an answer that has drifted
             self.gap += dot(self.imbalances, sizes - entries)
         moved = dot(self.slopes, entries) + self.slope * self.extent / 100
@@ -107,7 +109,9 @@ class Residuals:
         # Where the objective is level, its curvature over the length stands in for its slope.
         is_flat = self.curvatures == 0
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        steepest = self.steepest + (length + 40 * rounding / _LEAST_IMBALANCE) * (self.curvatures + flat)
+        steepest = self.steepest + (length + 40 * rounding / _LEAST_IMBALANCE) * (
+            self.curvatures + flat
+        )
         forces = np.minimum(self._forces, _MOST_FORCE * steepest) + self.slopes
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * steepest + (self._blur + _TINY)
         allowed += is_flat * largest(self._blur)

@@ -1,9 +1,9 @@
 """Estimate the factors that balance the rows of a program's cones.
 
-Each variable, and each constraint or part of a cone, gets one factor, chosen so that every block of data
-is of order one. The fit is to the logarithms, as in Curtis and Reid's scaling, so the units that
-the user chose drop out. It minimises absolute errors, so that the majority outvotes a huge bound or
-a coefficient that is nearly zero.
+Each variable, and each constraint or part of a cone, gets one factor, chosen so that every block of
+data is of order one. The fit is to the logarithms, as in Curtis and Reid's scaling, so the units
+that the user chose drop out. It minimises absolute errors, so that the majority outvotes a huge
+bound or a coefficient that is nearly zero.
 """
 
 from typing import Any, NamedTuple
@@ -14,8 +14,9 @@ from scipy.sparse.linalg import spsolve
 
 from cvxonline._arrays import Array, largest, largest_by
 from cvxonline._solvers.program import Program, Structure
-from cvxonline._tolerances import ROUNDED_SIDE
 
+# A side below this share of the data's longest length, and of 1, may be a zero that was rounded.
+_ROUNDED_SIDE = 1e-10
 # Data whose blocks are all within this many powers of two from 1 are left alone.
 _WELL_SCALED = 7
 # How much each kind of evidence says about units. A bound may be far away, and the weights in a
@@ -100,7 +101,7 @@ def _side_sizes(program: Program) -> Array:
     lower, upper = (np.where(np.isfinite(s), abs(s), 0.0) for s in (program.lower, program.upper))
     sides, curvature = np.maximum(lower, upper), largest(program.P)
     longest = max(largest(sides), largest(program.q) / curvature if curvature else 0.0)
-    return np.where(sides < ROUNDED_SIDE * min(longest, 1.0), 0.0, sides)
+    return np.where(sides < _ROUNDED_SIDE * min(longest, 1.0), 0.0, sides)
 
 
 def _least_absolute_errors(evidence: list[_Equations], count: int, held: int) -> Array:

@@ -77,19 +77,15 @@ class Driver:
         self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
     ) -> Solved:
         """Raise `InfeasibleError`, `UnboundedError`, or `StepError` if no answer comes close."""
-        (start, setbacks, checksum, conflicts, _), first = (
-            state,
-            self._trials[goal.cap is not None][0],
-        )
+        start, setbacks, checksum, conflicts, _ = state
+        first = self._trials[goal.cap is not None][0]
         is_usual = start.solver == "DAQP" == first.name and "DAQP" not in setbacks
-        if is_usual and self._checksum(program) == checksum:
-            # This nearly always succeeds, and is over before the data could be looked at.
-            if found := self.workspace.exact_run(first, program, goal, start):
-                start = make(
-                    Start, (found[0], *start[1:4], goal.alpha, 0.0, 0.0, start.reach, False, False)
-                )
-                fields = start, setbacks and after_turn(setbacks), checksum, conflicts, None
-                return make(SolverState, fields), found[0].iterations, found[1], False
+        is_usual = is_usual and self._checksum(program) == checksum
+        # This nearly always succeeds, and is over before the data could be looked at.
+        if is_usual and (found := self.workspace.exact_run(first, program, goal, start)):
+            kept = found[0], *start[1:4], goal.alpha, 0.0, 0.0, start.reach, False, False
+            fields = make(Start, kept), setbacks and after_turn(setbacks), checksum, conflicts, None
+            return make(SolverState, fields), found[0].iterations, found[1], False
         if fallback is None:
             return self._search(program, goal, state)
         return fallback(self, program, goal, state, partial(self._search, program, goal, state))

@@ -23,7 +23,7 @@ _DISTANCE_PER_RESIDUAL = 300.0
 _DEFAULT_DISTANCE, _BEST_DISTANCE, _NEGLIGIBLE_DISTANCE = 5e-8, 2e-11, 1e-10
 # The loosest scaled residual that ADMM is asked for.
 _LOOSEST_RESIDUAL = 1e-5
-# The least that `tol` asks of an interior-point method. Below this it stalls, and a polish is quicker.
+# The least that `tol` asks of an interior point. Below this it stalls, and a polish is quicker.
 _INTERIOR_FLOOR = 1e-11
 
 
@@ -100,7 +100,7 @@ class Goal(NamedTuple):
 
     @property
     def wants_best(self) -> bool:
-        """A polish is slow to converge in a Hessian's metric, so there too a solver does its best."""
+        """Also true by default in a Hessian's metric, where a polish is slow to converge."""
         if self.accuracy is None and not self.is_euclidean:
             return self.metric.definiteness > 0
         return self.accuracy == 0

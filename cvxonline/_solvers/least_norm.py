@@ -8,15 +8,18 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
-from cvxonline._arrays import Array, largest, norm, probes
-from cvxonline._tolerances import (
-    DEPENDENCE_ROUNDING,
-    LEAST_NORM_DAMPING,
-    LSQR_RESIDUAL,
-    SINGULAR_VALUE_ROUNDING,
-    SLIGHT_WEIGHTS,
-)
+from cvxonline._arrays import EPSILON, Array, largest, norm, probes
 
+# A singular value below this share of the largest, times the root of the longer side, is zero.
+_SINGULAR_VALUE_ROUNDING = 4 * EPSILON
+# For a large matrix, rows that are closer than this to dependent cannot be told from it.
+_LEAST_NORM_DAMPING = 1e-10
+# One run of LSQR cuts the miss of a large semidefinite face to this share.
+_LSQR_RESIDUAL = 1e-7
+# Rows that cancel to within this are dependent, and not merely close to it.
+_DEPENDENCE_ROUNDING = 16 * EPSILON
+# Rows with less than each of these weights in a dependency may be slack, and not part of it.
+_SLIGHT_WEIGHTS = (1e-3, 1e-6, 1e-9)
 # Singular values are found outright up to this much work, or if this share of the cells is filled.
 _MOST_WORK, _DENSE_SHARE = 3e5, 0.2
 _INVERSE_ITERATIONS, _LSQR_ITERATIONS = 3, 500
@@ -39,7 +42,7 @@ class LeastNorm:
         A, order = sparse.coo_array(matrix), np.arange(width + height)
         rows = np.concatenate((order, A.col, width + A.row))
         cols = np.concatenate((order, width + A.row, A.col))
-        damping = np.where(order < width, LEAST_NORM_DAMPING, -LEAST_NORM_DAMPING)
+        damping = np.where(order < width, _LEAST_NORM_DAMPING, -_LEAST_NORM_DAMPING)
         self._factors = splu(sparse.csc_array((np.r_[damping, A.data, A.data], (rows, cols))))
 
     def times(self, p: Array) -> Array:
@@ -69,8 +72,8 @@ class LeastNorm:
         """Return the sets of rows that are left without those of slight weight in a dependency."""
         b = probes(self._height)
         weights = np.abs(b - self.times(self.solve(b))).max(axis=1, initial=0.0)
-        is_outside, found = weights <= DEPENDENCE_ROUNDING * self._height**0.5, {}
-        for slight in SLIGHT_WEIGHTS if largest(weights) > max(SLIGHT_WEIGHTS) else ():
+        is_outside, found = weights <= _DEPENDENCE_ROUNDING * self._height**0.5, {}
+        for slight in _SLIGHT_WEIGHTS if largest(weights) > max(_SLIGHT_WEIGHTS) else ():
             rows = np.flatnonzero(is_outside | (weights > slight))
             found[len(rows)] = rows
         found.pop(self._height, None)
@@ -87,14 +90,14 @@ class LeastNorm:
             padded = np.append(np.zeros(self._width), weights / norm(weights))
             weights = self._factors.solve(padded)[self._width :]
         least = norm(weights @ self._matrix) / norm(weights)
-        if least > 3 * LEAST_NORM_DAMPING:
+        if least > 3 * _LEAST_NORM_DAMPING:
             return 1 / least
-        if least > DEPENDENCE_ROUNDING:
+        if least > _DEPENDENCE_ROUNDING:
             return inf
         p = self.solve(probes(self._height).sum(axis=1))
         padded = np.append(p / (norm(p) or 1.0), np.zeros(self._height))
         gain = norm(self._factors.solve(padded)[self._width :])
-        return gain if 3 * gain * LEAST_NORM_DAMPING < 1 else inf
+        return gain if 3 * gain * _LEAST_NORM_DAMPING < 1 else inf
 
 
 class StackedLeastNorm:
@@ -106,7 +109,7 @@ class StackedLeastNorm:
     def times(self, p: Array) -> Array:
         return np.append(self.first.times(p), self._rest @ p)
 
-    def solve(self, b: Array, tolerance: float = LSQR_RESIDUAL) -> Array:
+    def solve(self, b: Array, tolerance: float = _LSQR_RESIDUAL) -> Array:
         first, rest, height = self.first, self._rest, len(b) - self._rest.shape[0]
 
         def free(p: Array) -> Array:
@@ -120,7 +123,7 @@ class StackedLeastNorm:
         return p + lsqr(on_free, left, 0.0, tolerance, tolerance, iter_lim=_LSQR_ITERATIONS)[0]
 
     def spread(self, errors: Array) -> Array:
-        moves = [self.solve(errors * probe, LSQR_RESIDUAL**0.5) for probe in probes(len(errors)).T]
+        moves = [self.solve(errors * probe, _LSQR_RESIDUAL**0.5) for probe in probes(len(errors)).T]
         return np.sqrt(np.mean(np.square(moves), axis=0))
 
     @property
@@ -132,5 +135,5 @@ def _pseudo_inverse(matrix: Array) -> Array:
     if not matrix.size:
         return np.zeros(matrix.shape[::-1])
     left, values, right = linalg.svd(matrix, False, check_finite=False, lapack_driver="gesvd")
-    kept = values > SINGULAR_VALUE_ROUNDING * max(matrix.shape) ** 0.5 * values[0]
+    kept = values > _SINGULAR_VALUE_ROUNDING * max(matrix.shape) ** 0.5 * values[0]
     return right[kept].T / values[kept] @ left[:, kept].T

@@ -70,9 +70,18 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
     error = max(found.violation, found.gap / (found.slope + found.curvature or 1.0))
     in_gap = gap / CONVERGED_GAP / (found.slope + length * found.curvature or 1.0)
     finer = max(_PER_LENGTH * min(length, in_gap), _PER_ERROR * error, cones)
-    lengths = (size * each for each in (length, to_sides, cones, reach, error, finer))
-    of_objective = found.scaler.of_objective
-    return Verdict(shortfall, found.gap / of_objective, gap / of_objective, *lengths, found)
+    return Verdict(
+        shortfall=shortfall,
+        gap=found.gap / found.scaler.of_objective,
+        allowed_gap=gap / found.scaler.of_objective,
+        length=size * length,
+        distance=size * to_sides,
+        cone_size=size * cones,
+        reach=size * reach,
+        error=size * error,
+        finer=size * finer,
+        residuals=found,
+    )
 
 
 def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:

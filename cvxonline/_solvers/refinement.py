@@ -1,4 +1,4 @@
-"""The one loop: solve for the correction to the last answer, check it, and repeat at a finer size."""
+"""The one loop: solve for the correction to the last answer, check it, and repeat more finely."""
 
 from math import inf
 
@@ -11,12 +11,20 @@ from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.program import Claim, Program
-from cvxonline._solvers.scaling import SUITABLE, Scaling, for_answer, from_data, length_ratio, resized, weighted
+from cvxonline._solvers.scaling import (
+    SUITABLE,
+    Scaling,
+    for_answer,
+    from_data,
+    length_ratio,
+    resized,
+    weighted,
+)
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
 from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
 
 _MOST_RUNS = 6
-# A correction's size shrinks by at most this factor a run, since an error in x is about the root of the gap.
+# A correction shrinks by at most this factor a run, since an error in x is the root of the gap.
 _MOST_ZOOM = 1e4
 
 
@@ -142,7 +150,9 @@ class Refinement:
             is_near = scaling.size / SUITABLE < size < scaling.size * SUITABLE
             return scaling.size / 2 if scaling is old and is_near else size
         if centre and self._last and old and reach:
-            return max(length_ratio(old, scaling) * reach, _violation(self._program, scaling, centre))
+            return max(
+                length_ratio(old, scaling) * reach, _violation(self._program, scaling, centre)
+            )
         return self._size_at(scaling, centre)
 
     def _size_at(self, scaling: Scaling, centre: Point | None) -> float:

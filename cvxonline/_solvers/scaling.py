@@ -48,7 +48,7 @@ class Scaling(NamedTuple):
 
 
 def from_metric(program: Program, x_units: Array) -> Scaling:
-    """Scale x as a definite metric does, which is what ADMM and an active-set method work best in."""
+    """Scale x as a definite metric does, which suits ADMM and an active-set method."""
     structure = program.structure
     units = _passed_on(program, np.append(x_units, np.zeros(structure.width - structure.size)))
     return _with_columns(program, units, 1.0)

@@ -127,7 +127,7 @@ class Workspace:
     def exact_run(
         self, trial: Trial, program: Program, goal: Goal, start: Start
     ) -> tuple[Answer, float] | None:
-        """Return an active-set method's answer and its error, if it is exact in the start's units."""
+        """Return an active-set answer and its error, if it is exact in the start's units."""
         scaling = start.scaling
         if scaling is None or not self.suits(program, scaling):
             return None

@@ -13,15 +13,10 @@ from cvxonline._step import domain
 from cvxonline._step.step import Move
 from cvxonline._step.stepper import Stepper
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import (
-    ACTIVE_SET_RESIDUAL,
-    CANCELLING_TERMS,
-    CURVATURE_PROBE,
-    STATIONARY,
-    STEP_ROUNDING,
-    STIFF_SHARE,
-)
+from cvxonline._tolerances import ACTIVE_SET_RESIDUAL, CURVATURE_PROBE, STATIONARY, STEP_ROUNDING
 
+# Hessian times x counts for this share, and for this many times what the gradient itself adds up.
+_STIFF_SHARE, _CANCELLING_TERMS = 1e-5, 10.0
 # Before the terms of v are measured, its norm must be small next to this many steps' worth of x.
 _CURVATURE_PER_STEP = 100.0
 
@@ -95,10 +90,10 @@ def is_stationary(stepper: Stepper, tick: Tick, move: Move, length: float) -> bo
         if not (needed <= stiff).all():
             return False
     # One stiff direction would hide the slope along all the others, so it counts for little alone.
-    needed -= STIFF_SHARE * stiff
+    needed -= _STIFF_SHARE * stiff
     return bool(
         needed.max() <= 0
-        or (needed <= CANCELLING_TERMS * _gradient_sizes(stepper, tick, z, across)).all()
+        or (needed <= _CANCELLING_TERMS * _gradient_sizes(stepper, tick, z, across)).all()
     )
 
 

@@ -31,8 +31,8 @@ class Direct:
     """A quadratic or linear g equals its model, so the step in its Hessian is exact.
 
     Any other terms of g are `moved` into h first. The model is that at the origin, where a sum of
-    squares is multiplied out. Far from there, the Hessian's condition number magnifies its rounding.
-    The squares then move into h too, where each stays a residual.
+    squares is multiplied out. Far from there, the Hessian's condition number magnifies its
+    rounding. The squares then move into h too, where each stays a residual.
     """
 
     def __init__(self, stepper: Stepper, moved: Sequence[Term]) -> None:
@@ -54,16 +54,16 @@ class Direct:
     def step(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move]:
         move = self._move(tick, getattr(state, self.field), accuracy)
         state, M, data = state.updated(**{self.field: move.warm}), move.M, tick.data
-        if self.has_squares and not (M.is_diagonal or move.capped):
-            if not self.keeps_digits(move.z, M.diagonal, data, _ZERO_PIVOT):
-                pivot = data[self.least_pivot]
-                if pivot < SAFE_PIVOT and not self.keeps_digits(move.z, M.diagonal, data, pivot):
-                    move = self._with_residuals._move(tick, None, accuracy)
+        is_exposed = self.has_squares and not (M.is_diagonal or move.capped)
+        if is_exposed and not self.keeps_digits(move.z, M.diagonal, data, _ZERO_PIVOT):
+            pivot = data[self.least_pivot]
+            if pivot < SAFE_PIVOT and not self.keeps_digits(move.z, M.diagonal, data, pivot):
+                move = self._with_residuals._move(tick, None, accuracy)
         if self._stepper.plan.defined is not None:
             move = domain.defined(self._stepper.plan, tick, move, state.x)
         return state.updated(x=move.z), move
 
-    def keeps_digits(self, x: Array, diagonal: Array, data: Data, pivot: float) -> Any:
+    def keeps_digits(self, x: Any, diagonal: Array, data: Data, pivot: float) -> Any:
         """Say whether the gradient's rounding at x is harmless. The native core traces this."""
         lost = (diagonal * x) @ x * (EPSILON**2 / pivot)
         return lost <= _LOST_SHARE * abs(self._g.vector_value(x, data)[0])

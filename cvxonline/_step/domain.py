@@ -9,7 +9,9 @@ from cvxonline._prox.blocks import Prox
 from cvxonline._step.state import State
 from cvxonline._step.step import Move, step
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import DOMAIN_RETREATS
+
+# The shares of a step that are given back, in turn, to return to an atom's domain.
+_DOMAIN_RETREATS = (0.0, 1e-12, 1e-9, 1e-6)
 
 
 def is_inside(plan: Plan, tick: Tick, x: Array) -> bool:
@@ -55,7 +57,7 @@ def defined(plan: Plan, tick: Tick, move: Move, start: Array | None = None) -> M
             return move
         exact = finished(tick, move, move.prox)
         # What is left is the solver's tolerance, which a very short way back usually covers.
-        for share in DOMAIN_RETREATS:
+        for share in _DOMAIN_RETREATS:
             if has_value(z := exact.z + share * (start - exact.z), tick.data):
                 return move._replace(z=z, error=exact.error + norm(z - exact.z))
     return move._replace(z=exact.z, error=exact.error)

@@ -22,8 +22,12 @@ from cvxonline._step.look_ahead import LookAhead
 from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import FLAT_CURVATURE, LAG_FLOOR, NOTICEABLE_LAG
+from cvxonline._tolerances import FLAT_CURVATURE
 
+# A lag of this share of the solution's size is worth a warning.
+_NOTICEABLE_LAG = 4e-2
+# That size counts as at least this share of the point that the prox is taken of.
+_LAG_FLOOR = 1e-4
 # The first tick that is looked at. Each later one is at the next figure times as many, plus one, so
 # that no period of the data lines up with them all.
 _FIRST_LOOK, _GROWTH = 16, 2
@@ -74,7 +78,7 @@ class LagMonitor:
     def _conclude(self, record: Record) -> None:
         age = self._held - self._first + 1
         self.due = self._first - 1 + max(_GROWTH * age + 1, _FIRST_LOOK)
-        if self._lag <= NOTICEABLE_LAG:
+        if self._lag <= _NOTICEABLE_LAG:
             return
         self.due = inf
         remedy = 'Compile with tol="auto" for the optimum itself, or with metric="hessian"'
@@ -97,14 +101,14 @@ class LagMonitor:
         with suppress(Error):
             for move in self._ahead.moves(tick, record.state, _TICKS_PER_LOOK * self._steps - 2):
                 first, gone = first or move, norm(move.z - x)
-                size = max(self._size, norm(move.z), LAG_FLOOR * norm(first.y))
-                if gone > NOTICEABLE_LAG * size:
+                size = max(self._size, norm(move.z), _LAG_FLOOR * norm(first.y))
+                if gone > _NOTICEABLE_LAG * size:
                     least = least if least < inf else self._ahead.objective(tick, first.z)
                     if (value := self._ahead.objective(tick, move.z)) <= least:
                         before, lag, least = lag, gone / size, value
-                        if 2 * NOTICEABLE_LAG < lag < 1.1 * before:
+                        if 2 * _NOTICEABLE_LAG < lag < 1.1 * before:
                             break
-                elif gone + self._left(tick, move, first.alpha) <= NOTICEABLE_LAG * size:
+                elif gone + self._left(tick, move, first.alpha) <= _NOTICEABLE_LAG * size:
                     break
                 yield lag
         yield lag

@@ -18,8 +18,12 @@ from cvxonline._step.state import State
 from cvxonline._step.step import Move, step
 from cvxonline._step.stepper import HUGE_SQUARE, Method, Stepper
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import FLAT_CURVATURE, LEAST_DAMPING, NEGLIGIBLE_MOVE, NEWTON_RIDGE
+from cvxonline._tolerances import FLAT_CURVATURE, NEGLIGIBLE_MOVE
 
+# A damped Newton step adds this share of its diagonal to a Hessian that may be singular.
+_NEWTON_RIDGE = 1e-7
+# Damping below this share of the Hessian's diagonal is dropped.
+_LEAST_DAMPING = 1e-12
 _TRIES = 40
 
 
@@ -84,7 +88,7 @@ class Newton:
                 except UnboundedError:  # M is definite, so its least curvature was lost in rounding
                     break
                 if self._fixed is not None or not (excess := self._excess(tick, move, here)):
-                    kept = damping / 10 if damping > LEAST_DAMPING * largest else 0.0
+                    kept = damping / 10 if damping > _LEAST_DAMPING * largest else 0.0
                     return state.updated(damping=kept), move
                 damping = max(4 * damping, min(excess, 100 * max(damping, largest)))
         return state, None
@@ -123,4 +127,4 @@ def _definite(hessian: Metric, mu: float) -> Metric:
         return hessian
     diagonal = hessian.diagonal
     flat = diagonal <= FLAT_CURVATURE * diagonal.max()
-    return hessian.plus(NEWTON_RIDGE * np.where(flat, diagonal.max(), diagonal))
+    return hessian.plus(_NEWTON_RIDGE * np.where(flat, diagonal.max(), diagonal))

@@ -23,8 +23,11 @@ from cvxonline._step import domain
 from cvxonline._step.state import Record
 from cvxonline._step.step import Move
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import AUTO_DISTANCE, CONVERGED_GAP, FEASIBLE_SHARE, FEASIBLE_VIOLATION
+from cvxonline._tolerances import AUTO_DISTANCE, CONVERGED_GAP
 
+# What feasible=True promises: a violation of at most the first figure, which is absolute, or else
+# of the second share of the constraint's terms.
+_FEASIBLE_VIOLATION, _FEASIBLE_SHARE = 1e-8, 1e-12
 # A projection from more than this many times the point's size is repeated, for its lost digits.
 _FAR, _MOST_PROJECTIONS = 100.0, 4
 _MOST_REFINEMENTS = 6
@@ -76,7 +79,7 @@ class Projection:
     def _unmet(self, x: Array, data: Data) -> Array:
         """Return the rows whose violation breaks the promise, each judged by its own terms."""
         residuals = self._residuals(x, data)
-        if not (unmet := (residuals > FEASIBLE_VIOLATION).nonzero()[0]).size:
+        if not (unmet := (residuals > _FEASIBLE_VIOLATION).nonzero()[0]).size:
             return unmet
         inputs = [source for source in self._plan.model.inputs if source in data]
 
@@ -84,7 +87,7 @@ class Projection:
             return self._residuals(values[0], Data(zip(inputs, values[1:])))
 
         # Each side of a constraint moves its residual by the share of that side.
-        moved = response(at, [x, *map(data.get, inputs)], residuals, FEASIBLE_SHARE, False)
+        moved = response(at, [x, *map(data.get, inputs)], residuals, _FEASIBLE_SHARE, False)
         return unmet[residuals[unmet] > moved[unmet]]
 
     def _refined(self, tick: Tick, move: Move, ends: Sequence[Any]) -> Move:
@@ -130,7 +133,7 @@ def _correction(block: SolverBlock, h: Program, u: Array) -> Array:
     values = A @ u
     moved = h._replace(lower=h.lower - values, upper=h.upper - values)
     # Sides that conflict may use up what the promise allows, less a share for rounding.
-    room = 0.9 * np.maximum(FEASIBLE_SHARE * (abs(A) @ abs(u)), FEASIBLE_VIOLATION)
+    room = 0.9 * np.maximum(_FEASIBLE_SHARE * (abs(A) @ abs(u)), _FEASIBLE_VIOLATION)
     fallback = partial(Reconciler().solve, lambda: np.array([room, room]))
     given = moved, (None, None), np.zeros(size), 1.0, Metric(size)
     return block.solver.prox(*given, None, None, 0.0, fallback=fallback)[1].start.answer.u

@@ -16,8 +16,10 @@ from cvxonline._step.state import Record, State
 from cvxonline._step.step import Move
 from cvxonline._step.stepper import Stepper
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import AUTO_DISTANCE, DISTANCE_AT_REST, STATIONARY
+from cvxonline._tolerances import AUTO_DISTANCE, STATIONARY
 
+# With time_limit alone, a tick stops at this share.
+_DISTANCE_AT_REST = 1e-12
 _HISTORY_DEPTH = 5
 # Past this L / mu, and the square of half their budget, gradient steps are not worth trying.
 _ILL_CONDITIONED = 1e3
@@ -62,7 +64,7 @@ class Stopping:
         self._is_one_solve = len(stages) == 1 and stages[0].is_direct and not stepper.cap
         self._extrapolates, self._tol = extrapolates, options.distance
         # The goal, as a share of the iterate's size, when it is not given as a distance.
-        self._share = DISTANCE_AT_REST if options.time_limit and not options.tol else AUTO_DISTANCE
+        self._share = _DISTANCE_AT_REST if options.time_limit and not options.tol else AUTO_DISTANCE
 
     def available(self, state: State) -> Sequence[Stage]:
         if not state.setbacks:

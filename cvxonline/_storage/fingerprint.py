@@ -20,8 +20,11 @@ from cvxonline._model.copies import identity
 from cvxonline._model.internals import bottom_up, is_leaf, numeric, parameters_in, support_set
 from cvxonline._model.kinds import UNKNOWN, Tree, kind, title
 from cvxonline._storage.members import Oversized, Unpacker
-from cvxonline._tolerances import FINGERPRINT_CONSTANT_ROUNDING, FINGERPRINT_PROBE_ROUNDING
 
+# Two constants are the same if their sketches agree to this share of their norm.
+_CONSTANT_ROUNDING = 1e-11
+# The same for the values at the probes, which are compared when another CVXPY built the trees.
+_PROBE_ROUNDING = 1e-8
 # Raise this whenever the digest of the trees changes. `leaves` and the probes must never change.
 _SCHEME = 1
 # Magnitudes from here on stand for "no limit", and would hide the entries beside them.
@@ -69,11 +72,9 @@ class Fingerprint:
 
     def matches(self, record: dict[str, Any]) -> bool:
         if record["trees"] == self._trees or record["trees"] == self._legacy_trees:
-            return _agree(
-                record["constants"], np.array(self._constants), FINGERPRINT_CONSTANT_ROUNDING
-            )
+            return _agree(record["constants"], np.array(self._constants), _CONSTANT_ROUNDING)
         rebuilt = record["builder"] != _builder()
-        return rebuilt and _agree(record["probes"], self._probes, FINGERPRINT_PROBE_ROUNDING)
+        return rebuilt and _agree(record["probes"], self._probes, _PROBE_ROUNDING)
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -12,8 +12,9 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._study.probe import Observation
-from cvxonline._tolerances import THEOREM_STEP_ROUNDING
 
+# alpha L may exceed 1 by this: a proved L is rounded up, so a user's 1 / L may be just above ours.
+_THEOREM_STEP_ROUNDING = 1e-7
 RESULTS = ("Lemma 1", "Theorem 1", "Theorem 2", "Theorem 3", "Theorem 4")
 
 
@@ -120,7 +121,7 @@ class Bounds:
         needs = [
             self._smoothness(),
             Assumption(
-                alpha * L <= 1 + THEOREM_STEP_ROUNDING, "alpha <= 1 / L", "alpha L", alpha * L
+                alpha * L <= 1 + _THEOREM_STEP_ROUNDING, "alpha <= 1 / L", "alpha L", alpha * L
             ),
             self._feasibility(),
             Assumption(terms < inf, "gradient and prox errors that can be measured"),

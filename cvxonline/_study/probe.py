@@ -12,8 +12,9 @@ from cvxonline._api.tracker import Tracker
 from cvxonline._arrays import Array
 from cvxonline._audit.auditor import MoveErrors
 from cvxonline._model.layout import Point
-from cvxonline._tolerances import STUDY_FEASIBILITY
 
+# A violation below this share of the point's largest entry is a solver's tolerance.
+_STUDY_FEASIBILITY = 1e-7
 _LARGEST_DENSE_HESSIAN = 500
 
 
@@ -83,7 +84,7 @@ class Probe:
         ends = [moves[0].x, *(move.z for move in moves)]
         # The prox's centre gives a scale even where the point is 0.
         size = max(np.abs(x).max(), np.abs(moves[-1].y).max() / 1000 if moves[-1].is_plain else 0.0)
-        is_feasible = step.violation <= STUDY_FEASIBILITY * size
+        is_feasible = step.violation <= _STUDY_FEASIBILITY * size
         mu, L = auditor.plan.constants(tick.data) if is_covered else (nan, nan)
         return Observation(
             start=moves[0].x,

@@ -20,8 +20,9 @@ from cvxonline._model.internals import VALUE
 from cvxonline._study.optional import Progress
 from cvxonline._study.probe import Probe
 from cvxonline._study.study import Resolver, Ticks, batches
-from cvxonline._tolerances import TUNING_RESOLUTION
 
+# Errors below this share of the minimiser are those of the re-solve, and count as equal.
+_TUNING_RESOLUTION = 1e-8
 # Sets of options in order of rising cost.
 Sweep = list[dict[str, Any]]
 
@@ -106,7 +107,7 @@ class Trial(NamedTuple):
 
 
 def resolution(sample: Sample) -> float:
-    return TUNING_RESOLUTION * _size(sample)
+    return _TUNING_RESOLUTION * _size(sample)
 
 
 def sweeps(sample: Sample, newton_is_affordable: bool) -> tuple[list[Sweep], list[Sweep]]:

@@ -7,11 +7,12 @@ from pathlib import Path
 import pytest
 
 from cvxonline import _tolerances
+from cvxonline._input import attributes
 from cvxonline._native import extension, layout, lowering
-from cvxonline._prox.kernels import overlap
+from cvxonline._prox.kernels import budget, overlap, variation
 from cvxonline._solvers import optimality
 from cvxonline._step import backtracking, step_size, stepper
-from cvxonline._step.parts import length_limit
+from cvxonline._step.parts import growth, length_limit
 from tests.fixtures.runs import ROOT
 
 FOLDER = Path(layout.__file__).parent
@@ -50,6 +51,7 @@ def test_the_version_and_the_memory_are_the_same():
 @pytest.mark.parametrize("file", ["step.c", "inputs.c", "proxes.c", "overlap.c", "optimality.c"])
 def test_repeated_constants_have_the_same_values(file):
     modules = _tolerances, backtracking, step_size, stepper, length_limit, optimality, overlap
+    modules += attributes, budget, growth, variation
     known = {name.lstrip("_"): value for m in modules for name, value in vars(m).items()}
     lines = " ".join(re.findall(r"static const double (.*?);", source(file), re.S))
     constants = {name: float(value) for name, value in re.findall(r"(\w+) = ([\d.e-]+)", lines)}

@@ -354,7 +354,7 @@ def test_an_answer_that_is_only_close_is_not_a_reference(monkeypatch):
         return answer._replace(u=answer.u + 1e-5 / self._scaler.of_u)
 
     monkeypatch.setattr(Workspace, "solve_scaled", stalling)
-    with pytest.raises(StepError, match="short of convergence|passes the check"):
+    with pytest.raises(StepError, match=r"short of convergence|passes the check"):
         Reference(projection()).solve([C])
 
 

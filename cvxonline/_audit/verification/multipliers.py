@@ -15,13 +15,13 @@ from cvxonline._audit.verification.faces import Faces
 from cvxonline._audit.verification.restoration import Matrix, Restored
 from cvxonline._solvers.least_norm import LeastNorm
 from cvxonline._solvers.program import Program
-from cvxonline._tolerances import (
-    AUXILIARY_DAMPING,
-    AUXILIARY_REACH,
-    ROUNDED_CONFLICT,
-    STEP_ROUNDING,
-)
+from cvxonline._tolerances import ROUNDED_CONFLICT, STEP_ROUNDING
 
+# A multiplier with less than this share in an auxiliary's terms takes none of its residual.
+_AUXILIARY_DAMPING = 1e-4
+# An allowance, for what is left of that residual: no auxiliary is further from its optimal value
+# than this many times the solution's largest entry, once scaled.
+_AUXILIARY_REACH = 10.0
 _PASSES = 3
 
 
@@ -95,7 +95,7 @@ class Multipliers:
         terms = (self._A.transposed_sizes @ sizes)[structure.size :]
         scales = 1 / np.where(terms > 0, terms, np.inf)
         effects = sparse.csr_array(directions @ self._A.signed[:, structure.size :]) * scales
-        rows = sparse.hstack((effects.T, AUXILIARY_DAMPING * sparse.eye_array(len(terms))))
+        rows = sparse.hstack((effects.T, _AUXILIARY_DAMPING * sparse.eye_array(len(terms))))
         factored = LeastNorm(rows)
         for _ in range(_PASSES):
             shares = factored.solve(scales * residual)[: directions.shape[0]]
@@ -126,7 +126,7 @@ class Multipliers:
         # What is left on an auxiliary acts over the whole distance that it may move.
         left = np.abs(dual[size:])
         is_rounding = left <= ROUNDED_CONFLICT * error[size:]
-        gap += left[~is_rounding].sum() * AUXILIARY_REACH * max(largest(point.u), 1.0)
+        gap += left[~is_rounding].sum() * _AUXILIARY_REACH * max(largest(point.u), 1.0)
         # Otherwise the multipliers are off by that share of themselves, on x too.
         shares = (left / error[size:])[is_rounding & (left > 0)]
         return Choice(dual[:size], error[:size] * (1 + largest(shares)), gap)

@@ -18,14 +18,12 @@ from cvxonline._audit.verification.dual_cones import into_dual_cones
 from cvxonline._audit.verification.faces import Faces, Spectrum
 from cvxonline._solvers.least_norm import LeastNorm, StackedLeastNorm
 from cvxonline._solvers.program import Answer, Pattern, Program, Structure
-from cvxonline._tolerances import (
-    CONVERGED_RESIDUAL,
-    ROUNDED_CONFLICT,
-    ROUNDING_SPREAD,
-    STEP_ROUNDING,
-    VANISHING_ROW,
-)
+from cvxonline._tolerances import ROUNDED_CONFLICT, ROUNDING_SPREAD, STEP_ROUNDING
 
+# Equations that disagree by more than this share of the solution do so by more than rounding.
+_SLIGHT_CONFLICT = 1e-6
+# A row whose terms all vanish is rounded by this share of the solution.
+_VANISHING_ROW = 1e-22
 _CORRECTIONS = 8
 _FEW_CELLS = 20_000
 
@@ -144,7 +142,7 @@ class Restorer:
     def _measured(self, program: Program, A: Matrix, u: Array) -> tuple[Array, Array, Faces | None]:
         """Return the linear rows' values and their rounding, and where the cones stand."""
         structure, linear, values = self._structure, self._structure.linear, A.signed @ u
-        rounding = STEP_ROUNDING * (A.sizes @ np.abs(u)) + VANISHING_ROW * largest(u)
+        rounding = STEP_ROUNDING * (A.sizes @ np.abs(u)) + _VANISHING_ROW * largest(u)
         if structure.is_polyhedral:
             return values, rounding, None
         offsets = program.lower[linear:]
@@ -204,7 +202,5 @@ def _is_explained(conflict: Array, rounding: Array, equalities: Array, u: Array)
     if dot(conflict, conflict) <= ROUNDED_CONFLICT * dot(conflict, rounding):
         return True
     disagreement, least = norm(conflict[equalities]), ROUNDED_CONFLICT * STEP_ROUNDING * norm(u)
-    is_on_equations = (
-        norm(np.delete(conflict, equalities)) <= CONVERGED_RESIDUAL**0.5 * disagreement
-    )
-    return is_on_equations and least < disagreement <= CONVERGED_RESIDUAL * norm(u)
+    is_on_equations = norm(np.delete(conflict, equalities)) <= _SLIGHT_CONFLICT**0.5 * disagreement
+    return is_on_equations and least < disagreement <= _SLIGHT_CONFLICT * norm(u)

@@ -8,22 +8,28 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import EPSILON, Array
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._outcome import Outcome, WarmStart
 from cvxonline._solvers.least_norm import LeastNorm
-from cvxonline._tolerances import (
-    AFFINE_CONSISTENCY,
-    AFFINE_EXACT_ERROR,
-    AFFINE_GRAM_SHIFT,
-    AFFINE_INFEASIBILITY,
-    AFFINE_PIVOT_THRESHOLD,
-    AFFINE_RANK_ROUNDING,
-    AFFINE_REFINEMENT_TARGET,
-    AFFINE_RESIDUAL,
-    STEP_ROUNDING,
-)
+from cvxonline._tolerances import STEP_ROUNDING
 
+# A pivot of the QR factorisation is zero below this, times 16 plus the matrix's longer side.
+_RANK_ROUNDING = EPSILON
+# Dependent equations that disagree by less than this share of the solution's size are consistent.
+_CONSISTENCY = 1e-11
+# The diagonal of A A' is raised by this, times 16 plus twice the number of entries in the row.
+_GRAM_SHIFT = EPSILON
+# SuperLU keeps a diagonal pivot of A A' that is at least this share of its column's largest entry.
+_PIVOT_THRESHOLD = 1e-8
+# Iterative refinement stops at a residual of this share of |y| + |b| + |x|.
+_REFINEMENT_TARGET = 8 * EPSILON
+# A projection counts as exact if rounding can move it by no more than this share.
+_EXACT_ERROR = 1e-13
+# If it stalls first, a residual of this share is accepted.
+_RESIDUAL = 1e-12
+# If not, weights w with |A' w| below this share of |w| prove that the equations conflict.
+_INFEASIBILITY = 1e-12
 # A sparse matrix with no more cells than this is faster as a dense one.
 _MOST_DENSE_CELLS = 50_000
 # A column with more entries than this is kept out of the Gram matrix, which it would fill.
@@ -78,7 +84,7 @@ class AffineSet:
         x = self._rows.project(y, self._target)
         # The rounding of the rows moves the set, and the more so the nearer they are to dependent.
         share = STEP_ROUNDING * self._rows.gain
-        error = share * (_length(y) + _length(x)) if share > AFFINE_EXACT_ERROR else 0.0
+        error = share * (_length(y) + _length(x)) if share > _EXACT_ERROR else 0.0
         return x, warm, 0, error if error < math.inf else math.inf, False
 
 
@@ -87,7 +93,7 @@ class _DenseRows:
 
     def __init__(self, matrix: Array) -> None:
         packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.T, 64 * (len(matrix) + 1))
-        rounding = AFFINE_RANK_ROUNDING * (16 + max(matrix.shape))
+        rounding = _RANK_ROUNDING * (16 + max(matrix.shape))
         rank = np.count_nonzero(np.abs(packed.diagonal()) > rounding)
         order -= 1
         self._independent, self._dependent = order[:rank], order[rank:]
@@ -98,7 +104,7 @@ class _DenseRows:
         if rank:
             # A triangle is its own LU factorisation. SciPy 1.13 has no `dtrcon`.
             inverse = lapack.dgecon(np.triu(self._triangle), 1.0)[0]
-            self.gain = 1 / max(inverse, AFFINE_RANK_ROUNDING**2)
+            self.gain = 1 / max(inverse, _RANK_ROUNDING**2)
             self._basis = lapack.dorgqr(self._basis, reflectors[:rank], 64 * rank)[0]
 
     def prepare(self, target: Array) -> Array:
@@ -108,7 +114,7 @@ class _DenseRows:
             coordinates = lapack.dtrtrs(self._triangle, coordinates, 0, 1)[0]
         if len(self._dependent):
             miss = np.abs(self._combinations.dot(coordinates) - target[self._dependent])
-            if np.count_nonzero(miss > AFFINE_CONSISTENCY * _length(coordinates)):
+            if np.count_nonzero(miss > _CONSISTENCY * _length(coordinates)):
                 raise InfeasibleError(_CONFLICT)
         return coordinates
 
@@ -128,9 +134,9 @@ class _SparseRows:
         if np.count_nonzero(is_dense) >= matrix.shape[0]:
             is_dense[:] = False
         sparse_part, dense_part = self._transpose[~is_dense], self._transpose[is_dense]
-        shift = AFFINE_GRAM_SHIFT * (16.0 + 2.0 * np.diff(self._matrix.indptr))
+        shift = _GRAM_SHIFT * (16.0 + 2.0 * np.diff(self._matrix.indptr))
         # The sum along a very long row cannot even be evaluated to the usual residual.
-        self._tolerance = max(AFFINE_RESIDUAL, shift.max())
+        self._tolerance = max(_RESIDUAL, shift.max())
         system = sparse_part.T @ sparse_part + sp.diags_array(shift)
         self._padding = np.zeros(dense_part.shape[0])
         if len(self._padding):
@@ -142,7 +148,7 @@ class _SparseRows:
         self._factors = splu(
             system,
             permc_spec="COLAMD" if longest > 5_000 else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=AFFINE_PIVOT_THRESHOLD,
+            diag_pivot_thresh=_PIVOT_THRESHOLD,
             options={"SymmetricMode": True},
         )
         # Inverse iteration finds the weights under which the rows come nearest to cancelling.
@@ -176,14 +182,14 @@ class _SparseRows:
                 x = x - least_norm.solve(residual)
             residual = self._matrix @ x - target
             before, miss, scale = miss, _length(residual), size + _length(x)
-            if miss <= AFFINE_REFINEMENT_TARGET * scale or miss > 0.9 * before:
+            if miss <= _REFINEMENT_TARGET * scale or miss > 0.9 * before:
                 break
         if miss <= self._tolerance * scale and self.gain < math.inf:
             return x
         # The rows cancel under these weights while the targets do not.
         weights = self._weights(residual)
         left = _length(self._transpose @ weights)
-        is_cancelled = left <= AFFINE_INFEASIBILITY * _length(weights)
+        is_cancelled = left <= _INFEASIBILITY * _length(weights)
         if is_cancelled and abs(weights @ target) > left * _length(x):
             raise InfeasibleError(_CONFLICT)
         raise StepError(

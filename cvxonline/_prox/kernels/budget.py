@@ -6,8 +6,10 @@ from cvxonline._arrays import Array, dot_for
 from cvxonline._outcome import Outcome, WarmStart
 from cvxonline._prox.kernels.breakpoints import search, unmet
 from cvxonline._prox.kernels.separable import Separable, check_bounds
-from cvxonline._tolerances import BUDGET_RESIDUAL, STEP_ROUNDING, UNEVEN_BUDGET
+from cvxonline._tolerances import BUDGET_RESIDUAL, STEP_ROUNDING
 
+# A budget's residual may be more than rounding in x, if its weights differ by over this factor.
+_UNEVEN_BUDGET = 1e2
 _NEWTON_STEPS = 8
 _ZERO_FUNCTION = Separable(None, None, None, None, None)
 
@@ -29,7 +31,7 @@ class Budget:
         self._separable = _ZERO_FUNCTION if separable is None else separable
         self._normal, self._squares = normal, normal * normal
         least_square = self._squares.min() or self._squares.min(initial=np.inf, where=normal != 0)
-        self.is_uneven = self._squares.max() > UNEVEN_BUDGET**2 * least_square
+        self.is_uneven = self._squares.max() > _UNEVEN_BUDGET**2 * least_square
         self._low = _bound(low, -np.inf, len(normal))
         self._high = _bound(high, np.inf, len(normal))
         if len(normal) == 1:

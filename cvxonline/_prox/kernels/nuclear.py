@@ -7,8 +7,10 @@ from scipy.linalg import lapack
 
 from cvxonline._arrays import Array, dot_for
 from cvxonline._outcome import Outcome, WarmStart
-from cvxonline._tolerances import KERNEL_DEFAULT_ACCURACY, NUCLEAR_GRAM_THRESHOLD
+from cvxonline._tolerances import KERNEL_DEFAULT_ACCURACY
 
+# Above this share of |y|, a singular-value threshold may use y' y, with an error of 2e-12 or less.
+_NUCLEAR_GRAM_THRESHOLD = 1e-4
 # Below this side, LAPACK's plain QR algorithm, called directly, is the fastest.
 _SMALL_SIDE = 26
 # From this side on, truncation pays, as long as the basis spans at most this share of it.
@@ -60,7 +62,7 @@ def _squared_norm(matrix: Array) -> float:
 def _shrink(y: Array, threshold: float) -> tuple[Array, Array, int]:
     """Return a tall matrix's exact prox, its right singular vectors in rising order, its rank."""
     # The Gram matrix gives a relative error of EPSILON * |y| / threshold.
-    if not threshold > NUCLEAR_GRAM_THRESHOLD * math.sqrt(_squared_norm(y)):
+    if not threshold > _NUCLEAR_GRAM_THRESHOLD * math.sqrt(_squared_norm(y)):
         return _shrink_by_svd(y, threshold)
     gram = y.T.dot(y)
     failed = True
@@ -87,7 +89,7 @@ def _shrink_by_svd(y: Array, threshold: float | Array) -> tuple[Array, Array, in
 def _shrink_stack(y: Array, thresholds: Array) -> Array:
     """Return the exact prox of many tall matrices at once."""
     limits = thresholds[:, None]
-    if not (thresholds > NUCLEAR_GRAM_THRESHOLD * np.sqrt(np.einsum("gij,gij->g", y, y))).all():
+    if not (thresholds > _NUCLEAR_GRAM_THRESHOLD * np.sqrt(np.einsum("gij,gij->g", y, y))).all():
         return _shrink_by_svd(y, limits)[0]
     squares, vectors = np.linalg.eigh(y.mT @ y)
     factors = 1.0 - limits / np.maximum(np.sqrt(np.abs(squares)), limits)

@@ -9,17 +9,22 @@ from scipy import sparse
 from cvxonline._arrays import Array, dot_for
 from cvxonline._outcome import Outcome, WarmStart
 from cvxonline._prox.kernels.separable import Separable
-from cvxonline._tolerances import (
-    KERNEL_DEFAULT_ACCURACY,
-    OVERLAP_BEST_ACCURACY,
-    OVERLAP_KINK_TEST,
-    OVERLAP_LEAST_SMOOTHING,
-    OVERLAP_NEWTON_SHIFT,
-    OVERLAP_SCALE_FLOOR,
-    OVERLAP_SMOOTHING,
-    OVERLAP_ZEROING,
-)
+from cvxonline._tolerances import KERNEL_DEFAULT_ACCURACY
 
+# The least distance to the exact prox that overlapping norms aim for, as a share of |y|.
+_OVERLAP_BEST_ACCURACY = 1e-12
+# Smoothing the norms may add about this share of the squared accuracy to the duality gap.
+_OVERLAP_SMOOTHING = 1e-3
+# Setting the vanishing groups to exact zeros may move x by this share of the accuracy.
+_OVERLAP_ZEROING = 1e-2
+# |y| counts as at least this share of the sum of the radii, so the smoothing cannot underflow.
+_OVERLAP_SCALE_FLOOR = 1e-50
+# Below this, as when the radii decay along with y, its square would underflow all the same.
+_OVERLAP_LEAST_SMOOTHING = 1e-150
+# A Newton step on a group's norm divides by a derivative between 0 and 1, which is raised by this.
+_OVERLAP_NEWTON_SHIFT = 1e-9
+# An entry is on a kink or a bound if shrinking its argument by this share does not move it.
+_OVERLAP_KINK_TEST = 1e-3
 _DEFAULT_CAP = 2_000
 # The number of undamped Newton steps before those with damping and momentum.
 _PLAIN_STEPS = 5
@@ -28,11 +33,11 @@ _SAFEGUARD_STEPS = 40
 _RESTART_PERIOD = 400
 # Up to this many cells, a dense product costs less than the overhead of a sparse one.
 _MOST_DENSE_CELLS = 20_000
-_BELOW_ONE = 1.0 - OVERLAP_KINK_TEST
+_BELOW_ONE = 1.0 - _OVERLAP_KINK_TEST
 
 # As arrays, these cost a ufunc less than Python numbers do.
 _ONE = np.array(1.0)
-_ABOVE_ONE = np.array(1.0 + OVERLAP_NEWTON_SHIFT)
+_ABOVE_ONE = np.array(1.0 + _OVERLAP_NEWTON_SHIFT)
 _LEAST_RATIO = np.array(0.1)
 # The warm start's (iterations done, scale, error) once the iteration has converged.
 CONVERGED = np.zeros(3)
@@ -95,12 +100,12 @@ class OverlappingNorms:
             error = 0.0 if scale < math.inf else math.inf
             return x.copy(), warm, 1, error, False
         # However far y decays, the smoothing's square must not underflow.
-        scale += OVERLAP_SCALE_FLOOR * total
+        scale += _OVERLAP_SCALE_FLOOR * total
         default = KERNEL_DEFAULT_ACCURACY * scale
-        target = default if accuracy is None else max(accuracy, OVERLAP_BEST_ACCURACY * scale)
+        target = default if accuracy is None else max(accuracy, _OVERLAP_BEST_ACCURACY * scale)
         resolution = min(target, default)
-        smoothing = OVERLAP_SMOOTHING * resolution * resolution / (total + resolution)
-        if smoothing < OVERLAP_LEAST_SMOOTHING:  # the norms can move x by no more than their radii
+        smoothing = _OVERLAP_SMOOTHING * resolution * resolution / (total + resolution)
+        if smoothing < _OVERLAP_LEAST_SMOOTHING:  # the norms can move x by no more than their radii
             return x.copy(), warm, 1, total, total > target
         smoothing_squared = np.array(smoothing * smoothing)
         limit = _DEFAULT_CAP if cap is None else cap
@@ -146,12 +151,12 @@ class OverlappingNorms:
                 # Smoothing adds at most 0.31 * smoothing * radius to a group's gap.
                 gap = 0.31 * smoothing * total
                 error = _bound(groups, x, radii, multipliers, squared_norms, norms, gap)
-                error += OVERLAP_ZEROING * resolution
+                error += _OVERLAP_ZEROING * resolution
                 if error <= target or count >= limit:
                     break
 
         # Vanishing groups become exact zeros. This moves x by the amount added to the error above.
-        nonzero = divisor < 1 / OVERLAP_ZEROING * scale / resolution
+        nonzero = divisor < 1 / _OVERLAP_ZEROING * scale / resolution
         x = x * nonzero if separable is None else separable.apply(centre * nonzero, steps)
         if error <= target:
             return x, (guess, CONVERGED), count, error, False

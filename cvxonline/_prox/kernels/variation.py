@@ -4,10 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from cvxonline._arrays import Array, largest
+from cvxonline._arrays import EPSILON, Array, largest
 from cvxonline._outcome import Outcome, WarmStart
-from cvxonline._tolerances import VARIATION_DUAL_ROUNDING
 
+# The dual of total variation may exceed its limits by this share of the largest entry of x.
+_VARIATION_DUAL_ROUNDING = 4 * EPSILON
 # The active-set method can be slow or cycle. This many rounds cost about one dynamic program.
 _ROUNDS = 40
 
@@ -57,7 +58,7 @@ class TotalVariation:
 
             # Ties would cycle on rounding alone. The dual is known at the ends, which measures it.
             rounding = 2 * largest(dual[ends] - end_duals)
-            rounding += VARIATION_DUAL_ROUNDING * largest(levels)
+            rounding += _VARIATION_DUAL_ROUNDING * largest(levels)
             if worst <= rounding and not len(reversed_jumps):
                 return x, segments, count, 0.0, False
             jumps = np.zeros(len(y))

@@ -17,7 +17,9 @@ from cvxonline._prox.kernels.nuclear import NuclearNorm
 from cvxonline._prox.recognition.matching import generic_data
 from cvxonline._prox.recognition.partition import Partition
 from cvxonline._prox.recognition.pieces import Units
-from cvxonline._tolerances import MATRIX_STRUCTURE_ROUNDING
+
+# A map is an isometry, and a matrix has a structure, if it misses by at most this share.
+_MATRIX_STRUCTURE_ROUNDING = 1e-12
 
 
 class Embedding:
@@ -43,14 +45,14 @@ class Embedding:
         return np.bincount(self._places, self._slopes * matrices.ravel()) / self._squares
 
     def is_isometric(self) -> Array:
-        uneven = abs(self._squares / self.gains[self._owners] - 1) > MATRIX_STRUCTURE_ROUNDING
+        uneven = abs(self._squares / self.gains[self._owners] - 1) > _MATRIX_STRUCTURE_ROUNDING
         even = np.bincount(self._owners, uneven, len(self.gains)) == 0
         return self._is_selection & even & (self.gains > 0)
 
     def spans(self, matrices: Array) -> Array:
         """Say whether each matrix has the structure."""
         miss = abs(self.forward(self.back(matrices)) - matrices).max(axis=(1, 2))
-        return miss <= MATRIX_STRUCTURE_ROUNDING * abs(matrices).max(axis=(1, 2))
+        return miss <= _MATRIX_STRUCTURE_ROUNDING * abs(matrices).max(axis=(1, 2))
 
 
 class Embedded:

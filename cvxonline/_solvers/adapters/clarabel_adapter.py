@@ -9,10 +9,12 @@ from cvxonline._arrays import Array, norm
 from cvxonline._errors import StepError
 from cvxonline._solvers.adapters.sides import Sides, near_sides
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
-from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE, CERTIFICATE_AIM
+from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE
 
+# What Clarabel asks of a proof of infeasibility before it stops.
+_CERTIFICATE_AIM = 1e-12
 _MOST_ITERATIONS = 200
-# Asked for less, it takes a rise in a residual's rounding for divergence, and stops with a wide gap.
+# Asked for less, it takes a rise in a residual's rounding for divergence, and stops far too early.
 _LEAST_RESIDUAL = 1e-12
 _CLAIMS = {
     "MaxIterations": Claim.CAPPED,
@@ -97,7 +99,7 @@ def _settings(request: Request) -> Any:
     )
     settings.tol_feas = max(request.residual, _LEAST_RESIDUAL)
     settings.tol_gap_abs, settings.tol_gap_rel = request.gap, 0
-    settings.tol_infeas_rel, settings.reduced_tol_infeas_rel = CERTIFICATE_AIM, CERTIFICATE
+    settings.tol_infeas_rel, settings.reduced_tol_infeas_rel = _CERTIFICATE_AIM, CERTIFICATE
     return settings
 
 

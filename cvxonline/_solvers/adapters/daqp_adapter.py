@@ -12,8 +12,10 @@ from cvxonline._arrays import Array, largest, make
 from cvxonline._solvers.adapters.elimination import Elimination, NullSpace
 from cvxonline._solvers.adapters.epigraphs import SlackProducts, paired_rows
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, no_answer
-from cvxonline._tolerances import ACTIVE_SET_REGULARISATION, ACTIVE_SET_RESIDUAL, UNREACHABLE
+from cvxonline._tolerances import ACTIVE_SET_RESIDUAL, UNREACHABLE
 
+# What DAQP adds to a singular Hessian's diagonal. Less loses digits, and more takes longer.
+_ACTIVE_SET_REGULARISATION = 2e-5
 _OPTIMAL, _INFEASIBLE, _ITERATION_LIMIT = 1, -1, -4
 _ACTIVE, _AT_LOWER, _EQUALITY = 1, 2, 5
 _SOLVED = Claim.SOLVED
@@ -30,7 +32,7 @@ _SETTINGS = {
     "dual_tol": ACTIVE_SET_RESIDUAL / 10,
     "zero_tol": ACTIVE_SET_RESIDUAL / 10,
     "progress_tol": UNREACHABLE**2,
-    "eps_prox": -ACTIVE_SET_REGULARISATION,  # negative: only if the Hessian is singular
+    "eps_prox": -_ACTIVE_SET_REGULARISATION,  # negative: only if the Hessian is singular
     "eq_reduction": -1,
     "presolve": 0,
 }
@@ -168,7 +170,7 @@ def _is_singular(H: Array) -> bool:
         return False
     factor, failed = lapack.dpotrf(H)
     pivots = factor.diagonal()
-    return bool(failed) or pivots[pivots.argmin()] ** 2 < ACTIVE_SET_REGULARISATION**2
+    return bool(failed) or pivots[pivots.argmin()] ** 2 < _ACTIVE_SET_REGULARISATION**2
 
 
 def _with_more_rows(

@@ -16,8 +16,9 @@ from cvxonline._solvers.program import (
     Submatrix,
     no_answer,
 )
-from cvxonline._tolerances import SIMPLEX_RESIDUAL
 
+# The violation that HiGHS ignores. It takes none that is smaller.
+_SIMPLEX_RESIDUAL = 1e-10
 _AT, _ENDED = highspy.HighsBasisStatus, highspy.HighsModelStatus
 _LOWER, _BASIC, _UPPER, _FREE = range(4)
 _STATUSES = np.array([_AT.kLower, _AT.kBasic, _AT.kUpper, _AT.kZero], object)
@@ -34,7 +35,7 @@ _OPTIONS: dict[str, Any] = {
     "solver": "simplex",
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": _DEVEX,
-    "dual_feasibility_tolerance": SIMPLEX_RESIDUAL,
+    "dual_feasibility_tolerance": _SIMPLEX_RESIDUAL,
 }
 
 
@@ -57,7 +58,7 @@ class Highs:
             highs.setBasis(self._basis(program, start, bounds, rows, lower, upper))
         highs.setOptionValue("simplex_iteration_limit", min(request.limit, highspy.kHighsIInf))
         highs.setOptionValue(
-            "primal_feasibility_tolerance", max(request.residual, SIMPLEX_RESIDUAL)
+            "primal_feasibility_tolerance", max(request.residual, _SIMPLEX_RESIDUAL)
         )
         highs.run()
         claim, solution = _CLAIMS.get(highs.getModelStatus(), Claim.FAILED), highs.getSolution()

@@ -22,8 +22,9 @@ from cvxonline._solvers.program import (
     Structure,
     no_answer,
 )
-from cvxonline._tolerances import POLISH_REGULARISATION
 
+# What a polish adds to the diagonal of the optimality conditions, so that they can be factored.
+_POLISH_REGULARISATION = 1e-9
 _GUESSES, _REFINEMENTS = 4, 20
 
 
@@ -62,6 +63,6 @@ def _ridged(pattern: Pattern, values: Array, is_unknown: Array, width: int) -> A
     """Return the rows and columns of the unknowns, with the regularisation on the diagonal."""
     places, kept = is_unknown.cumsum() - 1, is_unknown[pattern.rows] & is_unknown[pattern.cols]
     each = np.arange(places[-1] + 1)
-    ridge = np.where(each < width, POLISH_REGULARISATION, -POLISH_REGULARISATION)
+    ridge = np.where(each < width, _POLISH_REGULARISATION, -_POLISH_REGULARISATION)
     rows, cols = (np.append(places[at[kept]], each) for at in (pattern.rows, pattern.cols))
     return sparse.csc_array((np.append(values[kept], ridge), (rows, cols)))

@@ -14,8 +14,10 @@ from cvxonline._solvers.adapters.admm import PROXIMAL_WEIGHT, Admm
 from cvxonline._solvers.adapters.interrupts import relaying_sigint, scs_flag
 from cvxonline._solvers.adapters.sides import Sides, near_sides
 from cvxonline._solvers.program import Answer, Claim, Program, Structure, Submatrix
-from cvxonline._tolerances import CERTIFICATE, UNREACHABLE, ZERO_SOLUTION
+from cvxonline._tolerances import CERTIFICATE, UNREACHABLE
 
+# A scaled solution or cost counts as at least this large, since it may be zero.
+_ZERO_SOLUTION = 1e-3
 _CLAIMS = {
     scs.SOLVED: Claim.SOLVED,
     scs.SOLVED_INACCURATE: Claim.CAPPED,  # said at the cap, however far from solved
@@ -61,8 +63,8 @@ class Scs(Admm):
         claim, imbalance = _CLAIMS.get(info["status_val"], Claim.FAILED), 1.0
         u, y, s = solution["x"], solution["y"], solution["s"]
         if claim == Claim.CAPPED:
-            primal = info["res_pri"] / (largest(u) + ZERO_SOLUTION)
-            dual = info["res_dual"] / (largest(program.q) + ZERO_SOLUTION)
+            primal = info["res_pri"] / (largest(u) + _ZERO_SOLUTION)
+            dual = info["res_dual"] / (largest(program.q) + _ZERO_SOLUTION)
             imbalance = ((primal + UNREACHABLE) / (dual + UNREACHABLE)) ** 0.5
             if limit == 1:
                 # A restart doubles the last iteration's move, so single iterations need damping.

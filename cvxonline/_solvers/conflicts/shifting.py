@@ -22,8 +22,10 @@ from cvxonline._solvers.certificates import Conflict, cancels
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
-from cvxonline._tolerances import BEST_RESIDUAL, DEFAULT_RESIDUAL, SHIFT_RESOLUTION
+from cvxonline._tolerances import BEST_RESIDUAL, DEFAULT_RESIDUAL
 
+# A shift below this share of its allowance is the error of the solve that found it.
+_SHIFT_RESOLUTION = 1e-6
 _MOST_PASSES = 6
 # A pass that refines a point looks this many times its scale away.
 _TRUST_RADIUS = 1e2
@@ -133,7 +135,7 @@ class Shifter:
         if not (marked := marked | is_crossed).any():
             return None
         # A side that stops a rounding error short of zero would leave the conflict in place.
-        is_short = (_OUTWARD * sides < 0) & (np.abs(sides) < SHIFT_RESOLUTION * np.abs(start))
+        is_short = (_OUTWARD * sides < 0) & (np.abs(sides) < _SHIFT_RESOLUTION * np.abs(start))
         whole[:, numbers] = np.where(sides == start, met, np.where(is_short, 0.0, sides / factors))
         shifted = Shifted(whole, numbers[marked], is_proved or bool(is_crossed.any()))
         if not self._is_conic:
@@ -154,7 +156,7 @@ class Shifter:
         is_consistent = largest(sides[0] @ basis) <= _NOISE * np.abs(sides[0]).sum()
         if not (is_consistent and (np.abs(change) <= rooms[0]).all()):
             return None
-        is_needed = (np.abs(change) > SHIFT_RESOLUTION * rooms[0]).any()
+        is_needed = (np.abs(change) > _SHIFT_RESOLUTION * rooms[0]).any()
         return sides, np.full(len(change), is_needed), True
 
     def _of_polyhedron(self, scaled: _Scaled) -> _Found:
@@ -166,7 +168,7 @@ class Shifter:
         A, (values, sides, rooms, scale), is_proved = self.rows.A, scaled, False
         u, marked, outer = np.zeros(A.width), np.zeros(A.height, bool), scaled.outer()
         image: Array = np.zeros(A.height)
-        floor = SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
+        floor = _SHIFT_RESOLUTION**1.5 * float(rooms[rooms > 0].min(initial=np.inf))
         for count in range(_MOST_PASSES):
             if not scale:
                 break
@@ -181,7 +183,7 @@ class Shifter:
                 continue
             products = values * u[A.cols]
             image = np.bincount(A.rows, products, A.height)
-            if count and (is_used := np.abs(found.slacks) > SHIFT_RESOLUTION).any():
+            if count and (is_used := np.abs(found.slacks) > _SHIFT_RESOLUTION).any():
                 marked |= is_used | (y != 0)
                 sides = self._moved_to(image, sides, outer, marked)
             missed = np.fmax(sides[0] - image, image - sides[1])

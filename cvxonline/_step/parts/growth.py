@@ -7,8 +7,10 @@ from cvxonline._arrays import dot
 from cvxonline._declarations import NonnegativeOrInfinite
 from cvxonline._errors import StepError
 from cvxonline._step.step import Move
-from cvxonline._tolerances import NOTICEABLE_GROWTH, NOTICEABLE_MOVE
 
+# Moves are growing if each one's square is larger by the first share, and they are at least the
+# second share of the point.
+_NOTICEABLE_GROWTH, _NOTICEABLE_MOVE = 1e-3, 1e-6
 # Fewer rises than this count as jumps in the data, unless they are larger by the second figure.
 _MANY_RISES, _LEAP = 8, 1e12
 
@@ -23,8 +25,8 @@ class Growth(NamedTuple):
     def after(self, move: Move) -> "Growth":
         change = move.z - move.x
         length, (last, first, rises) = dot(change, change), self
-        has_grown = length > (1 + NOTICEABLE_GROWTH) * last
-        if has_grown and last > NOTICEABLE_MOVE**2 * dot(move.x, move.x):
+        has_grown = length > (1 + _NOTICEABLE_GROWTH) * last
+        if has_grown and last > _NOTICEABLE_MOVE**2 * dot(move.x, move.x):
             return Growth(length, min(first, last), rises + 1)
         return Growth(length)
 

@@ -13,8 +13,13 @@ from cvxonline._arrays import Array, norm, scattered
 from cvxonline._compiler.plan import Plan
 from cvxonline._declarations import Nonnegative, NonnegativeOrInfinite
 from cvxonline._step.tick import Tick
-from cvxonline._tolerances import FLAT_RISE, NARROW_PROBE, SIZE_MEMORY
 
+# The size of the iterates counts as at least this share of the largest so far.
+_SIZE_MEMORY = 1e-6
+# h is probed this share of the size away from an entry that is zero.
+_NARROW_PROBE = 1e-9
+# A rise of this share of h's value is rounding.
+_FLAT_RISE = 1e-10
 # A step may move y by this many times the size of x. A longer one is cut to the second figure, at
 # which even an iterative solver is accurate.
 LONGEST_MOVE, SAFE_MOVE = 1e7, 1e3
@@ -32,7 +37,7 @@ class LengthLimit(NamedTuple):
         length = norm(x)
         if length > self.largest:
             return length, self._replace(largest=length)
-        return (max(length, SIZE_MEMORY * self.largest) if length else self.largest), self
+        return (max(length, _SIZE_MEMORY * self.largest) if length else self.largest), self
 
 
 def objective_slope(plan: Plan, tick: Tick, x: Array, gradient: Array, size: float) -> float:
@@ -42,12 +47,12 @@ def objective_slope(plan: Plan, tick: Tick, x: Array, gradient: Array, size: flo
         return slope
     signs, here = np.sign(scattered(len(x))), plan.h_value(x, tick.data)
     # Wide probes see past flat stretches. The narrow ones are for a domain that those would leave.
-    for shift in (np.full(len(x), size / 2 / len(x) ** 0.5), abs(x) / 100 + size * NARROW_PROBE):
+    for shift in (np.full(len(x), size / 2 / len(x) ** 0.5), abs(x) / 100 + size * _NARROW_PROBE):
         probes = (x + shift, x + signs * shift, x - signs * shift)
         rises = sorted(
             rise
             for probe in probes
-            if FLAT_RISE * abs(here) < (rise := abs(plan.h_value(probe, tick.data) - here)) < inf
+            if _FLAT_RISE * abs(here) < (rise := abs(plan.h_value(probe, tick.data) - here)) < inf
         )
         if rises:
             return slope + rises[len(rises) // 2] / norm(shift) / tick.metric.least_entry

@@ -10,8 +10,9 @@ from cvxonline._arrays import norm
 from cvxonline._declarations import Between, Nonnegative, Positive
 from cvxonline._step.parts.length_limit import SAFE_MOVE
 from cvxonline._step.step import Move
-from cvxonline._tolerances import MOVE_AT_REST
 
+# A proximal-point step that moves this share of its own length has come to rest.
+_MOVE_AT_REST = 1e-8
 # At the edge of a domain the slope can be huge, so alpha follows it by at most this factor a step.
 _LARGEST_CHANGE = 1e6
 
@@ -30,7 +31,7 @@ class ProximalPoint(NamedTuple):
     def after(self, move: Move, size: float) -> "ProximalPoint":
         """The multiple grows while progress is slow, and shrinks at rest, for accuracy."""
         multiple, length = self.multiple, norm(move.z - move.x)
-        if length <= MOVE_AT_REST * multiple * size:
+        if length <= _MOVE_AT_REST * multiple * size:
             multiple = max(multiple / 4, 1.0)
         elif length > self.length / 5 and not move.capped:
             multiple = min(3 * multiple, SAFE_MOVE)
