@@ -35,10 +35,14 @@ def restored(program: Program, u: Array, x: Array, box: Box, units: Array) -> Ar
     for bound in box:
         if bound is not None:
             room[:size] = np.minimum(room[:size], np.abs(x - bound))
-    weights, rows = np.minimum(room, units), np.unique(rows)
-    matrix = A.by_rows(program.A * weights[A.cols])[rows]
-    lengths = np.maximum(abs(matrix).sum(axis=1).A1, np.finfo(float).tiny)
-    step = weights * LeastNorm(matrix.multiply(1 / lengths[:, None])).solve(misses[rows] / lengths)
+    weights = np.minimum(room, units)
+    matrix = A.by_rows(program.A * weights[A.cols])[: len(misses)]
+    lengths = abs(matrix).sum(axis=1).A1
+    rows = np.intersect1d(rows, np.flatnonzero(lengths > np.abs(misses)))  # the rest have no room
+    if not len(rows):
+        return x
+    matrix, misses = matrix[rows].multiply(1 / lengths[rows, None]), misses[rows] / lengths[rows]
+    step = weights * LeastNorm(matrix).solve(misses)
     if not norm(step / units) <= _MOST_MOVE * norm(moves / units):
         return x
     return clipped(x - step[:size], box)

@@ -1,7 +1,8 @@
 """Check all that a tracker claims, on a problem whose minimiser is known.
 
 `python -m tests.claims.claims 0 5000` runs those seeds, and lists each false claim. With `conic`
-after them, the problems have several cones and atoms each.
+after them, the problems have several cones and atoms each. With `moved` or `moved-conic`, the
+origin is a million units away.
 """
 
 import collections
@@ -10,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -23,8 +25,11 @@ from tests.claims.conic_minimisers import ConicMinimiser
 from tests.claims.known_minimisers import KnownMinimiser
 
 FAMILIES = {"plain": KnownMinimiser, "conic": ConicMinimiser}
+FAMILIES["moved"] = partial(KnownMinimiser, offset=2.0**20)
+FAMILIES["moved-conic"] = partial(ConicMinimiser, offset=2.0**20)
 TICKS = 3
 ROUNDING = 1e-12  # of the minimiser's size
+MOVED_ROUNDING = 1e-14  # of its distance from the origin
 OPTIONS = {
     "tol": (0.55, [1e-2, 1e-4, 1e-6, 1e-9, "auto", "auto"]),
     "steps": (0.1, [1, 3, 30]),
@@ -77,8 +82,10 @@ def false_claims(seed, family="plain", notes=None):
         yield from _of_a_step(case, tracker, step, best, values, options, notes)
         is_plain = not options.keys() & {"gradient", "metric", "steps", "tol"}
         if starts_at_rest and step.k == 1 and is_plain:  # the exact prox is then the minimiser
-            slope = norm(case.point(tracker.gradient(options["x0"]))) + norm(values["q"])
+            gradient = case.point(tracker.gradient(options["x0"])) + case.origin
+            slope = norm(gradient) + norm(values["q"])
             error = norm(points[0] - best) - ROUNDING * (norm(best) + step.step_size * slope)
+            error -= MOVED_ROUNDING * norm(case.origin)
             if not step.prox_error >= error:
                 yield f"prox_error {step.prox_error:.1e} is below {error:.1e}"
     if seed % 4 == 0:
@@ -92,10 +99,11 @@ def _of_a_step(case, tracker, step, best, values, options, notes):
     is_unique = case.features["convexity"] != "none"
     if is_unique and error > 1e-6 * size and not tol:
         notes.setdefault("ratios", []).append(bound / error)
-    if not bound >= max(error - ROUNDING * size, 0):
+    if not bound >= max(error - ROUNDING * size - MOVED_ROUNDING * norm(case.origin), 0):
         yield f"error_bound {bound:.1e} is below the error, {error:.1e}, of size {size:.1e}"
     violation, terms = case.violation(x, values)
-    if not step.violation >= violation - ROUNDING * terms:
+    offset = max(abs(case.origin / case.units))
+    if not step.violation >= violation - (ROUNDING + MOVED_ROUNDING * offset) * terms:
         yield f"violation {step.violation:.1e} is below {violation:.1e}"
     least, most = case.curvatures()
     mu, L = tracker.strong_convexity, tracker.lipschitz
@@ -149,7 +157,7 @@ def _of_a_broken_run(case, options, ticks, points):
 
 
 def _from_zero(case, options):
-    return {"x0": case.named(np.zeros(case.size)), **options}
+    return {"x0": case.named(np.zeros(case.size) - case.origin), **options}
 
 
 def main(first, last, family="plain"):

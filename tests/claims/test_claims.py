@@ -40,6 +40,13 @@ def test_every_claim_is_true_with_several_cones(seed):
     assert list(false_claims(seed, "conic")) == []
 
 
+@pytest.mark.parametrize(("family", "count"), [("moved", 60), ("moved-conic", 15)])
+def test_every_claim_is_true_far_from_the_origin(family, count):
+    notes = {}
+    assert [claim for seed in range(count) for claim in false_claims(seed, family, notes)] == []
+    assert notes["outcomes"].count("ok with tol") > 2 * notes["outcomes"].count("capped with tol")
+
+
 @pytest.mark.parametrize("size", [2, 2000])
 def test_a_weight_that_rounds_below_zero_gives_no_convexity(size):
     x, weights = cp.Variable(size), np.r_[np.ones(size - 1), 0.3 - 0.1 - 0.2]

@@ -12,8 +12,9 @@ from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.rounding import parameter_rounding
 from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.choice import suits_interior_point
+from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.memory import Conflicts
-from cvxonline._solvers.conflicts.shifting import Shifted, Shifter, allowances
+from cvxonline._solvers.conflicts.shifting import Shifted, Shifter
 from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program

@@ -11,14 +11,10 @@ import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
 from cvxonline._graph.rounding import (
-    Scales,
-    bound_scales,
-    is_exact,
-    own_rounding,
     uncrossed,
-    within,
 )
 from cvxonline._solvers.certificates import Conflict, cancels
+from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
@@ -57,48 +53,6 @@ class _Scaled(NamedTuple):
 
 # The shifted sides, a mark on the rows that conflict, and whether that is proved.
 _Found = tuple[Array, Array, bool]
-
-
-def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
-    """Return how far each lower side may move down, and in a second row each upper side up.
-
-    The rounding that comes from the parameters is given. A cone's offsets may move either way.
-    """
-    structure, linear = program.structure, program.structure.linear
-    sides = np.array([program.lower, program.upper])
-    rounding = np.maximum(own_rounding(sides), [of_lower, of_upper])
-    below, above = _scales(program, rounding.max(axis=0)).room(sides, rounding)
-    if not structure.is_polyhedral:
-        # A cone's offsets may hold a 1 that CVXPY added, which says nothing of the user's units.
-        # The bound on a norm has none, and is of the size of the norm's argument.
-        sizes = np.array(structure.cones.second_order, int)
-        heads = linear + sizes.cumsum() - sizes
-        heads = heads[program.lower[heads] == 0]
-        of_cone = largest_by(structure.groups, below, len(below))[structure.groups[heads]]
-        below[linear:] = of_lower[linear:]
-        below[heads] = of_cone
-        above[linear:] = below[linear:]
-    return np.array([below, above])
-
-
-@np.errstate(all="ignore")
-def _scales(program: Program, rounding: Array) -> Scales:
-    """Return those of the rows. The variables' bounds are the rows with one entry."""
-    structure, A, variables = program.structure, program.structure.A, program.structure.variables
-    is_linear = (A.rows < structure.linear) & (program.A != 0)
-    ends = np.array([program.lower[A.rows], program.upper[A.rows]]) / program.A
-    ends = np.where(program.A > 0, ends, ends[::-1])
-    is_bound = is_linear & A.is_alone
-    scales = bound_scales(variables, A.cols[is_bound], *ends[:, is_bound])
-    # A row between entries holds a distance, such as a job's length, unless it is a disturbance.
-    is_between = is_linear & ~A.is_alone & np.isfinite(ends)
-    is_between &= (ends[0] != ends[1]) | is_exact(ends)
-    is_between &= np.abs(ends) > np.maximum(
-        1e3 * rounding[A.rows] / abs(program.A), scales.signed_zero[A.cols]
-    )
-    lengths = np.where(is_between, np.abs(ends), 0.0).max(axis=0, initial=0.0)
-    scales = within(scales, largest_by(variables[A.cols], lengths, variables.max() + 1)[variables])
-    return scales.at(A.cols).of_rows(A.rows, program.A, A.height)
 
 
 class Shifter:
@@ -283,5 +237,5 @@ class Equations:
         """Return the nearest right side that has a solution, if each entry is within its room."""
         zeros = np.zeros(self._structure.width)
         program = Program(self._structure, zeros[:0], zeros, self._values, target, target)
-        shifted = self._shifter.shifted(program, np.array([room, room]), zeros + 1)
+        shifted = self._shifter.shifted(program, allowances(program, room, room), zeros + 1)
         return target if shifted is None else shifted.sides[0]

@@ -13,8 +13,8 @@ from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.reconciling import Reconciler
-from cvxonline._solvers.conflicts.shifting import allowances
 from cvxonline._solvers.driver import Driver, Fallback, SolverState, starting_at
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import (

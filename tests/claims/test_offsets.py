@@ -1,0 +1,171 @@
+"""An answer is as good far from the origin, and in raw units, as near it."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+import cvxonline as co
+from benchmarks.accuracy import Judge
+from benchmarks.field_models import MODELS, PLANTS, exact
+from tests.claims.claims import FAMILIES
+from tests.problems.moved import distant_origins, moved
+
+UTM, NOW = np.array([5e5, 5.4e6]), 1.76e9
+
+
+@pytest.mark.parametrize("family", ["moved", "moved-conic"])
+def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
+    solved = 0
+    for seed in range(100, 140):
+        case = FAMILIES[family](seed)
+        best, values = case.tick()
+        step = co.compile(case.problem, tol="auto").step(values)
+        if step.status == "ok":
+            x, solved = case.point(step), solved + 1
+            assert max(case.misses(x, best, values)) < 1e-5 or norm(x - best) < 1e-5 * norm(best)
+    assert solved >= 36
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_field_model_has_the_same_answers_a_million_sizes_away(name):
+    if name in PLANTS:
+        loop = PLANTS[name]()
+        problem, ticks = loop.problem, loop.run(lambda tick: exact(loop.problem, tick), 2).ticks
+    else:
+        problem, ticks = MODELS[name]()
+    points = [exact(problem, tick) for tick in ticks[:2]]
+    judge, origins = Judge(problem, ticks, points), distant_origins(points[0], 1e6)
+    tracker = co.compile(moved(problem, origins), tol="auto")
+    for k, tick in enumerate(ticks[:2]):
+        step = tracker.step(tick)
+        assert step.status == "ok"
+        assert not judge.is_wrong(k, {name: step[name] - origins[name] for name in origins})
+
+
+@pytest.mark.parametrize("route", ["native", "python", "warm", "reference"])
+@pytest.mark.parametrize(("origin", "noise"), [(UTM, 3.0), (np.array([NOW]), 40.0)])
+def test_a_smoothed_series_is_right_to_a_small_share_of_its_noise(origin, noise, route):
+    rng, D = np.random.default_rng(1), np.diff(np.eye(60), 2, axis=0)
+    series = noise * rng.normal(size=(64, len(origin))).cumsum(axis=0)
+    x, y = cp.Variable(series[:60].shape), cp.Parameter(series[:60].shape)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + 10 * cp.sum_squares(D @ x)))
+    tracker = co.compile(problem, tol="auto", native=route == "native")
+    for k in range(4):
+        y.value = origin + series[k : k + 60]
+        problem.solve(method="warm") if route == "warm" else tracker.step()
+        found = tracker.reference()[x] if route == "reference" else x.value
+        best = np.linalg.solve(np.eye(60) + 10 * D.T @ D, y.value - origin)
+        assert abs(found - origin - best).max() < 1e-3 * noise
+
+
+BARRIERS = {
+    "log": lambda z: cp.sum(z - cp.log(z)),
+    "inv_pos": lambda z: cp.sum(z + cp.inv_pos(z)),
+    "entr": lambda z: -cp.sum(z + cp.entr(z)),
+    "power": lambda z: cp.sum(cp.power(z, 4) - 4 * z),
+    "exp": lambda z: cp.sum(cp.exp(z - 1) - z),
+    "logistic": lambda z: cp.sum(cp.logistic(z - 1) - z / 2),
+}
+
+
+@pytest.mark.parametrize("name", BARRIERS)
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+def test_a_smooth_term_has_its_minimum_one_unit_past_any_offset(name, offset):
+    x, origin = cp.Variable(3), cp.Parameter(3)
+    tracker = co.compile(cp.Problem(cp.Minimize(BARRIERS[name](x - origin))), tol="auto")
+    for k in range(3):
+        step = tracker.step({origin: offset + 0.1 * k * np.arange(3)})
+        assert step.status == "ok"
+        assert step[x] - origin.value == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize("is_moving", [True, False])
+def test_an_ill_conditioned_fit_keeps_its_digits_far_from_the_origin(is_moving, native):
+    """Multiplied out, its squares would lose 1e10 times the rounding of the offset."""
+    rng, x = np.random.default_rng(0), cp.Variable(6)
+    left, right = (np.linalg.qr(rng.normal(size=(6, 6)))[0] for _ in range(2))
+    F, target = left * np.logspace(0, -5, 6) @ right, cp.Parameter(6)
+    matrix = cp.Parameter((6, 6), value=F) if is_moving else F
+    cost = cp.sum_squares(matrix @ (x - 2.0**20) - target)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 6 * 2.0**20 + 100])
+    tracker = co.compile(problem, tol="auto", native=native)
+    for best in rng.normal(size=(3, 6)):
+        step = tracker.step({target: F @ best})
+        assert step.status == "ok"
+        assert step[x] - 2.0**20 == pytest.approx(best, abs=1e-3)
+
+
+def test_an_idle_row_and_a_constant_widen_no_tolerance():
+    start, slack, opens = cp.Variable(4), cp.Variable(), cp.Parameter()
+    rules = [start[0] >= opens, cp.diff(start) >= 600, slack >= 0, slack <= 1e12]
+    problem = cp.Problem(cp.Minimize(cp.sum(start) + slack + 1e15), rules)
+    for solver in ("DAQP", "HIGHS", "OSQP", "SCS", "PIQP", "CLARABEL"):
+        tracker = co.compile(problem, tol="auto", prox_solver=solver)
+        for now in (NOW, NOW + 7.5):
+            step = tracker.step({opens: now})
+            assert step.status == "ok"
+            assert step[start] - now == pytest.approx(600 * np.arange(4), abs=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_minimax_fit_in_raw_units_is_not_unbounded(seed):
+    rng, weights = np.random.default_rng(seed), cp.Variable(12)
+    X = rng.normal(size=(20, 12))
+    y = 1e5 * (X @ rng.normal(size=12) + rng.normal(size=20))
+    misses = X * 10.0 ** rng.integers(-3, 6, 12) @ weights + cp.Variable() - y
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(misses) + 1e-5 * cp.sum_squares(weights)))
+    step = co.compile(problem, tol="auto").step()
+    assert step.status == "ok"
+    assert step.objective <= problem.solve(solver="CLARABEL") * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("wealth", [1e4, 1e9])
+def test_a_portfolio_has_the_same_optimum_in_dollars_as_in_shares(wealth):
+    rng = np.random.default_rng(5)
+    mu, risks, held = rng.normal(0, 5e-4, 30), rng.uniform(5e-3, 2e-2, 30), rng.dirichlet([1] * 30)
+
+    def portfolio(total):
+        w = cp.Variable(30)
+        cost = 1e-3 / total**0.5 * cp.sum(cp.abs(w - total * held) ** 1.5) - mu @ w
+        risk = cp.sum_squares(cp.multiply(risks, w)) <= (0.004 * total) ** 2
+        return cp.Problem(cp.Minimize(cost), [cp.sum(w) == total, risk])
+
+    step = co.compile(portfolio(wealth), tol="auto").step()
+    assert step.status == "ok"
+    assert step.objective / wealth == pytest.approx(portfolio(1).solve(solver="CLARABEL"), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equality_beside_cones_holds_although_its_terms_are_clipped(seed):
+    counts = np.random.default_rng(seed).poisson(np.linspace(1, 25, 6), (120, 6))
+    weights, totals, wanted = cp.Variable(120), cp.Variable(6), cp.Parameter(6, pos=True)
+    rules = [counts.T @ weights == totals, weights >= 1, weights <= 100]
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(totals, wanted))), rules)
+    tracker = co.compile(problem, tol="auto")
+    for scale in np.linspace(1, 5, 8):
+        step = tracker.step({wanted: np.full(6, scale * counts.sum(axis=0).max())})
+        assert step.status == "ok" and step[weights].min() >= 1
+        assert counts.T @ step[weights] == pytest.approx(step[totals], rel=1e-9)
+
+
+ZERO_COSTS = {
+    "norm": cp.norm,
+    "pnorm": lambda e: cp.pnorm(e, 3),
+    "squares": cp.sum_squares,
+    "dead band": lambda e: cp.sum_squares(cp.pos(e - 1)),
+    "hinge": lambda e: cp.sum(cp.pos(e - 1)),
+}
+
+
+@pytest.mark.parametrize("name", ZERO_COSTS)
+@pytest.mark.parametrize("offset", [0.0, 2.0**20])
+def test_an_objective_of_zero_is_accepted(name, offset):
+    rng, x, target = np.random.default_rng(2), cp.Variable(7), cp.Parameter(7)
+    cost = ZERO_COSTS[name](rng.normal(size=(14, 7)) @ (x - target))
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), [cp.norm(x - offset) <= 10]), tol="auto")
+    for _ in range(3):
+        step = tracker.step({target: offset + rng.normal(size=7)})
+        assert step.status == "ok"
+        assert max(step.objective, tracker.reference().objective) < 1e-6
