@@ -15,7 +15,6 @@ from cvxonline._solvers.scaling import (
     SUITABLE,
     Scaling,
     for_answer,
-    from_data,
     length_ratio,
     resized,
     weighted,
@@ -74,7 +73,10 @@ class Refinement:
             if has_stalled and not is_careful:
                 is_careful, self.needed_care = True, not count
                 if method == "interior point":  # its units may be the metric's, or out of date
-                    old, scaling = scaling, from_data(self._program, not self._goal.is_euclidean)
+                    old, scaling = (
+                        scaling,
+                        self._workspace.data_scaling(self._program, not self._goal.is_euclidean),
+                    )
                     size *= length_ratio(old, scaling)
         return found
 
@@ -141,7 +143,7 @@ class Refinement:
         return (
             self._workspace.natural_scaling(program, metric)
             if is_natural
-            else from_data(program, not self._goal.is_euclidean)
+            else self._workspace.data_scaling(program, not self._goal.is_euclidean)
         )
 
     def _first_size(self, scaling: Scaling, centre: Point | None) -> float:

@@ -18,7 +18,15 @@ from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
 from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_metric, suits, suits_costs
+from cvxonline._solvers.scaling import (
+    SUITABLE,
+    Scaler,
+    Scaling,
+    from_data,
+    from_metric,
+    suits,
+    suits_costs,
+)
 from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
@@ -84,6 +92,7 @@ class Workspace:
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
         self._natural: tuple[Array, Array, Scaling] | None = None
+        self._from_data: tuple[Array, Array, bool, Array, Scaling] | None = None
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
@@ -176,6 +185,15 @@ class Workspace:
             scaling = from_metric(program, metric.diagonal**-0.5)
             known = self._natural = program.P, program.A, scaling
         return known[2]
+
+    def data_scaling(self, program: Program, uses_costs: bool) -> Scaling:
+        """Return the same object while it would be equal, so that a solver keeps its set-up."""
+        slopes, known = program.q[self.matrices.diagonal(program) == 0], self._from_data
+        is_same = known and known[0] is program.P and known[1] is program.A
+        if not (known and is_same and known[2] == uses_costs and np.array_equal(known[3], slopes)):
+            scaling = from_data(program, uses_costs)
+            known = self._from_data = program.P, program.A, uses_costs, slopes, scaling
+        return known[4]
 
     def _scaler_for(self, scaling: Scaling) -> Scaler:
         if (scaler := self._scaler) is None or not (

@@ -21,7 +21,7 @@ _MEMORY, _MOST_GROWTH = 0.9, 1e4
 
 def own_length(plan: Plan, tick: Tick, x: Array, mu: float, L: float) -> float:
     """Return the distance over which g's curvature accounts for its value, within x's limits."""
-    size, curvature = norm(x), mu or L / _UNDERSTATEMENT**2
+    size, curvature = norm(x), max(mu, L / _UNDERSTATEMENT**2 if L < inf else 0.0)
     if not 0 < curvature < inf:
         return size
     length = sqrt(2 * abs(plan.g.value(x, tick.measured)) / curvature)

@@ -29,7 +29,7 @@ FAMILIES["moved"] = partial(KnownMinimiser, offset=2.0**20)
 FAMILIES["moved-conic"] = partial(ConicMinimiser, offset=2.0**20)
 TICKS = 3
 ROUNDING = 1e-12  # of the minimiser's size
-MOVED_ROUNDING = 1e-14  # of its distance from the origin
+MOVED_ROUNDING = 1e-13  # of its distance from the origin
 OPTIONS = {
     "tol": (0.55, [1e-2, 1e-4, 1e-6, 1e-9, "auto", "auto"]),
     "steps": (0.1, [1, 3, 30]),

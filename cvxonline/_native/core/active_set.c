@@ -5,6 +5,8 @@
 
 /* A normal depends on others if they leave less than this share of it. */
 static const double DEPENDENCE = 1e-10;
+/* A conflict of this many times its rounding is real, and no further round would mend it. */
+static const double PLAIN_CONFLICT = 1e6;
 /* After this many updates the working rows are factored again, so that no rounding builds up. */
 enum { MOST_UPDATES = 500 };
 
@@ -177,6 +179,16 @@ static inline bool add_violated(Solver *s, int row, double direction) {
     return true;
 }
 
+/* Say whether a row that could not be added misses by far more than the rounding of the rows that
+ * it depends on, whose weights `change` still holds. */
+static bool is_plain_conflict(const Solver *s, int row) {
+    const double value = s->values[row] + row_times(row_of(&s->program.A, row), s->d);
+    double blur = rounding_of(s->terms[row]) + NOISE * s->longest * s->row_reach[row];
+    for (int i = 0; i < s->counts->working_count; i++)
+        blur += fabs(s->change[i]) * rounding_of(s->terms[s->working[i]]);
+    return fabs(value - side_of(s, row)) > PLAIN_CONFLICT * blur;
+}
+
 CO_VECTORISED int co_active_set(Solver *s) {
     const int most = 10 * (s->counts->free_count + s->program.A.height - s->program.equalities + 1);
     for (int iterations = 1; iterations <= most; iterations++) {
@@ -192,7 +204,7 @@ CO_VECTORISED int co_active_set(Solver *s) {
             return iterations;
         if (add_violated(s, violated, direction))
             continue;
-        if (s->y[violated] != 0)
+        if (s->y[violated] != 0 || is_plain_conflict(s, violated))
             break;
         /* The conflict may be only the other rows' rounding, so leave this row to the check. */
         s->status[violated] = ROW_IDLE;
