@@ -13,7 +13,7 @@ from cvxonline._arrays import Array, dot, largest
 from cvxonline._solvers.matrices import Matrices, Point
 from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.program import Answer, Program
-from cvxonline._solvers.scaling import Scaler
+from cvxonline._solvers.scaling import Scaler, free_slope, slope_limit
 from cvxonline._tolerances import CONVERGED_GAP
 
 # A converged answer misses each row by at most this share of the length.
@@ -85,11 +85,15 @@ class Residuals:
                 self.imbalances[first:] * (self.curvatures[first:] == 0), entries[first:]
             )
         if self.is_adrift:  # and so may an answer that has drifted
-            self.gap += dot(self.imbalances, sizes - entries)
-        moved = dot(self.slopes, entries) + self.slope * self.extent / 100
-        self._rounded_gap = ROUNDING * (
-            moved + ROUNDING * self.extent * self.extent * self.curvature
-        )
+            self.gap += dot(self.imbalances, sizes - entries * (self.curvatures > 0))
+        self._free = free_slope(program, gradient, answer.y, of_q)
+        lost = ROUNDING * self.extent * self.extent * self.curvature
+        self._rounded_gap = ROUNDING * (dot(self.slopes, entries) + lost)
+
+    def slopes_within(self, length: float) -> tuple[float, float]:
+        """Return the sum of the slopes that count over this length, and the most that one does."""
+        limit = slope_limit(self.steepest, self._free + length * largest(self.curvatures))
+        return float(np.minimum(self.slopes, limit).sum()), limit
 
     def shortfall(self, of_rows: float, length: float, least_share: float) -> tuple[float, float]:
         """Return the worst residual over its tolerance, and the gap's tolerance.
@@ -98,7 +102,8 @@ class Residuals:
         what the objective changes by over that length. If the objective itself is smaller, that
         counts instead, down to `least_share` of the change.
         """
-        change = length * (self.slope + length * self.curvature) + self.cone_terms
+        slope, limit = self.slopes_within(length)
+        change = length * (slope + length * self.curvature) + self.cone_terms
         if self.gap > CONVERGED_GAP * least_share * change / 100:
             (u, gradient, _), program = self.point, self.program
             value = (
@@ -106,14 +111,13 @@ class Residuals:
             ) * self.scaler.of_objective
             change = min(change, max(abs(value), least_share * change))
         gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.extent
+        gap += rounding * slope / 100
         # Where the objective is level, its curvature over the length stands in for its slope.
         is_flat = self.curvatures == 0
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        steepest = self.steepest + (length + 40 * rounding / _LEAST_IMBALANCE) * (
-            self.curvatures + flat
-        )
-        forces = np.minimum(self._forces, _MOST_FORCE * steepest) + self.slopes
-        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * steepest + (self._blur + _TINY)
+        curved = (length + 40 * rounding / _LEAST_IMBALANCE) * (self.curvatures + flat)
+        forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
+        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved) + (self._blur + _TINY)
         allowed += is_flat * largest(self._blur)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),

@@ -67,8 +67,9 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
     shortfall, gap = found.shortfall(of_rows, max(length, least), _LEAST_OBJECTIVE)
     # Nothing that a flat direction can stretch may make it grow.
     reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))
-    error = max(found.violation, found.gap / (found.slope + found.curvature or 1.0))
-    in_gap = gap / CONVERGED_GAP / (found.slope + length * found.curvature or 1.0)
+    slope = found.slopes_within(length)[0]
+    error = max(found.violation, found.gap / (slope + found.curvature or 1.0))
+    in_gap = gap / CONVERGED_GAP / (slope + length * found.curvature or 1.0)
     finer = max(_PER_LENGTH * min(length, in_gap), _PER_ERROR * error, cones)
     return Verdict(
         shortfall=shortfall,

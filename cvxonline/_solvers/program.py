@@ -197,6 +197,12 @@ class Structure:
         """The entries of A that are in an equality."""
         return np.flatnonzero(np.isin(self.A.rows, np.flatnonzero(self.equality)))
 
+    @cached_property
+    def bound_cells(self) -> Array:
+        """The entries of A that are bounds on x."""
+        A = self.A
+        return np.flatnonzero(A.is_alone & (A.rows < self.linear) & (A.cols < self.size))
+
     def by_cone(self, values: Array) -> Array:
         """Give each of the cones' rows the largest value in its cone."""
         if not len(values):

@@ -15,6 +15,7 @@ from cvxonline._solvers.scaling import (
     SUITABLE,
     Scaling,
     for_answer,
+    free_slope,
     length_ratio,
     resized,
     weighted,
@@ -174,7 +175,10 @@ class Refinement:
             size = max(size, LEAST_LENGTH / _MOST_ZOOM * largest(centre.u / scaling.columns))
         gradient = centre.gradient if centre else program.q
         if scaling.is_from_data or method in ("interior point", "polish"):
-            return weighted(scaling, size, gradient, self._workspace.matrices.diagonal(program))
+            answer = self.best.answer if self.best else self._start.answer
+            free = free_slope(program, gradient, answer.y, scaling.columns) if answer else inf
+            diagonal = self._workspace.matrices.diagonal(program)
+            return weighted(scaling, size, gradient, diagonal, free)
         # The others work best with the metric as it is, and ADMM with a gradient of order one.
         return resized(scaling, max(size, method == "ADMM" and largest(gradient * scaling.columns)))
 

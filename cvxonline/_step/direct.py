@@ -8,11 +8,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxonline._arrays import EPSILON, Array
+from cvxonline._errors import UnboundedError
 from cvxonline._graph.formula import Data, defer
 from cvxonline._graph.linear import dense
 from cvxonline._metric import Metric
 from cvxonline._model.model import Term
 from cvxonline._smooth.terms import constant_hessian
+from cvxonline._solvers.workspace import Unconverged
 from cvxonline._step import domain
 from cvxonline._step.state import State
 from cvxonline._step.step import Move, step
@@ -52,12 +54,15 @@ class Direct:
         self.field = "whole" if moved else "newton"  # of the state, for its warm start
 
     def step(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move]:
-        move = self._move(tick, getattr(state, self.field), accuracy)
-        state, M, data = state.updated(**{self.field: move.warm}), move.M, tick.data
-        is_exposed = self.has_squares and not (M.is_diagonal or move.capped)
-        if is_exposed and not self.keeps_digits(move.z, M.diagonal, data, _ZERO_PIVOT):
-            pivot = data[self.least_pivot]
-            if pivot < SAFE_PIVOT and not self.keeps_digits(move.z, M.diagonal, data, pivot):
+        try:
+            move = self._move(tick, getattr(state, self.field), accuracy)
+        except (Unconverged, UnboundedError):
+            if not self._is_exposed(tick.data):
+                raise
+            move = self._with_residuals._move(tick, None, accuracy)
+        else:
+            state = state.updated(**{self.field: move.warm})
+            if self.has_squares and self._has_lost_digits(move, tick.data):
                 move = self._with_residuals._move(tick, None, accuracy)
         if self._stepper.plan.defined is not None:
             move = domain.defined(self._stepper.plan, tick, move, state.x)
@@ -67,6 +72,20 @@ class Direct:
         """Say whether the gradient's rounding at x is harmless. The native core traces this."""
         lost = (diagonal * x) @ x * (EPSILON**2 / pivot)
         return lost <= _LOST_SHARE * abs(self._g.vector_value(x, data)[0])
+
+    def _is_exposed(self, data: Data) -> bool:
+        """Say whether multiplying the squares out may have lost some of their curvature."""
+        M = data[self.metric]
+        return self.has_squares and not M.is_diagonal and M.definiteness < SAFE_PIVOT
+
+    def _has_lost_digits(self, move: Move, data: Data) -> bool:
+        z, M = move.z, move.M
+        if move.capped:
+            return not self._stepper.cap and self._is_exposed(data)
+        if M.is_diagonal or self.keeps_digits(z, M.diagonal, data, _ZERO_PIVOT):
+            return False
+        pivot = data[self.least_pivot]
+        return pivot < SAFE_PIVOT and not self.keeps_digits(z, M.diagonal, data, pivot)
 
     def _move(self, tick: Tick, warm: Any, accuracy: float | None) -> Move:
         gradient, data = self.gradient(self._origin, tick.measured), tick.data

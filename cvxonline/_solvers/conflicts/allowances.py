@@ -54,8 +54,16 @@ def _scales(program: Program, rounding: Array) -> Scales:
     if structure.cones.second_order:
         distances = np.maximum(distances, _radii(program, np.where(is_bound, ends[1], np.inf)))
     distances *= distances > scales.signed_zero[A.cols]
-    scales = within(scales, largest_by(owners, distances, count)[variables])
+    scales = within(scales, _medians(owners, distances, count)[variables])
     return scales.at(A.cols).of_rows(A.rows, program.A, A.height)
+
+
+def _medians(owners: Array, distances: Array, count: int) -> Array:
+    """Return each owner's lower median, or 0. So neither an idle row nor a tiny side decides."""
+    owners, distances = owners[distances > 0], distances[distances > 0]
+    counts = np.bincount(owners, minlength=count)
+    ordered = np.append(distances[np.lexsort((distances, owners))], 0.0)
+    return ordered[np.where(counts, counts.cumsum() - counts + (counts - 1) // 2, -1)]
 
 
 def _radii(program: Program, uppers: Array) -> Array:
