@@ -100,7 +100,7 @@ class ErrorBound:
         if plan.options.has_black_box:
             return 0.0
         length = own_length(plan, tick, state.x, *plan.constants(tick.data))
-        if plan.g.has_affine_terms and state.length:
+        if state.length and not plan.g.is_sum_of_squares:
             length = min(length, state.length)
         return AUTO_DISTANCE * length
 

@@ -59,13 +59,15 @@ class SmoothPart:
         complete = len(self._parts) == len(nonlinear)
         self.curvature = Curvature(list(self._parts.values()), self.size, complete)
         self.is_linear = not nonlinear
-        # If so, its value may hold any constant, and says nothing of a length.
-        self.has_affine_terms = len(linear.rows) > 0 or not all(
-            source.curved for source in graph.sources(self._form)
-        )
         self.is_local = any(node.operation.local for node in nonlinear)
         squares = [node for node in nonlinear if _is_quadratic(node.operation)]
         kinked = [node for node in nonlinear if _is_kinked_square(node.operation)]
+        # If not, its value may hold any constant, or grow with x, and says nothing of a length.
+        self.is_sum_of_squares = (
+            len(squares) + len(kinked) == len(nonlinear)
+            and not len(linear.rows)
+            and all(source.curved for source in graph.sources(self._form))
+        )
         self.is_piecewise_quadratic = complete and len(squares) + len(kinked) == len(nonlinear)
         self.kinks = sum(node.size for node in kinked)  # each takes a solver's auxiliaries
         # If so, even a step that is too long cannot overflow.

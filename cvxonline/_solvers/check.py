@@ -23,6 +23,9 @@ _CONE_VIOLATION = 1e-6
 # The forces on each variable balance to the first share of their sizes, plus the second of the
 # steepest slope, since all of a variable's forces may vanish.
 _IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
+# Nothing says how far an imbalance could carry an entry with no curvature, and a column of Unix
+# times is that near to a constant. So with no cones, those shares shrink there by this factor.
+_FLAT_IMBALANCE = 1e-3
 # Multipliers that only cancel each other could be of any size. In an allowance they count as at
 # most this many times the steepest slope.
 _MOST_FORCE = 1e2
@@ -81,18 +84,17 @@ class Residuals:
             self.gap += dot(left, np.fmin(left / self.curvatures, self.extent))
         if not program.structure.is_polyhedral:  # an epigraph's level may be far from its best
             first = program.structure.size
-            self.gap += dot(
-                self.imbalances[first:] * (self.curvatures[first:] == 0), entries[first:]
-            )
+            levels = np.minimum(entries[first:], largest(self.below[program.structure.linear :]))
+            self.gap += dot(self.imbalances[first:] * (self.curvatures[first:] == 0), levels)
         if self.is_adrift:  # and so may an answer that has drifted
             self.gap += dot(self.imbalances, sizes - entries * (self.curvatures > 0))
-        self._free = free_slope(program, gradient, answer.y, of_q)
+        self.free_slope = free_slope(program, gradient, answer.y, of_q)
         lost = ROUNDING * self.extent * self.extent * self.curvature
         self._rounded_gap = ROUNDING * (dot(self.slopes, entries) + lost)
 
     def slopes_within(self, length: float) -> tuple[float, float]:
         """Return the sum of the slopes that count over this length, and the most that one does."""
-        limit = slope_limit(self.steepest, self._free + length * largest(self.curvatures))
+        limit = slope_limit(self.steepest, self.free_slope + length * largest(self.curvatures))
         return float(np.minimum(self.slopes, limit).sum()), limit
 
     def shortfall(self, of_rows: float, length: float, least_share: float) -> tuple[float, float]:
@@ -117,7 +119,11 @@ class Residuals:
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
         curved = (length + 40 * rounding / _LEAST_IMBALANCE) * (self.curvatures + flat)
         forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
-        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved) + (self._blur + _TINY)
+        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
+        if self.program.structure.is_polyhedral:
+            size = self.program.structure.size
+            allowed[:size] *= np.where(self.curvatures[:size], 1.0, _FLAT_IMBALANCE)
+        allowed += self._blur + _TINY
         allowed += is_flat * largest(self._blur)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),

@@ -64,6 +64,8 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
         distance = min(distance, found.extent)
     length, least = min(trusted, distance), min(least, distance)
     of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 10)
+    if found.curvature:  # the free minimum may be too near for this run to resolve
+        least = min(least, (found.free_slope or found.steepest) / largest(found.curvatures))
     shortfall, gap = found.shortfall(of_rows, max(length, least), _LEAST_OBJECTIVE)
     # Nothing that a flat direction can stretch may make it grow.
     reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))

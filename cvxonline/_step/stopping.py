@@ -197,7 +197,7 @@ class Stopping:
     def _length(self, tick: Tick, state: State, move: Move, search: _Search) -> float:
         plan = self._stepper.plan
         own = own_length(plan, tick, move.z, search.mu or 0.0, move.M.largest_entry / move.alpha)
-        if not plan.g.has_affine_terms:
+        if plan.g.is_sum_of_squares:
             return own
         return min(own, moving_length(search.start, move.z, state.length))
 

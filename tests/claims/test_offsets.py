@@ -169,3 +169,51 @@ def test_an_objective_of_zero_is_accepted(name, offset):
         step = tracker.step({target: offset + rng.normal(size=7)})
         assert step.status == "ok"
         assert max(step.objective, tracker.reference().objective) < 1e-6
+
+
+@pytest.mark.parametrize("loss", [cp.norm1, cp.norm_inf, cp.sum_squares])
+@pytest.mark.parametrize("seconds", [600, 3600, 86400])
+def test_a_line_is_fitted_against_unix_times(seconds, loss):
+    """The column of times is within 1e-7 of a constant."""
+    share, w = np.linspace(0, 1, 20), cp.Variable(2)
+    y = 20 + 5 * share + 0.05 * np.random.default_rng(3).normal(size=20)
+    best = cp.Problem(cp.Minimize(loss(w[0] + w[1] * share - y))).solve(solver="CLARABEL")
+    problem = cp.Problem(cp.Minimize(loss(w[0] + w[1] * (NOW + seconds * share) - y)))
+    tracker = co.compile(problem, tol="auto")
+    step = tracker.step()
+    assert step.status == "ok" or seconds == 600
+    assert step.status == "capped" or step.objective == pytest.approx(best, rel=1e-4)
+    if seconds > 600:
+        assert tracker.reference().objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("origin", [0.0, 5.4e6])
+@pytest.mark.parametrize("price", [1e6, 1e8])
+def test_a_huge_price_on_an_idle_slack_hides_no_other_cost(price, origin):
+    def mpc(price, origin):
+        p, v, u, now = (
+            cp.Variable(11),
+            cp.Variable(11),
+            cp.Variable(10, "u"),
+            cp.Parameter(2, "now"),
+        )
+        slack = cp.Variable(11, nonneg=True)
+        rules = [p[0] == now[0] + origin, v[0] == now[1], v <= 1 + slack, cp.norm(u) <= 3]
+        rules += [cp.diff(p) == 0.1 * v[:-1], cp.diff(v) == 0.1 * u]
+        cost = cp.sum_squares(p - origin) + 0.1 * cp.sum_squares(v) + 0.01 * cp.sum_squares(u)
+        return cp.Problem(cp.Minimize(cost + price * cp.sum(slack)), rules)
+
+    tracker, usual = co.compile(mpc(price, origin), tol="auto"), mpc(1e3, 0.0)
+    for now in np.array([[-3, 0], [-1, 0.9], [-0.1, 0.1], [-0.2, 0]]):
+        step = tracker.step({"now": now})
+        assert step.status == "ok"
+        assert step["u"] == pytest.approx(exact(usual, {"now": now})["u"], abs=1e-3)
+
+
+def test_a_cost_whose_value_grows_with_the_offset_widens_no_tolerance():
+    x, near = cp.Variable(5), cp.Parameter(5, "near", value=np.arange(5.0))
+    problem = cp.Problem(cp.Minimize(cp.log_sum_exp(x) + 0.05 * cp.sum_squares(x - near)))
+    problem.solve(solver="CLARABEL")
+    best = x.value
+    step = co.compile(problem, tol="auto").step({near: near.value + 5.4e6})
+    assert step[x] - 5.4e6 == pytest.approx(best, abs=2e-4)

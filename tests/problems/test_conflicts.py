@@ -47,6 +47,7 @@ def schedule(shift):
     """Four jobs of ten minutes, in a window of 50 minutes and then of 25."""
     start, closes, opens = cp.Variable(4), cp.Parameter(), NOW + shift
     rules = [start[0] >= opens, start[1:] >= start[:-1] + 600, start[3] + 600 <= closes]
+    rules.append(start[3] - start[0] <= 7 * 86400)  # an idle row lends no room
     lateness = cp.sum(cp.pos(start - opens - 300))
     return cp.Problem(cp.Minimize(lateness), rules), closes, opens + 3000, opens + 1500
 

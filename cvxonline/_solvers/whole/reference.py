@@ -171,9 +171,10 @@ def canonicalise(problem: cp.Problem) -> tuple[dict[str, Any], Any, Any]:
     """Return CVXPY's data for SCS, whose conventions a `Program` follows."""
     try:
         return problem.get_problem_data(cp.SCS, solver_opts={})
-    except AttributeError as error:
+    except (AttributeError, cp.SolverError) as error:
         reraise_external(error)
-        # CVXPY trips over partial_optimize in a quadratic objective, but not in a constraint.
+        # CVXPY trips over partial_optimize in a quadratic objective, and over a lone norm_inf,
+        # but over neither in a constraint.
         cost, level = problem.objective.expr, cp.Variable()
         epigraph = cost <= level if isinstance(problem.objective, cp.Minimize) else cost >= level
         problem = cp.Problem(type(problem.objective)(level), [*problem.constraints, epigraph])

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._errors import InfeasibleError
+from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.conflicts.allowances import allowances
@@ -67,6 +67,9 @@ def solve_data(data: dict[str, Any], rounding: Callable[[], Array]) -> tuple[dic
     balanced = None
     with suppress(InfeasibleError):  # which may be rounding
         balanced = solve_balanced(plain, None, solve)
+    if balanced and not balanced[1]:
+        with suppress(StepError):
+            balanced = max(balanced, solve(plain), key=lambda found: found[1])
     return scs_result(data, plain, (balanced or solve(plain))[0]), runs[0]
 
 
