@@ -30,6 +30,8 @@ _LEAST_OBJECTIVE = 1e-4
 _PER_LENGTH, _PER_ERROR = 10.0, 1e3
 # Gaps within this factor of each other are alike.
 _ALIKE = 10.0
+# A run has looked closely at a distance that is this many times its size.
+_CLOSE_LOOK = 1e2
 
 
 class Verdict(NamedTuple):
@@ -94,16 +96,17 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
     shortest that any run found whose gap was no worse. An objective of zero has no share to be
     within, and passes only once such a run has looked closely.
     """
-    found, distance, finest = verdict.residuals, inf, inf
+    found, seen = verdict.residuals, []
     scaling = found.scaler.scaling
     for other in others:
         if other.gap <= _ALIKE * max(verdict.gap, verdict.allowed_gap):
             theirs = other.residuals.scaler.scaling
             ratio = length_ratio(theirs, scaling) / scaling.size
-            distance = min(distance, ratio * (other.distance or _RESOLUTION * theirs.size))
-            finest = min(finest, ratio * theirs.size)
+            seen.append((ratio * theirs.size, ratio * other.distance))
+    finest, closest = min(seen)
+    distance = min(closest or _RESOLUTION * finest, *(each for _, each in seen if each), inf)
+    least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * finest <= distance else 0.0
     distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.extent)
-    least_share = _LEAST_OBJECTIVE if 10 * finest <= distance else 0.0
     return found.shortfall(min(distance, most / 10), distance, least_share)[0]
 
 

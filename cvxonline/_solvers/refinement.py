@@ -1,6 +1,6 @@
 """The one loop: solve for the correction to the last answer, check it, and repeat more finely."""
 
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -69,6 +69,13 @@ class Refinement:
                 if is_careful or not (method == "interior point" and trial.solver.takes == "conic"):
                     break
                 size, has_stalled = self._size_at(scaling, centre), True
+                if found:  # it was too fine
+                    size = sqrt(scaling.size * found.scaling.size)
+                elif centre and start.answer and start.answer.slacks is not None:
+                    moved = centre.rows - self._program.lower - start.answer.slacks[0]
+                    size = max(
+                        size, largest((moved * scaling.rows)[self._program.structure.linear :])
+                    )
                 if result == Claim.UNBOUNDED:  # something stops the ray, far out
                     size, has_stalled = max(size, DISTANT_SIDE * scaling.size), count > 0
             if has_stalled and not is_careful:
@@ -176,7 +183,9 @@ class Refinement:
         gradient = centre.gradient if centre else program.q
         if scaling.is_from_data or method in ("interior point", "polish"):
             answer = self.best.answer if self.best else self._start.answer
-            free = free_slope(program, gradient, answer.y, scaling.columns) if answer else inf
+            free = inf
+            if answer and method == "interior point":  # ADMM is slow with large multipliers
+                free = free_slope(program, gradient, answer.y, scaling.columns)
             diagonal = self._workspace.matrices.diagonal(program)
             return weighted(scaling, size, gradient, diagonal, free)
         # The others work best with the metric as it is, and ADMM with a gradient of order one.
