@@ -12,8 +12,9 @@ import numpy as np
 from cvxonline._arrays import Array, dot, largest
 from cvxonline._solvers.matrices import Matrices, Point
 from cvxonline._solvers.optimality import ROUNDING
+from cvxonline._solvers.prices import free_slopes, slope_limit
 from cvxonline._solvers.program import Answer, Program
-from cvxonline._solvers.scaling import Scaler, free_slope, slope_limit
+from cvxonline._solvers.scaling import Scaler
 from cvxonline._tolerances import CONVERGED_GAP
 
 # A converged answer misses each row by at most this share of the length.
@@ -88,7 +89,9 @@ class Residuals:
             self.gap += dot(self.imbalances[first:] * (self.curvatures[first:] == 0), levels)
         if self.is_adrift:  # and so may an answer that has drifted
             self.gap += dot(self.imbalances, sizes - entries * (self.curvatures > 0))
-        self.free_slope = free_slope(program, gradient, answer.y, of_q)
+        self.free_slope = largest(
+            (free_slopes(program, gradient, answer.y) * of_q)[: program.structure.size]
+        )
         lost = ROUNDING * self.extent * self.extent * self.curvature
         self._rounded_gap = ROUNDING * (dot(self.slopes, entries) + lost)
 

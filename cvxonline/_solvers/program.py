@@ -199,9 +199,9 @@ class Structure:
 
     @cached_property
     def bound_cells(self) -> Array:
-        """The entries of A that are bounds on x."""
+        """The entries of A that are bounds."""
         A = self.A
-        return np.flatnonzero(A.is_alone & (A.rows < self.linear) & (A.cols < self.size))
+        return np.flatnonzero(A.is_alone & (A.rows < self.linear))
 
     def by_cone(self, values: Array) -> Array:
         """Give each of the cones' rows the largest value in its cone."""

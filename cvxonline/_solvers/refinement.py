@@ -4,24 +4,24 @@ from math import inf, sqrt
 
 import numpy as np
 
-from cvxonline._arrays import largest, make
+from cvxonline._arrays import Array, largest, make
 from cvxonline._errors import StepError
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
+from cvxonline._solvers.prices import discounts, free_slopes
 from cvxonline._solvers.program import Claim, Program
 from cvxonline._solvers.scaling import (
     SUITABLE,
     Scaling,
     for_answer,
-    free_slope,
     length_ratio,
     resized,
     weighted,
 )
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
-from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
+from cvxonline._tolerances import INPUT_ROUNDING
 
 _MOST_RUNS = 6
 # A correction shrinks by at most this factor a run, since an error in x is the root of the gap.
@@ -40,7 +40,7 @@ class Refinement:
     def __init__(self, workspace: Workspace, program: Program, goal: Goal, start: Start) -> None:
         self._workspace, self._program, self._goal, self._start = workspace, program, goal, start
         self.best: Result | None = None
-        self.is_suspect = self.needed_care = False
+        self.is_suspect = self.needed_care = self._has_failed = False
         self.iterations = 0
         self._results: list[Result] = []
         self._last = None
@@ -56,15 +56,20 @@ class Refinement:
         size = self._first_size(scaling, centre)
         for count in range(_MOST_RUNS):
             scaling = self._sized(trial, scaling, size, centre)
-            result = self.run(make(Run, (trial, scaling, centre, start, is_careful)))
+            factors = None
+            if method == "interior point" and not self._has_failed:
+                scaling, factors = self._discounted(scaling, centre, start)
+            fields = trial, scaling, centre, start, is_careful, bool(found), factors
+            result = self.run(make(Run, fields))
             if isinstance(result, Result):
                 before, found = found, _better(found, result)
                 if self._is_final(trial, result, before):
                     break
                 size, start = _next_size(result, centre), self.start_from(result)
                 centre = result.verdict.residuals.point
-                has_stalled = scaling.size / SUITABLE < size < scaling.size * SUITABLE
+                has_stalled = count > 1 or scaling.size / SUITABLE < size < scaling.size * SUITABLE
             else:
+                self._has_failed = True  # a slack that was idle may be needed now
                 self.is_suspect = self.is_suspect or result == Claim.INFEASIBLE
                 if is_careful or not (method == "interior point" and trial.solver.takes == "conic"):
                     break
@@ -76,8 +81,6 @@ class Refinement:
                     size = max(
                         size, largest((moved * scaling.rows)[self._program.structure.linear :])
                     )
-                if result == Claim.UNBOUNDED:  # something stops the ray, far out
-                    size, has_stalled = max(size, DISTANT_SIDE * scaling.size), count > 0
             if has_stalled and not is_careful:
                 is_careful, self.needed_care = True, not count
                 if method == "interior point":  # its units may be the metric's, or out of date
@@ -182,14 +185,27 @@ class Refinement:
             size = max(size, LEAST_LENGTH / _MOST_ZOOM * largest(centre.u / scaling.columns))
         gradient = centre.gradient if centre else program.q
         if scaling.is_from_data or method in ("interior point", "polish"):
-            answer = self.best.answer if self.best else self._start.answer
-            free = inf
-            if answer and method == "interior point":  # ADMM is slow with large multipliers
-                free = free_slope(program, gradient, answer.y, scaling.columns)
-            diagonal = self._workspace.matrices.diagonal(program)
-            return weighted(scaling, size, gradient, diagonal, free)
+            return weighted(scaling, size, gradient, self._workspace.matrices.diagonal(program))
         # The others work best with the metric as it is, and ADMM with a gradient of order one.
         return resized(scaling, max(size, method == "ADMM" and largest(gradient * scaling.columns)))
+
+    def _discounted(
+        self, scaling: Scaling, centre: Point | None, start: Start
+    ) -> tuple[Scaling, Array | None]:
+        """Return the factors for the start's idle slacks, and the scaling weighted for them."""
+        program, units = self._program, scaling.columns / scaling.size
+        if not (centre and start.answer and len(program.structure.bound_cells)):
+            return scaling, None
+        free, diagonal = (
+            free_slopes(program, centre.gradient, start.answer.y),
+            self._workspace.matrices.diagonal(program),
+        )
+        factors = discounts(
+            np.abs(centre.gradient) * units, free * units, diagonal * scaling.columns**2
+        )
+        if factors is None:
+            return scaling, None
+        return weighted(scaling, scaling.size / 2, centre.gradient * factors, diagonal), factors
 
     def _origin(self) -> Point:
         width, height = self._program.structure.width, self._program.structure.A.height

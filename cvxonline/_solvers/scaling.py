@@ -24,8 +24,6 @@ _COST_SPREAD = 3.0
 SUITABLE = 16.0
 # A scaling is stale once a row or column is this many times longer or shorter than it was made for.
 _MOST_DRIFT = 100.0
-# A slope counts as at most the first multiple of the free one, but at least the second share.
-_MOST_SLOPE, _LEAST_SLOPE = 30.0, 1e-7
 _SHORTEST = np.array(1e-50)  # stands in for a length of zero
 
 
@@ -113,35 +111,15 @@ def resized(scaling: Scaling, size: float, weight: float = 1.0) -> Scaling:
     return scaling if is_same else make(Scaling, (*scaling[:5], size, weight))
 
 
-def weighted(
-    scaling: Scaling, size: float, gradient: Array, diagonal: Array, free: float = inf
-) -> Scaling:
-    """Also weight the objective, given its gradient, the diagonal of P, and its `free_slope`.
+def weighted(scaling: Scaling, size: float, gradient: Array, diagonal: Array) -> Scaling:
+    """Also weight the objective, given its gradient and the diagonal of P.
 
     The weight is a power of 16, so that a solver's P seldom changes with it.
     """
     columns, size = scaling.columns, resized(scaling, size).size
-    curvatures = diagonal * columns * columns
-    steepest = largest(np.abs(gradient) * columns / size + curvatures)
-    slope = scaling.cost * slope_limit(steepest, free / size + largest(curvatures))
+    slope = scaling.cost * largest((np.abs(gradient) / size + diagonal * columns) * columns)
     weight = ldexp(1.0, -4 * ((frexp(slope)[1] + 1) // 4)) if 1e-300 < slope < 1e300 else 1.0
     return resized(scaling, size / 2, weight)
-
-
-def free_slope(program: Program, gradient: Array, y: Array, columns: Array) -> float:
-    """Return the steepest slope in x that is not all taken by a bound, as an idle slack's is."""
-    structure, size = program.structure, program.structure.size
-    A, cells, slopes = structure.A, structure.bound_cells, np.abs(gradient[:size])
-    if len(cells):
-        held = np.bincount(A.cols[cells], program.A[cells] * y[A.rows[cells]], size)
-        left = np.abs(gradient[:size] + held)
-        slopes = np.minimum(slopes, left) * (left > _LEAST_SLOPE * slopes)
-    return largest(slopes * columns[:size])
-
-
-def slope_limit(steepest: float, free: float) -> float:
-    """Return the most that a slope counts for, so that a huge price hides no other cost."""
-    return min(max(_MOST_SLOPE * free, _LEAST_SLOPE * steepest), steepest) if free else steepest
 
 
 def length_ratio(old: Scaling, new: Scaling) -> float:

@@ -17,6 +17,7 @@ from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
 from cvxonline._solvers.optimality import ROUNDING
+from cvxonline._solvers.prices import discounted, undiscounted
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import (
     SUITABLE,
@@ -31,6 +32,8 @@ from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
 _AIM = 0.2
+# An interior point that fell short is asked for this share of its residual, and less of a gap too.
+_REPEATED_AIM = 1e-2
 # An interior point whose error is this many times the correction's size has diverged.
 _WILD = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
@@ -72,6 +75,8 @@ class Run(NamedTuple):
     centre: Point | None  # None for the origin
     start: Start  # the answer to carry on from, and the tolerances that it was judged by
     is_careful: bool = False
+    is_repeat: bool = False  # whether this solver's last answer fell short
+    discounts: Array | None = None  # see `prices.py`
 
 
 class Result(NamedTuple):
@@ -106,7 +111,7 @@ class Workspace:
 
         `last` and `known` are as in `judged`. Raise if the solver proves that there is no solution.
         """
-        trial, scaling, centre, _, _ = run
+        trial, scaling, centre, *_ = run
         scaler = self._scaler_for(scaling)
         scaled = scaler.program(centred(program, centre) if centre else program)
         unchecked, self._unchecked = self._unchecked, None
@@ -114,7 +119,13 @@ class Workspace:
             found = unchecked[2]
         else:
             warm = self._warm_start(run, goal, scaler)
-            found = self.solve_scaled(trial, scaled, warm, self._request(run, goal, scaler, warm))
+            request = self._request(run, goal, scaler, warm)
+            if run.discounts is None:
+                found = self.solve_scaled(trial, scaled, warm, request)
+            else:
+                cheaper, rows = discounted(scaled, run.discounts)
+                found = self.solve_scaled(trial, cheaper, warm, request)
+                found = undiscounted(found, run.discounts, rows)
         if found.claim > Claim.CAPPED:
             self._require_unproved(run, program, scaled, found, goal, scaler)
             return found.claim
@@ -141,7 +152,9 @@ class Workspace:
         if scaling is None or not self.suits(program, scaling):
             return None
         scaler = self._scaler_for(scaling)
-        warm = self._warm_start(make(Run, (trial, scaling, None, start, False)), goal, scaler)
+        warm = self._warm_start(
+            make(Run, (trial, scaling, None, start, False, False, None)), goal, scaler
+        )
         request = make(Request, (0.0, 0.0, goal.cap or trial.limit, goal.cap is not None, False))
         found = self.solve_scaled(trial, scaler.program(program), warm, request)
         if found.claim != Claim.SOLVED or not 1 / SUITABLE < (size := largest(found.u)) < SUITABLE:
@@ -218,7 +231,7 @@ class Workspace:
 
     def _request(self, run: Run, goal: Goal, scaler: Scaler, warm: Answer | None) -> Request:
         """Aim within the tolerances that the start was judged by."""
-        (trial, scaling, centre, start, is_careful), cap = run, goal.cap
+        (trial, scaling, centre, start, is_careful, is_repeat, _), cap = run, goal.cap
         extent = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0
         rounding = LEAST_LENGTH * extent / 100
         known = start.length / scaling.size if start.gap else 1.0
@@ -230,6 +243,8 @@ class Workspace:
         elif trial.solver.method == "interior point":
             first = CONVERGED_GAP * (1e-5 if self.structure.is_polyhedral else 1e-2)
             gap = _AIM * (start.gap * scaler.of_objective or first)
+            if is_repeat:
+                residual, gap = residual * _REPEATED_AIM, gap * _REPEATED_AIM**0.5
             by = self._sensitivity_of(goal, scaler)
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
