@@ -127,7 +127,6 @@ class Residuals:
             size = self.program.structure.size
             allowed[:size] *= np.where(self.curvatures[:size], 1.0, _FLAT_IMBALANCE)
         allowed += self._blur + _TINY
-        allowed += is_flat * largest(self._blur)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
             self.gap / (gap + _TINY),

@@ -15,7 +15,6 @@ from cvxonline._solvers.program import Claim, Program
 from cvxonline._solvers.scaling import (
     SUITABLE,
     Scaling,
-    for_answer,
     length_ratio,
     resized,
     weighted,
@@ -44,7 +43,7 @@ class Refinement:
         self.iterations = 0
         self._results: list[Result] = []
         self._last = None
-        if start.answer and not start.is_adrift:
+        if start.answer:
             self._last = workspace.matrices.point(program, start.answer.u)
 
     def turn(self, trial: Trial, is_careful: bool) -> Result | None:
@@ -99,9 +98,7 @@ class Refinement:
         centre, start = best.verdict.residuals.point, self.start_from(best)._replace(solver="")
         distance = min(best.verdict.distance, best.verdict.residuals.extent * best.scaling.size)
         size = max(distance, best.verdict.cone_size, best.scaling.size / 2)
-        scaling = self._sized(
-            trial, for_answer(self._program, best.scaling, centre.u), size, centre
-        )
+        scaling = self._sized(trial, best.scaling, size, centre)
         result = self.run(Run(trial, scaling, centre, start))
         if isinstance(result, Result) and result is self.best:
             self.best = result._replace(solver=best.solver)

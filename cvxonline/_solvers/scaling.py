@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array, largest, largest_by, make
-from cvxonline._declarations import Nonnegative, Positive, PositiveArray
+from cvxonline._declarations import Positive, PositiveArray
 from cvxonline._solvers.program import Answer, Program, Structure
 
 _DEEPEST_NESTING = 12
 # Sweeps of the fit, and those that come first where no cost gives it a start.
 _SWEEPS, _FIRST_SWEEPS = 2, 6
-# In the fit, a variable's cost counts for this share of one entry of A.
-_COST_WEIGHT = 1.0
 # No variable's cost is more than this many powers of two above the median.
 _COST_SPREAD = 3.0
 # A size still suits an answer that is within this factor of it.
@@ -38,29 +36,26 @@ class Scaling(NamedTuple):
     cost: Positive
     # The 1-norms of the scaled P's columns, then of A's columns and rows, when it was made.
     lengths: PositiveArray
-    steepest: Nonnegative = 0.0  # of the linear costs then, or 0 if it is from a metric
+    is_from_data: bool = False  # and not from a metric
     size: Positive = 1.0
     weight: Positive = 1.0  # keeps the gradient of order one at that size
-
-    @property
-    def is_from_data(self) -> bool:
-        return self.steepest > 0
 
 
 def from_metric(program: Program, x_units: Array) -> Scaling:
     """Scale x as a definite metric does, which suits ADMM and an active-set method."""
     structure = program.structure
     units = _passed_on(program, np.append(x_units, np.zeros(structure.width - structure.size)))
-    return _with_columns(program, units, 1.0)
+    return with_columns(program, units, 1.0)
 
 
 @np.errstate(divide="ignore", over="ignore")
 def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     """Bring A's entries near one, by least squares on their logarithms (Curtis and Reid, 1972).
 
-    The fit starts from the units that the costs suggest, and each sweep commutes with a change of
-    units. So a few sweeps give the same scaled program in any units. It reads no side, and so no
-    origin. An entry that is small in both its row and its column, as noise is, counts for little.
+    The fit starts from the units that the costs suggest, which then count as one entry each. A
+    sweep commutes with a change of units, so a few give the same scaled program in any units. It
+    reads no side, and so no origin. An entry that is small in both its row and its column, as noise
+    is, counts for little.
 
     The costs of a plain prox are in no units of their own, and so are not for use.
     """
@@ -80,7 +75,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
             depths = scaled - _highest(groups, scaled)[groups]
             weights = 2.0 ** (np.maximum(depths - _highest(cols, depths)[cols], -200.0) / 2)
         means = np.bincount(groups, weights * scaled) / (np.bincount(groups, weights) + _SHORTEST)
-        pull = _COST_WEIGHT * has_cost / np.maximum(np.abs(logs - start) / 2, 1.0)
+        pull = has_cost / np.maximum(np.abs(logs - start) / 2, 1.0)
         excess = np.bincount(cols, weights * (scaled - means[groups]), A.width)
         total = np.bincount(cols, weights, A.width) + pull + _SHORTEST
         logs = logs - (excess + pull * (logs - start)) / total
@@ -90,18 +85,8 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
             if len(found := (costs + logs)[costs > -inf]):
                 logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
     units = 2.0**logs
-    scaling = _with_columns(program, units, 1 / (largest(diagonal * units * units) or 1.0))
-    return scaling._replace(steepest=_steepest(program, units, diagonal) or float(_SHORTEST))
-
-
-def for_answer(program: Program, scaling: Scaling, u: Array) -> Scaling:
-    """Give each auxiliary that dwarfs x a unit of its own, as the last digits of a cone need."""
-    sizes = np.abs(u / scaling.columns)
-    size = largest(sizes[: program.structure.size])
-    if not 0 < SUITABLE * size < largest(sizes):
-        return scaling
-    columns = scaling.columns * np.maximum(sizes / size, 1.0)
-    return _with_columns(program, columns, scaling.cost)._replace(steepest=scaling.steepest)
+    scaling = with_columns(program, units, 1 / (largest(diagonal * units * units) or 1.0))
+    return scaling._replace(is_from_data=True)
 
 
 def resized(scaling: Scaling, size: float, weight: float = 1.0) -> Scaling:
@@ -133,12 +118,6 @@ def suits(scaling: Scaling, program: Program) -> bool:
     """Say whether the matrices are still of the sizes that a scaling was made for."""
     ratios = _lengths(program, *scaling[:3]) / scaling.lengths
     return bool(1 / _MOST_DRIFT < ratios[ratios.argmin()] <= ratios[ratios.argmax()] < _MOST_DRIFT)
-
-
-def suits_costs(scaling: Scaling, program: Program, diagonal: Array) -> bool:
-    """Say whether no linear cost has grown to dwarf those that a scaling was made for."""
-    known = scaling.steepest
-    return not known or _steepest(program, scaling.columns, diagonal) <= _MOST_DRIFT * known
 
 
 class Scaler:
@@ -223,17 +202,13 @@ def _passed_on(program: Program, units: Array, by_variable: bool = False) -> Arr
     return units
 
 
-def _steepest(program: Program, columns: Array, diagonal: Array) -> float:
-    return largest(program.q * columns * (diagonal == 0))
-
-
 def _highest(owners: Array, values: Array) -> Array:
     found = np.full(owners.max() + 1, -inf)
     np.maximum.at(found, owners, values)
     return found
 
 
-def _with_columns(program: Program, columns: Array, cost: float) -> Scaling:
+def with_columns(program: Program, columns: Array, cost: float) -> Scaling:
     """Give the rows unit length. A cone takes its longest row's factor."""
     structure, A = program.structure, program.structure.A
     lengths = np.bincount(A.rows, (program.A * columns[A.cols]) ** 2, A.height) ** 0.5

@@ -26,7 +26,6 @@ from cvxonline._solvers.scaling import (
     from_data,
     from_metric,
     suits,
-    suits_costs,
 )
 from cvxonline._tolerances import CONVERGED_GAP
 
@@ -189,7 +188,7 @@ class Workspace:
             if not suits(scaling, program):
                 return False
             self._suited = program.P, program.A, scaling.lengths
-        return suits_costs(scaling, program, self.matrices.diagonal(program))
+        return True
 
     def natural_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""

@@ -11,7 +11,7 @@ from cvxonline._audit.verification.multipliers import Choice, Multipliers
 from cvxonline._audit.verification.restoration import Matrix, Restored, Restorer
 from cvxonline._solvers.adapters.polish import Polish
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import Scaler, Scaling, for_answer, from_data, weighted
+from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_data, weighted, with_columns
 
 
 class Residuals(NamedTuple):
@@ -43,7 +43,7 @@ class Verifier:
     ) -> Iterator[Residuals]:
         """Yield those of the answer, and then of its polish. One with no proof is left out."""
         structure, scaler = self.structure, self._scaler
-        scaling = for_answer(program, scaling or from_data(program), answer.u)
+        scaling = _for_answer(program, scaling or from_data(program), answer.u)
         size = largest(answer.u / scaling.columns) or scaling.size
         gradient = structure.P.sparse(program.P) @ answer.u + program.q
         scaling = weighted(scaling, size, gradient, program.diagonal())
@@ -93,3 +93,12 @@ class Verifier:
             error / of_q,
             gap / scaler.of_objective,
         )
+
+
+def _for_answer(program: Program, scaling: Scaling, u: Array) -> Scaling:
+    """Give each auxiliary that dwarfs x a unit of its own, as the last digits of a cone need."""
+    sizes = np.abs(u / scaling.columns)
+    size = largest(sizes[: program.structure.size])
+    if not 0 < SUITABLE * size < largest(sizes):
+        return scaling
+    return with_columns(program, scaling.columns * np.maximum(sizes / size, 1.0), scaling.cost)
