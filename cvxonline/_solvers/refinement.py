@@ -83,10 +83,8 @@ class Refinement:
             if has_stalled and not is_careful:
                 is_careful, self.needed_care = True, not count
                 if method == "interior point":  # its units may be the metric's, or out of date
-                    old, scaling = (
-                        scaling,
-                        self._workspace.data_scaling(self._program, not self._goal.is_euclidean),
-                    )
+                    old, uses_costs = scaling, not self._goal.is_euclidean
+                    scaling = self._workspace.data_scaling(self._program, uses_costs)
                     size *= length_ratio(old, scaling)
         return found
 

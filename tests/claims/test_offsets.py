@@ -217,3 +217,33 @@ def test_a_cost_whose_value_grows_with_the_offset_widens_no_tolerance():
     best = x.value
     step = co.compile(problem, tol="auto").step({near: near.value + 5.4e6})
     assert step[x] - 5.4e6 == pytest.approx(best, abs=2e-4)
+
+
+@pytest.mark.parametrize("price", [1e2, 1e6])
+def test_a_loop_with_an_idle_slack_and_a_cone_comes_to_rest(price):
+    x, u, now = cp.Variable((2, 9)), cp.Variable(8), cp.Parameter(2)
+    A, B, slack = np.array([[1, 0.3], [0, 1]]), np.array([0, 0.3]), cp.Variable(9, nonneg=True)
+    rules = [x[:, 0] == now, x[:, 1:] == A @ x[:, :-1] + cp.outer(B, u), x[1] <= 1 + slack]
+    cost = cp.sum_squares(x) + 0.01 * cp.sum_squares(u) + price * cp.sum(slack)
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), [*rules, cp.norm(u) <= 3]), tol="auto")
+    state = np.array([-3.0, 0])
+    for _ in range(120):
+        step = tracker.step({now: state})
+        assert step.status == "ok"
+        state = A @ state + B * step[u][0]
+    assert norm(state) < 1e-11
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_inverters_that_have_nothing_to_do_stay_at_zero(seed):
+    """The cost and all of its slopes vanish, on a bound and inside the cones."""
+    rng, sun = np.random.default_rng(seed), cp.Parameter(nonneg=True)
+    cut, q = cp.Variable(7), cp.Variable(7)
+    rise = 2e-3 * rng.random((14, 7)) @ (sun - cut + q)
+    cost = cp.sum_squares(cut) + cp.sum_squares(q) + 200 * cp.sum_squares(cp.pos(rise - 0.045))
+    rules = [cut >= 0, cut <= sun, cp.norm(cp.vstack([sun - cut, q]), axis=0) <= 1]
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), rules), tol="auto")
+    for level in (0.01, 0.0, 0.6, 0.8):
+        step = tracker.step({sun: level})
+        assert step.status == "ok"
+        assert max(norm(found[cut]) for found in (step, tracker.reference())) < 1e-6
