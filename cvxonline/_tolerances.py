@@ -24,8 +24,6 @@ SUMMAND_ROUNDING = EPSILON / 2
 BOUND_CROSSING = 1e-12
 # A budget is met when it is missed by at most this share of the sum of its terms' sizes.
 BUDGET_RESIDUAL = 1e-13
-# A row takes part in a conflict if its multiplier is this share of the largest.
-CONFLICT_MULTIPLIER = 1e-6
 # The distance to the exact prox at which a kernel stops by default, as a share of |y|.
 KERNEL_DEFAULT_ACCURACY = 1e-6
 

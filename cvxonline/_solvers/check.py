@@ -27,12 +27,14 @@ _IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
 # Nothing says how far an imbalance could carry an entry with no curvature, and a column of Unix
 # times is that near to a constant. So with no cones, those shares shrink there by this factor.
 _FLAT_IMBALANCE = 1e-3
+# They may also be off by the curvature times this many roundings of the answer.
+_ROUNDINGS = 40.0
 # Multipliers that only cancel each other could be of any size. In an allowance they count as at
 # most this many times the steepest slope.
 _MOST_FORCE = 1e2
 # Likewise, an answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
-# Past this many times, it may be far out along a flat direction, and is no centre for the next.
+# Past this many times, it may be far out along a flat direction.
 _ADRIFT = 1e2
 # An answer of zero counts as this share of the shortest length. One below the second share of the
 # longest is no length, but a state that has decayed to nothing.
@@ -54,6 +56,8 @@ class Residuals:
         misses: How far each row is outside them.
         slacks: Each linear row's distance from the side that its multiplier belongs to.
         imbalances: The sizes of P u + q + A' y.
+        free_slope: The steepest in x that a bound does not take.
+        is_adrift: Whether u is far larger than its data.
         violation, gap: The largest miss, and the duality gap, beyond their rounding.
         cone_terms: The size of the products that cancel in `cone_gap`, the cones' part of the gap.
     """
@@ -68,10 +72,8 @@ class Residuals:
         self.slope, self.steepest = float(self.slopes.sum()), largest(self.slopes)
         self.curvature = float(self.curvatures.sum())
         sizes, (shortest, longest) = np.abs(u / scaler.of_u), self._data_lengths()
-        entries, self.is_adrift = (
-            np.minimum(sizes, _MOST_EXTENT * longest),
-            largest(sizes) > _ADRIFT * longest,
-        )
+        entries = np.minimum(sizes, _MOST_EXTENT * longest)
+        self.is_adrift = largest(sizes) > _ADRIFT * longest
         self.extent = max(largest(entries), _LEAST_EXTENT * shortest)
         rounding = ROUNDING * matrices.stacked(program).magnitudes.dot(entries * scaler.of_u)
         self._blur = rounding[: len(u)] * of_q
@@ -80,18 +82,9 @@ class Residuals:
         transposed, multipliers = matrices.transposed(program), self.y * scaler.of_y
         self.imbalances = np.abs(gradient + transposed.entries.dot(multipliers)) * of_q
         self._forces = transposed.magnitudes.dot(np.abs(multipliers)) * of_q
-        if self.curvature:  # an imbalance is worth more where there is less curvature
-            left = np.maximum(self.imbalances - self._blur, 0.0) * (self.curvatures > 0)
-            self.gap += dot(left, np.fmin(left / self.curvatures, self.extent))
-        if not program.structure.is_polyhedral:  # an epigraph's level may be far from its best
-            first = program.structure.size
-            levels = np.minimum(entries[first:], largest(self.below[program.structure.linear :]))
-            self.gap += dot(self.imbalances[first:] * (self.curvatures[first:] == 0), levels)
-        if self.is_adrift:  # and so may an answer that has drifted
-            self.gap += dot(self.imbalances, sizes - entries * (self.curvatures > 0))
-        self.free_slope = largest(
-            (free_slopes(program, gradient, answer.y) * of_q)[: program.structure.size]
-        )
+        self.gap += self._imbalance_gap(sizes, entries)
+        free = free_slopes(program, gradient, answer.y) * of_q
+        self.free_slope = largest(free[: program.structure.size])
         lost = ROUNDING * self.extent * self.extent * self.curvature
         self._rounded_gap = ROUNDING * (dot(self.slopes, entries) + lost)
 
@@ -117,20 +110,10 @@ class Residuals:
             change = min(change, max(abs(value), least_share * change))
         gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.extent
         gap += rounding * slope / 100
-        # Where the objective is level, its curvature over the length stands in for its slope.
-        is_flat = self.curvatures == 0
-        flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        curved = (length + 40 * rounding / _LEAST_IMBALANCE) * (self.curvatures + flat)
-        forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
-        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
-        if self.program.structure.is_polyhedral:
-            size = self.program.structure.size
-            allowed[:size] *= np.where(self.curvatures[:size], 1.0, _FLAT_IMBALANCE)
-        allowed += self._blur + _TINY
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
             self.gap / (gap + _TINY),
-            largest(self.imbalances / allowed),
+            largest(self.imbalances / self._allowed_imbalances(length, limit)),
         )
         return max(shortfalls) if sum(shortfalls) < inf else inf, gap
 
@@ -140,6 +123,31 @@ class Residuals:
         if self.cone_gap or largest(self.imbalances) > dual or largest(self.misses) > primal:
             return False
         return not ((np.abs(self.y[: len(self.slacks)]) > dual) & (self.slacks > primal)).any()
+
+    def _imbalance_gap(self, sizes: Array, entries: Array) -> float:
+        """Return what the imbalances may cost. `entries` are the sizes of u, up to their limit."""
+        structure, is_flat, gap = self.program.structure, self.curvatures == 0, 0.0
+        if self.curvature:  # one is worth more where there is less curvature
+            left = np.maximum(self.imbalances - self._blur, 0.0) * ~is_flat
+            gap += dot(left, np.fmin(left / self.curvatures, self.extent))
+        if not structure.is_polyhedral:  # an epigraph's level may be far from its best
+            levels = np.minimum(entries, largest(self.below[structure.linear :])) * is_flat
+            gap += dot(self.imbalances[structure.size :], levels[structure.size :])
+        if self.is_adrift:  # and so may an answer that has drifted
+            gap += dot(self.imbalances, sizes - entries * ~is_flat)
+        return gap
+
+    def _allowed_imbalances(self, length: float, limit: float) -> Array:
+        structure, is_flat = self.program.structure, self.curvatures == 0
+        # Where the objective is level, its curvature over the length stands in for its slope.
+        flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
+        length += _ROUNDINGS * ROUNDING * self.extent / _LEAST_IMBALANCE
+        curved = length * (self.curvatures + flat)
+        forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
+        allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
+        if structure.is_polyhedral:
+            allowed[: structure.size][is_flat[: structure.size]] *= _FLAT_IMBALANCE
+        return allowed + self._blur + (is_flat * largest(self._blur) + _TINY)
 
     def _data_lengths(self) -> tuple[float, float]:
         """Return the shortest and the longest distance from zero to a side or a free minimum."""

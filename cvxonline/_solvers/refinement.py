@@ -20,7 +20,7 @@ from cvxonline._solvers.scaling import (
     weighted,
 )
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
-from cvxonline._tolerances import INPUT_ROUNDING
+from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
 
 _MOST_RUNS = 6
 # A correction shrinks by at most this factor a run, since an error in x is the root of the gap.
@@ -72,14 +72,8 @@ class Refinement:
                 self.is_suspect = self.is_suspect or result == Claim.INFEASIBLE
                 if is_careful or not (method == "interior point" and trial.solver.takes == "conic"):
                     break
-                size, has_stalled = self._size_at(scaling, centre), True
-                if found:  # it was too fine
-                    size = sqrt(scaling.size * found.scaling.size)
-                elif centre and start.answer and start.answer.slacks is not None:
-                    moved = centre.rows - self._program.lower - start.answer.slacks[0]
-                    size = max(
-                        size, largest((moved * scaling.rows)[self._program.structure.linear :])
-                    )
+                size = self._size_after(result, scaling, centre, found)
+                has_stalled = count > 0 or result != Claim.UNBOUNDED
             if has_stalled and not is_careful:
                 is_careful, self.needed_care = True, not count
                 if method == "interior point":  # its units may be the metric's, or out of date
@@ -162,6 +156,20 @@ class Refinement:
                 length_ratio(old, scaling) * reach, _violation(self._program, scaling, centre)
             )
         return self._size_at(scaling, centre)
+
+    def _size_after(
+        self, claim: int, scaling: Scaling, centre: Point | None, found: Result | None
+    ) -> float:
+        """Return the size to try after a run that gave no point."""
+        if found:  # it was too fine
+            return sqrt(scaling.size * found.scaling.size)
+        size, answer, program = self._size_at(scaling, centre), self._start.answer, self._program
+        if claim == Claim.UNBOUNDED:  # something stops the ray, far out
+            return max(size, DISTANT_SIDE * scaling.size)
+        if not (centre and answer) or answer.slacks is None:
+            return size
+        moved = (centre.rows - program.lower - answer.slacks[0]) * scaling.rows
+        return max(size, largest(moved[program.structure.linear :]))  # the cones may have jumped
 
     def _size_at(self, scaling: Scaling, centre: Point | None) -> float:
         """Guess the size of a correction from the data alone."""

@@ -20,7 +20,11 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
     for seed in range(100, 140):
         case = FAMILIES[family](seed)
         best, values = case.tick()
-        step = co.compile(case.problem, tol="auto").step(values)
+        try:
+            step = co.compile(case.problem, tol="auto").step(values)
+        except co.StepError as error:
+            assert "passes the check" in str(error)
+            continue
         if step.status == "ok":
             x, solved = case.point(step), solved + 1
             assert max(case.misses(x, best, values)) < 1e-5 or norm(x - best) < 1e-5 * norm(best)

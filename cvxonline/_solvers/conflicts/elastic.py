@@ -10,7 +10,9 @@ from cvxonline._arrays import Array, largest, largest_by
 from cvxonline._errors import StepError
 from cvxonline._solvers.adapters.clarabel_adapter import Clarabel
 from cvxonline._solvers.program import Claim, Cones, Pattern, Program, Request, Structure, no_answer
-from cvxonline._tolerances import CONFLICT_MULTIPLIER
+
+# A row takes part in a conflict if its multiplier is this share of the largest.
+_CONFLICT_MULTIPLIER = 1e-6
 
 _MOST_ITERATIONS = 60
 
@@ -98,7 +100,7 @@ class Elastic:
             answer = no_answer(self._structure)
         y = answer.y[count:]
         is_solved = answer.claim == Claim.SOLVED and bool(np.isfinite(answer.u).all())
-        least = CONFLICT_MULTIPLIER * (1.0 if is_solved else largest(y))
+        least = _CONFLICT_MULTIPLIER * (1.0 if is_solved else largest(y))
         y = np.where(largest_by(rows.groups, np.abs(y), A.height)[rows.groups] > least, y, 0.0)
         slacks = np.bincount(self._owners, self._signs * answer.u[A.width :], A.height)
         if is_solved and answer.slacks is not None:  # a row that is further off than this is idle

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxonline._arrays import Array, largest
+from cvxonline._arrays import Array
 from cvxonline._errors import StepError
 from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.rounding import parameter_rounding
@@ -19,8 +19,7 @@ from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
 from cvxonline._solvers.scaling import from_data
-from cvxonline._solvers.workspace import Start, Unconverged
-from cvxonline._tolerances import CONFLICT_MULTIPLIER
+from cvxonline._solvers.workspace import Unconverged
 
 
 class Reconciler:
@@ -104,36 +103,9 @@ def _at_any_rows(
 def _solve_shifted(
     driver: Driver, program: Program, goal: Goal, state: SolverState, shifted: Shifted
 ) -> Solved:
-    """Cones with no interior are slow to solve and lose digits, so wider sides are tried first.
-
-    That answer is kept if it does not lean on the extra room, or if there is no other.
-    """
-
-    def solve(sides: Array) -> Solved:
-        solved = driver.solve(program._replace(lower=sides[0], upper=sides[1]), goal, state)
-        return solved[0]._replace(shifted_sides=sides), *solved[1:]
-
-    wide = None
-    if shifted.widened is not None:
-        with suppress(Conflict, Unconverged):
-            wide = solve(shifted.widened)
-        is_wider = (shifted.widened != shifted.sides).any(axis=0)
-        if wide and not _binds(is_wider, wide[0].start, program):
-            return wide
-    try:
-        return solve(shifted.sides)
-    except (Conflict, Unconverged):
-        if wide is None:
-            raise
-        return wide
-
-
-def _binds(rows: Array, start: Start, program: Program) -> bool:
-    if start.answer is None or start.scaling is None:
-        return True
-    multipliers = np.abs(start.answer.y) / start.scaling.rows
-    cost = largest(program.q * start.scaling.columns)
-    return largest(multipliers[rows]) > CONFLICT_MULTIPLIER**0.5 * cost
+    lower, upper = shifted.sides
+    solved = driver.solve(program._replace(lower=lower, upper=upper), goal, state)
+    return solved[0]._replace(shifted_sides=shifted.sides), *solved[1:]
 
 
 def _remembering(solved: Solved, conflicts: Conflicts) -> Solved:

@@ -35,8 +35,6 @@ class Shifted(NamedTuple):
     sides: Array  # the lower, and in a second row the upper
     rows: Array  # those that take part in the conflict
     is_proved: bool  # False if a point that meets the old sides may lie further off
-    # With cones, the same sides with those rows' inequalities at the ends of their allowances.
-    widened: Array | None = None
 
 
 class _Scaled(NamedTuple):
@@ -91,12 +89,7 @@ class Shifter:
         # A side that stops a rounding error short of zero would leave the conflict in place.
         is_short = (_OUTWARD * sides < 0) & (np.abs(sides) < _SHIFT_RESOLUTION * np.abs(start))
         whole[:, numbers] = np.where(sides == start, met, np.where(is_short, 0.0, sides / factors))
-        shifted = Shifted(whole, numbers[marked], is_proved or bool(is_crossed.any()))
-        if not self._is_conic:
-            return shifted
-        at, widened = numbers[: rows.linear][(marked & ~rows.equality)[: rows.linear]], whole.copy()
-        widened[:, at] = [program.lower[at], program.upper[at]] + _OUTWARD * allowed[:, at]
-        return shifted._replace(widened=widened if at.size else None)
+        return Shifted(whole, numbers[marked], is_proved or bool(is_crossed.any()))
 
     def _of_equations(self, scaled: _Scaled) -> _Found | None:
         """Equations alone need no solver, if least squares keeps within the allowances."""
