@@ -141,7 +141,8 @@ class Goal(NamedTuple):
             return min(residual, BEST_RESIDUAL * extent), BEST_RESIDUAL
         if self.accuracy is None and self.is_euclidean:
             default = DEFAULT_RESIDUAL * extent
-            residual, gap = min(residual, default), min(gap, default * extent * weight / 10)
+            residual = min(residual, default * min(weight, 1.0))
+            gap = min(gap, default * extent * weight / 10)
         elif self.accuracy is not None:
             # With no proof in hand, leave room for the one that may be sought later.
             root = self.accuracy / by.gap / (2 if by.is_proved else 8)
