@@ -25,8 +25,8 @@ _CONE_VIOLATION = 1e-6
 # steepest slope, since all of a variable's forces may vanish.
 _IMBALANCE, _LEAST_IMBALANCE = 1e-6, 1e-8
 # Nothing says how far an imbalance could carry an entry with no curvature, and a column of Unix
-# times is that near to a constant. So with no cones, those shares shrink there by this factor.
-_FLAT_IMBALANCE = 1e-3
+# times is that near to a constant. So with no cones, such an entry has these shares.
+_FLAT_IMBALANCE, _LEAST_FLAT_IMBALANCE = 1e-9, 5e-10
 # They may also be off by the curvature times this many roundings of the answer.
 _ROUNDINGS = 40.0
 # Multipliers that only cancel each other could be of any size. In an allowance they count as at
@@ -102,12 +102,9 @@ class Residuals:
         """
         slope, limit = self.slopes_within(length)
         change = length * (slope + length * self.curvature) + self.cone_terms
-        if self.gap > CONVERGED_GAP * least_share * change / 100:
-            (u, gradient, _), program = self.point, self.program
-            value = (
-                dot(u, gradient + program.q) / 2 + program.constant()
-            ) * self.scaler.of_objective
-            change = min(change, max(abs(value), least_share * change))
+        (u, gradient, _), program = self.point, self.program
+        value = abs(dot(u, gradient + program.q) / 2 + program.constant())
+        change = min(change, max(value * self.scaler.of_objective, least_share * change))
         gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.extent
         gap += rounding * slope / 100
         shortfalls = (
@@ -146,7 +143,10 @@ class Residuals:
         forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
         if structure.is_polyhedral:
-            allowed[: structure.size][is_flat[: structure.size]] *= _FLAT_IMBALANCE
+            closer = _FLAT_IMBALANCE * forces + _LEAST_FLAT_IMBALANCE * (limit + curved)
+            np.copyto(
+                allowed[: structure.size], closer[: structure.size], where=is_flat[: structure.size]
+            )
         return allowed + self._blur + (is_flat * largest(self._blur) + _TINY)
 
     def _data_lengths(self) -> tuple[float, float]:
