@@ -47,14 +47,14 @@ def test_a_field_model_has_the_same_answers_a_million_sizes_away(name):
         assert not judge.is_wrong(k, {name: step[name] - origins[name] for name in origins})
 
 
-@pytest.mark.parametrize("route", ["native", "python", "warm", "reference"])
+@pytest.mark.parametrize("route", ["default", "python", "warm", "reference"])
 @pytest.mark.parametrize(("origin", "noise"), [(UTM, 3.0), (np.array([NOW]), 40.0)])
 def test_a_smoothed_series_is_right_to_a_small_share_of_its_noise(origin, noise, route):
     rng, D = np.random.default_rng(1), np.diff(np.eye(60), 2, axis=0)
     series = noise * rng.normal(size=(64, len(origin))).cumsum(axis=0)
     x, y = cp.Variable(series[:60].shape), cp.Parameter(series[:60].shape)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + 10 * cp.sum_squares(D @ x)))
-    tracker = co.compile(problem, tol="auto", native=route == "native")
+    tracker = co.compile(problem, tol="auto", native=False if route == "python" else None)
     for k in range(4):
         y.value = origin + series[k : k + 60]
         problem.solve(method="warm") if route == "warm" else tracker.step()
@@ -84,7 +84,7 @@ def test_a_smooth_term_has_its_minimum_one_unit_past_any_offset(name, offset):
         assert step[x] - origin.value == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize("native", [None, False])
 @pytest.mark.parametrize("is_moving", [True, False])
 def test_an_ill_conditioned_fit_keeps_its_digits_far_from_the_origin(is_moving, native):
     """Multiplied out, its squares would lose 1e10 times the rounding of the offset."""
