@@ -21,7 +21,7 @@ from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.spectrum import assemble, is_affordable
 from cvxonline._step import domain
 from cvxonline._step.certificate import certify
-from cvxonline._step.length import own_length
+from cvxonline._step.length import auto_length
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient
 from cvxonline._step.stages import Stage, proving_stages
 from cvxonline._step.state import Record, State
@@ -99,10 +99,8 @@ class ErrorBound:
         plan, (tick, state, *_) = self._plan, record
         if plan.options.has_black_box:
             return 0.0
-        length = own_length(plan, tick, state.x, *plan.constants(tick.data))
-        if state.length and not plan.g.is_sum_of_squares:
-            length = min(length, state.length)
-        return AUTO_DISTANCE * length
+        mu, L = plan.constants(tick.data)
+        return AUTO_DISTANCE * auto_length(plan, tick, state.x, mu, L, state.length)
 
     def _searches(
         self, tick: Tick, record: Record, goal: float, modulus: Modulus, mu: float, L: float

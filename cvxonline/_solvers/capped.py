@@ -27,13 +27,9 @@ def capped_run(
 ) -> tuple[Run, float]:
     """Also return the size of the data, in the units of x."""
     answer, old, metric, size = start.answer, start.scaling, goal.metric, program.structure.size
-    if (
-        answer
-        and old
-        and not start.is_adrift
-        and trial.solver.method != "ADMM"
-        and workspace.suits(program, old)
-    ):
+    # DAQP comes here only when a run in the last units has fallen short.
+    keeps_units = trial.solver.method != "ADMM" and trial.name != "DAQP" and not start.is_adrift
+    if keeps_units and answer and old and workspace.suits(program, old):
         found = largest(answer.u / old.columns) / old.size
         if found <= 1:
             found = max(found, min(float(np.linalg.norm(answer.y / old.rows)) / old.size, 1.0))

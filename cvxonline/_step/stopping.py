@@ -8,7 +8,7 @@ from cvxonline._arrays import Array, make, norm
 from cvxonline._backoff import after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
 from cvxonline._step.certificate import certify, is_stationary, least_bound
-from cvxonline._step.length import moving_length, own_length
+from cvxonline._step.length import auto_length, moving_length
 from cvxonline._step.parts.history import History
 from cvxonline._step.parts.momentum import Momentum
 from cvxonline._step.stages import AMPLE_STEPS, Stage
@@ -195,11 +195,9 @@ class Stopping:
         return is_still and is_stationary(self._stepper, tick, move, min(size, search.length))
 
     def _length(self, tick: Tick, state: State, move: Move, search: _Search) -> float:
-        plan = self._stepper.plan
-        own = own_length(plan, tick, move.z, search.mu or 0.0, move.M.largest_entry / move.alpha)
-        if plan.g.is_sum_of_squares:
-            return own
-        return min(own, moving_length(search.start, move.z, state.length))
+        mu, L = search.mu or 0.0, move.M.largest_entry / move.alpha
+        moving = moving_length(search.start, move.z, state.length)
+        return auto_length(self._stepper.plan, tick, move.z, mu, L, moving)
 
     def _with_constants(self, tick: Tick, state: State, search: _Search) -> State:
         if search.mu is not None or self._options.has_black_box:

@@ -52,3 +52,12 @@ def test_the_closed_loop_costs_what_it_does_under_re_solves(name):
         assert {step.status for step in found.points} == {"ok"}
         assert sum(found.costs) == pytest.approx(sum(expected.costs), rel=1e-3)
         assert min(found.margins) == pytest.approx(min(expected.margins), rel=1e-3, abs=1e-4)
+
+
+def test_a_capped_active_set_keeps_the_iterates_of_the_release():
+    """On a degenerate LP, the units that DAQP is given decide its ties."""
+    problem, ticks = MODELS["cvar"]()
+    tracker = co.compile(problem, prox_iters=5, prox_solver="DAQP", closed_form=False)
+    last = [tracker.step(tick) for tick in ticks[:7]][-1]
+    total = sum(np.abs(last[name]).sum() for name in problem.var_dict)
+    assert total == pytest.approx(1.1158579276805, rel=1e-9)
