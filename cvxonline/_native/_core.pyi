@@ -44,3 +44,16 @@ def room(
     size: int, height: int, equalities: int, capacity: int, P_entries: int, A_entries: int, /
 ) -> tuple[int, int]:
     """Return the cells and the marks that a quadratic program works in."""
+
+def conic_room(
+    size: int,
+    height: int,
+    order: int,
+    perspectives: int,
+    cones: int,
+    P_entries: int,
+    A_entries: int,
+    L_entries: int,
+    /,
+) -> tuple[int, int]:
+    """Return the same for a cone program."""

@@ -37,6 +37,7 @@ class Assembly:
         self._tapes: dict[Tape, set[int]] = {tape: set() for tape in Tape}
         shapes = {formula: (size,) for formula, size in model.graph.slots()}
         self.data = TracedData(self.builder, shapes | model.lowering.constants.shapes(), KERNELS)
+        self.data.variable_shapes = [place.shape for place in model.layout.places]
         for number, slot in enumerate(intake.slots):
             source = 1 << _FIRST_BIT + number % _BITS
             self.data[slot.source] = self.add_input(slot.reader, source, slot.moves_hessian)

@@ -4,6 +4,7 @@
  * the values that a user passes to a tick. */
 #include "runner.h"
 
+#include "core/conic.h"
 #include "core/qp.h"
 
 static bool call_python(void *host, int32_t function) {
@@ -182,6 +183,18 @@ static PyObject *room(PyObject *module, PyObject *arguments) {
     return Py_BuildValue("LL", (long long)needed.cells, (long long)needed.marks);
 }
 
+static PyObject *conic_room(PyObject *module, PyObject *arguments) {
+    ConeProgram plan = {0};
+    int P_entries, A_entries, L_entries;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "iiiiiiii", &plan.size, &plan.A.height, &plan.factor.order,
+                          &plan.perspectives.count, &plan.cones, &P_entries, &A_entries,
+                          &L_entries))
+        return NULL;
+    const Room needed = co_conic_room(&plan, P_entries, A_entries, L_entries);
+    return Py_BuildValue("LL", (long long)needed.cells, (long long)needed.marks);
+}
+
 static PyMethodDef runner_methods[] = {
     {"step", (PyCFunction)(void (*)(void))runner_step, METH_FASTCALL, NULL},
     {"advance", (PyCFunction)(void (*)(void))runner_advance, METH_FASTCALL, NULL},
@@ -207,6 +220,7 @@ static PyType_Spec runner_spec = {
 
 static PyMethodDef module_methods[] = {
     {"room", room, METH_VARARGS, NULL},
+    {"conic_room", conic_room, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -11,8 +11,9 @@ from cvxonline._native.layout import Code, List, Operation, Plan, Span, Tape, in
 
 # The addresses of two constants. A cell at ZERO is a structural zero, which products skip.
 ZERO, ONE = 0, 1
-# Past this many cells or integers, lowering is slow and NumPy's overhead no longer matters.
+# Past this many cells, lowering is slow and NumPy's overhead no longer matters.
 MOST_CELLS = 3_000_000
+_INTEGERS_PER_CELL = 4
 _VECTOR_WIDTH = 4
 
 
@@ -62,6 +63,7 @@ class Builder:
         self._writers: Array = np.zeros(1024, np.int32)  # each cell's operation, counted from 1
         self._table: list[Array] = []
         self._length, self._marks = len([*integers(Plan())]), len(Tape)
+        self._work = 0
         self._operations: list[Operation] = []
         self._needs: list[list[int]] = []
         self._laid_out: dict[bytes, int] = {}
@@ -81,6 +83,11 @@ class Builder:
     def allocate_marks(self, count: int) -> int:
         self._marks += count
         return self._marks - count
+
+    def allocate_work(self, count: int) -> int:
+        """Return where these cells start in the work space, which follows all others."""
+        self._work += count
+        return self._work - count
 
     def constant(self, values: Any) -> Array:
         """Return cells that hold these numbers."""
@@ -104,7 +111,7 @@ class Builder:
         """Add integers to the plan, and return where they start."""
         self._table.append(np.asarray(numbers, np.int32).ravel())
         self._length += len(self._table[-1])
-        require_small(self._length)
+        require_small(self._length / _INTEGERS_PER_CELL)
         return self._length - len(self._table[-1])
 
     def records(self, records: Sequence[Any]) -> List:
@@ -164,10 +171,11 @@ class Builder:
         for tape in Tape:
             own = first if tape == Tape.FORMULAS else tapes.get(tape, first) - first
             lists.append(List(self.table([self._operations[n] for n in sorted(own)]), len(own)))
-        header = np.array([*integers(plan._replace(tapes=tuple(lists)))], np.int32)
-        room = np.zeros(self._size + _VECTOR_WIDTH)
-        arena = room[-room.ctypes.data // room.itemsize % _VECTOR_WIDTH :][: self._size]
-        arena[:] = self._values[: self._size]
+        plan = plan._replace(tapes=tuple(lists), workspace=self._size)
+        header = np.array([*integers(plan)], np.int32)
+        room = np.zeros((size := self._size + self._work) + _VECTOR_WIDTH)
+        arena = room[-room.ctypes.data // room.itemsize % _VECTOR_WIDTH :][:size]
+        arena[: self._size] = self._values[: self._size]
         return Memory(
             np.concatenate([header, *self._table]), arena, np.zeros(self._marks, np.int32)
         )

@@ -10,14 +10,15 @@ import cvxonline._native.rules  # noqa: F401
 from cvxonline._arrays import Array
 from cvxonline._errors import Error
 from cvxonline._external import reraise_external
-from cvxonline._graph.entries import compressed_rows
-from cvxonline._graph.formula import Data, Formula, Input
+from cvxonline._graph.entries import Entries, compressed_rows
+from cvxonline._graph.formula import Data, Formula, Input, Quantity, is_fixed
 from cvxonline._graph.linear import dense
 from cvxonline._model.affine import REARRANGING, UNCHANGING
 from cvxonline._model.constants import atom_value
 from cvxonline._model.internals import Tree, kind, numeric
 from cvxonline._native.builder import ZERO, Builder, NotNative, require_small
 from cvxonline._native.layout import Code, Span
+from cvxonline._native.products import entries_of
 from cvxonline._native.traced import Traced, builder_of, cells_of, traced, wrap
 
 Shape = tuple[int, ...]
@@ -100,7 +101,7 @@ class TracedData(Data):
     ) -> None:
         """Only a formula of known shape can be a callback. `replaced` maps functions to others."""
         self.builder, self.shapes, self.callbacks = builder, dict(shapes), Callbacks()
-        self._replaced = replaced
+        self._replaced, self.variable_shapes = replaced, list[Shape]()
 
     def with_input(self, source: Input, value: Any) -> "TracedData":
         other = TracedData(self.builder, self.shapes, self._replaced)
@@ -128,6 +129,14 @@ class TracedData(Data):
         if function in _STAND_INS and any(isinstance(arg, Traced) for arg in args):
             return _STAND_INS[function](*args)
         return function(*args)
+
+    def read_entries(self, matrix: Quantity) -> Entries:
+        """Return a matrix's entries, with addresses as values. A sparse one is never made dense."""
+        if is_fixed(matrix) or matrix.call is None or matrix.call[0] is not compressed_rows:
+            return entries_of(self.builder, self.read(matrix))
+        values, cols, starts, (height, _) = matrix.call[1]
+        rows = np.arange(height).repeat(np.diff(starts))
+        return Entries(height, rows, cols, cells_of(self.builder, self.read(values)))
 
     def call_back(self, formula: Formula, shape: Shape) -> Any:
         inputs = {source: cells_of(self.builder, self[source]) for source in formula.inputs}

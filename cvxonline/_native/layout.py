@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from enum import IntEnum, IntFlag, auto
 from typing import Any, NamedTuple
 
-LAYOUT_VERSION = 2
+LAYOUT_VERSION = 3
+SHIFT_CHOICES = 19
 
 
 class _FromZero(IntEnum):
@@ -56,6 +57,8 @@ class Code(_FromZero):
     VARIATION = auto()
     SOLVE = auto()
     CHECK = auto()
+    SOLVE_CONIC = auto()
+    CHECK_CONIC = auto()
 
 
 class Tape(_FromZero):
@@ -146,6 +149,7 @@ class Plan(NamedTuple):
     log: int = 0
     log_size: int = 0
     steps: int = 0
+    workspace: int = 0
     step: StepPlan = StepPlan()
     tapes: tuple[List, ...] = (List(),) * len(Tape)
 
@@ -204,6 +208,58 @@ class QuadraticProgram(NamedTuple):
     weights: int
     u: int
     y: int
+    work: int
+    marks: int
+
+
+class FactorPlan(NamedTuple):
+    order: int
+    leaves: int
+    nodes: int
+    starts: int
+    rows: int
+    ends: int
+    updates: int
+
+
+class PerspectivePlan(NamedTuple):
+    d: int
+    w: int
+    power: int
+
+
+class Series(NamedTuple):
+    first: int
+    count: int  # type: ignore[assignment]
+    is_rows: int
+    line: int
+    block: int
+    width: int
+
+
+class ConeProgram(NamedTuple):
+    size: int
+    equalities: int
+    inequalities_end: int
+    free_end: int
+    P: SparsePlan
+    A: SparsePlan
+    q: int
+    b: int
+    perspectives: List
+    series: List
+    cones: int
+    heads: int
+    is_product: int
+    blocks: SparsePlan
+    factor: FactorPlan
+    P_places: int
+    A_places: int
+    block_places: int
+    direction_places: int
+    distance: int
+    must_reach: int
+    state: int
     work: int
     marks: int
 

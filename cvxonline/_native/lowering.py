@@ -6,16 +6,19 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._compiler.plan import Plan
+from cvxonline._graph.entries import Entries
 from cvxonline._graph.formula import Data, Input, is_fixed
 from cvxonline._input.intake import Intake
 from cvxonline._native.assembly import Assembly
 from cvxonline._native.builder import ZERO, NotNative, require_small
-from cvxonline._native.curvature import hessian, lower_bounds
+from cvxonline._native.conic.program import Accuracy
+from cvxonline._native.curvature import hessian_entries, lower_bounds
 from cvxonline._native.formulas import TracedData
+from cvxonline._native.kernel_choice import kernel_for
 from cvxonline._native.layout import Rule, Source, Span, StepPlan, Tape
 from cvxonline._native.proxes import WarmCells, lower_prox
-from cvxonline._native.qp import MOST_FREE, MOST_VARIABLES, TOO_LARGE, DenseProgram
-from cvxonline._native.traced import Traced, cells_of, traced
+from cvxonline._native.traced import Traced, traced, wrap
+from cvxonline._smooth.terms import constant_hessian
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.direct import LIKELY_PIVOT, SAFE_PIVOT, Direct
 from cvxonline._step.engine import Engine
@@ -62,9 +65,9 @@ def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> L
             raise NotNative(f"{name}= is set")
     if options.predict > 1 or options.metric == "diagonal":
         raise NotNative("predict= is set" if options.predict > 1 else 'metric="diagonal" is set')
-    if plan.g.is_linear and not options.given_step:
+    is_whole = bool(options.tol or options.metric or engine.solves_outright)
+    if plan.g.is_linear and not (is_whole or options.given_step):
         raise NotNative("g is linear")
-    is_whole = bool(options.tol or options.metric)
     if options.prox_iters and (is_whole or not plan.prox.is_exact):
         raise NotNative("prox_iters= is set")
     if options.prox_solver and (is_whole or plan.prox.solver_block):
@@ -72,26 +75,17 @@ def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> L
     size = plan.model.graph.extent + sum(slot.reader.entries for slot in intake.slots)
     require_small(np.inf if size > _LARGEST_MODEL and not options.native else 0)
     if is_whole:
-        return _whole(plan, _small_direct(plan, engine), intake, with_objective)
+        return _whole(plan, _direct(plan, engine), intake, with_objective)
     return _plain_steps(plan, engine, intake, with_objective)
 
 
-def _small_direct(plan: Plan, engine: Engine) -> Direct:
-    """Return the step that is the whole problem, if the dense kernel is likely to be fastest."""
-    g, options, stopping = plan.g, plan.options, engine.stopping
-    if not (plan.h.is_polyhedral and g.is_piecewise_quadratic and plan.defined is None):
-        raise NotNative("it takes several kinds of step, as the problem is not a quadratic program")
-    if g.size > MOST_VARIABLES or g.kinks > MOST_FREE:
-        raise NotNative(TOO_LARGE)
-    if stopping is not None and not stopping.stages[0].is_direct:
-        if options.steps or options.step_size:
-            raise NotNative("steps= or step_size= asks for gradient steps")
-        moving = [part for part in g.curvature.parts if not is_fixed(*part)]
-        products = sum(part.height * part.columns**2 for part in moving if part.middle is None)
-        if products + bool(moving) * g.size**3 > _MOST_PRODUCTS and not options.native:
-            raise NotNative("gradient steps cost less than factoring a Hessian that moves")
+def _direct(plan: Plan, engine: Engine) -> Direct:
+    """Return the step that is the whole problem."""
+    options, stopping = plan.options, engine.stopping
+    if stopping and not stopping.stages[0].is_direct and (options.steps or options.step_size):
+        raise NotNative("steps= or step_size= asks for gradient steps")
     if (direct := engine.direct()) is None or (stopping is None and (options.steps or 1) > 1):
-        raise NotNative("it takes Newton steps")
+        raise NotNative("it takes gradient steps or Newton steps, and never the whole problem")
     return direct
 
 
@@ -100,39 +94,36 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     builder, data, block = assembly.builder, assembly.data, direct.prox.solver_block
     assert block is not None
     data.read(direct.prox.conditions)
-    M = hessian(data, direct.parts, size)
-    program = DenseProgram(data, block.subproblem, M, 1.0)
+    M, tol = hessian_entries(data, direct.parts, size), plan.options.distance
+    program = kernel_for(data, block.subproblem, M, 1.0, Accuracy(tol or np.inf, bool(tol)))
     x = Span(program.state.start, size)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
-    z = program.solve(-direct.gradient(np.zeros(size), measured))
+    z, warm = program.solve(-direct.gradient(np.zeros(size), measured))
     if direct.has_squares:
         _require_digits(direct, data, M, z)
+    if plan.defined is not None:
+        bool(plan.defined(cast(Array, z), data))
     assembly.record(Tape.FORMULAS, z)
-    calls_python, objective = (
-        bool(data.callbacks),
-        assembly.objective(plan.model, x, with_objective),
-    )
-    outputs = [program.state, *corrections.values(), objective]
-    packed = assembly.pack([program.state], outputs)
-    return Lowered(*packed, x, [program], corrections, outputs, calls_python, direct)
+    calls_python = bool(data.callbacks)
+    outputs = [warm.state, *corrections.values(), assembly.objective(plan.model, x, with_objective)]
+    packed = assembly.pack([warm.state], outputs)
+    return Lowered(*packed, x, [warm], corrections, outputs, calls_python, direct)
 
 
-def _require_digits(direct: Direct, data: TracedData, M: Any, z: Traced) -> None:
+def _require_digits(direct: Direct, data: TracedData, M: Entries, z: Traced) -> None:
     """Have the tick decline where Python would keep g's squares as residuals."""
-    size = len(z)
-    diagonal = M[np.diag_indices(size)]
-    if not direct.metric.inputs:
-        if (pivot := Data()[direct.least_pivot]) >= SAFE_PIVOT:
-            return
-    elif np.count_nonzero(cells_of(data.builder, M) != ZERO) == np.count_nonzero(
-        cells_of(data.builder, diagonal) != ZERO
-    ):
+    size, on_diagonal = len(z), M.where(M.rows == M.cols)
+    if len(on_diagonal.rows) == len(M.rows):
         return
-    else:
-        ridge = np.linalg.eigvalsh(hessian(data, [p for p in direct.parts if is_fixed(*p)], size))[
-            0
-        ]
+    cells = np.full(size, ZERO)
+    cells[on_diagonal.rows] = on_diagonal.values
+    diagonal = wrap(data.builder, cells)
+    if direct.metric.inputs:
+        fixed = Data()[constant_hessian([p for p in direct.parts if is_fixed(*p)], size)]
+        ridge = fixed.definiteness * fixed.least_entry
         pivot = np.maximum(ridge / diagonal.max(), LIKELY_PIVOT)
+    elif (pivot := Data()[direct.least_pivot]) >= SAFE_PIVOT:
+        return
     bool(direct.keeps_digits(z, diagonal, data, pivot))
 
 

@@ -1,5 +1,6 @@
 """Sums and matrix products of traced arrays, dense or sparse as their zeros suggest."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,11 @@ import scipy.sparse as sp
 from cvxonline._arrays import Array
 from cvxonline._graph.entries import Entries
 from cvxonline._native.builder import ONE, ZERO, Builder, NotNative, addresses, require_small
-from cvxonline._native.layout import Code
+from cvxonline._native.layout import Code, Span, SparsePlan
 from cvxonline._native.traced import Traced, builder_of, cells_of, span_of, traced, wrap
 
 # A term of a sparse sum costs about as much as this many of a dense product.
-_SPARSE_COST = 5
+SPARSE_COST = 5
 # A dense product has too much overhead for fewer terms, and for rows that are shorter.
 _FEW_TERMS, _SHORT_ROW = 32, 4
 
@@ -45,6 +46,22 @@ def add_by(owners: Array, values: Traced, count: int) -> Any:
     return wrap(builder, sums(builder, owners, cells, np.full(len(cells), ONE), count))
 
 
+def summed_entries(builder: Builder, order: int, parts: Sequence[Entries]) -> Entries:
+    """Add square matrices whose values are addresses, and whose entries may be in any order."""
+    keys = np.concatenate([part.rows * order + part.cols for part in parts])
+    cells = np.concatenate([part.values for part in parts]).astype(np.intp)
+    keys, owners = np.unique(keys, return_inverse=True)
+    cells = sums(builder, owners, cells, np.full(len(cells), ONE), len(keys))
+    return Entries(order, *np.divmod(keys, order), cells).where(cells != ZERO)
+
+
+def sparse_plan(builder: Builder, matrix: Entries) -> tuple[SparsePlan, Span]:
+    """Add a matrix whose values are addresses to the plan. Also return where those values are."""
+    values = builder.contiguous(matrix.values)
+    starts = builder.table(matrix.rows.searchsorted(np.arange(matrix.height + 1)))
+    return SparsePlan(matrix.height, starts, builder.table(matrix.cols), values.start), values
+
+
 def matmul(left: Any, right: Any) -> Any:
     builder, shape = builder_of(left, right), (*left.shape[:-1], *right.shape[1:])
     if not (0 < left.ndim <= 2 and 0 < right.ndim <= 2):
@@ -56,9 +73,9 @@ def matmul(left: Any, right: Any) -> Any:
     # A vector may hold infinities only where the matrix is sparse, and then must meet no zero.
     if not (sp.issparse(left) or sp.issparse(right)):
         terms = int(_is_present(left).sum(axis=0) @ _is_present(right).sum(axis=1))
-        if terms >= _FEW_TERMS and _SPARSE_COST * terms > m * k * n:
+        if terms >= _FEW_TERMS and SPARSE_COST * terms > m * k * n:
             return _dense_product(builder, left, right).reshape(shape)
-    first, second = _entries(builder, left), _entries(builder, right)
+    first, second = entries_of(builder, left), entries_of(builder, right)
     require_small(second.counts()[first.cols].sum())
     paired = second.take(first.cols)
     owners = first.rows[paired.rows] * n + paired.cols
@@ -70,7 +87,7 @@ def _is_present(matrix: Any) -> Array:
     return matrix.cells != ZERO if isinstance(matrix, Traced) else matrix != 0
 
 
-def _entries(builder: Builder, matrix: Any) -> Entries:
+def entries_of(builder: Builder, matrix: Any) -> Entries:
     """Return a matrix's entries, with their addresses as values."""
     if isinstance(matrix, Traced):
         return Entries.of(matrix.cells)

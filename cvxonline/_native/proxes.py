@@ -5,18 +5,23 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._graph.entries import Entries
 from cvxonline._graph.formula import Data
 from cvxonline._metric import Metric
 from cvxonline._native import layout
-from cvxonline._native.builder import Builder, NotNative
+from cvxonline._native.builder import ONE, Builder, NotNative
+from cvxonline._native.conic.program import Accuracy
 from cvxonline._native.formulas import TracedData
+from cvxonline._native.kernel_choice import kernel_for
 from cvxonline._native.layout import Code, Source, Span
-from cvxonline._native.qp import MOST_VARIABLES, TOO_LARGE, DenseProgram
 from cvxonline._native.traced import Traced, span_of, traced
 from cvxonline._outcome import Outcome
 from cvxonline._prox.blocks import Prox, SolverBlock
 from cvxonline._prox.kernels import affine, budget, cones, norms, nuclear, overlap, variation
 from cvxonline._prox.kernels.separable import Separable, check_bounds
+
+# A prox with cones aims for a last step of this share of its centre.
+_PROX_DISTANCE = 1e-6
 
 
 class WarmCells(Protocol):
@@ -163,9 +168,11 @@ def lower_prox(
         if not isinstance(block, SolverBlock):
             x[block.columns], warm, *_ = block.prox(own, alpha, identity, data, None, None, None)  # type: ignore[arg-type]
             warms.append(warm)
-        elif len(own) > MOST_VARIABLES:
-            raise NotNative(TOO_LARGE)
         else:
-            warms.append(program := DenseProgram(data, block.subproblem, np.eye(len(own)), alpha))
-            x[block.columns] = program.solve(own)
+            M = Entries.selection(np.arange(len(own)), np.full(len(own), ONE))
+            accuracy = Accuracy(_PROX_DISTANCE * np.sqrt(own @ own), False)
+            x[block.columns], warm = kernel_for(data, block.subproblem, M, alpha, accuracy).solve(
+                own
+            )
+            warms.append(warm)
     return x, warms

@@ -11,7 +11,8 @@ from cvxonline._native import extension
 from cvxonline._native.builder import ZERO, Builder, NotNative, addresses
 from cvxonline._native.formulas import TracedData
 from cvxonline._native.hinges import Hinges
-from cvxonline._native.layout import Code, QuadraticProgram, Source, Span, SparsePlan, integers
+from cvxonline._native.layout import Code, QuadraticProgram, Source, Span, integers
+from cvxonline._native.products import sparse_plan
 from cvxonline._native.traced import Traced, cells_of, span_of
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.driver import SolverState
@@ -20,7 +21,6 @@ from cvxonline._solvers.workspace import Start
 # Past this many variables, this many that the equalities leave free, or this many rows, a sparse
 # solver is faster.
 MOST_VARIABLES, MOST_FREE, MOST_ROWS = 600, 150, 2000
-TOO_LARGE = "the quadratic program is too large for the dense kernel"
 
 
 class DenseProgram:
@@ -28,12 +28,16 @@ class DenseProgram:
 
     Attributes:
         state: u, which starts with x, then y, and then the iterations.
+        work: About how many multiplications a tick takes.
     """
 
-    def __init__(self, data: TracedData, subproblem: Subproblem, M: Any, alpha: Any) -> None:
+    name = "the dense active-set kernel"
+
+    def __init__(self, data: TracedData, subproblem: Subproblem, M: Entries, alpha: Any) -> None:
+        """The values of M are addresses. Raise `NotNative` unless the program is a small QP."""
         structure, builder = subproblem.structure, data.builder
-        if not structure.is_polyhedral:
-            raise NotNative("h has cones, which the dense kernel does not take")
+        if not structure.is_polyhedral or structure.size > MOST_VARIABLES:
+            raise NotNative
         self._hinges = Hinges(
             subproblem, builder.known(cells_of(builder, data[subproblem.program].A))
         )
@@ -42,9 +46,9 @@ class DenseProgram:
         self.size, self._width, height = structure.size, soft.P.height, soft.A.height
         free = self._width - np.count_nonzero(soft.equality)
         if self._width > MOST_VARIABLES or free > MOST_FREE or height > MOST_ROWS:
-            raise NotNative(TOO_LARGE)
+            raise NotNative
         P = Traced(builder, np.full((self._width, self._width), ZERO))
-        P[: self.size, : self.size] = M
+        P.cells[M.rows, M.cols] = M.values
         if len(soft.P.rows):
             at = soft.P.rows, soft.P.cols
             P[at] = P[at] + alpha * data.read(soft.P.values)
@@ -55,16 +59,19 @@ class DenseProgram:
         self._order = np.append(equalities[order], np.flatnonzero(~soft.equality))
         self._A = A.take(self._order)
         self.state = builder.allocate(self._width + height + 1, Source.TICK)
+        self.work = 4 * free * height
+        if builder.sources(np.append(self._P.values, A.values)):  # it factors at every tick
+            self.work += free * free * (free + len(equalities))
 
-    def solve(self, centre: Any) -> Traced:
-        """Add the operation, and return x."""
+    def solve(self, centre: Any) -> tuple[Traced, "DenseProgram"]:
+        """Add the operation, and return x and where the warm start is kept."""
         data, soft, builder = self._data, self._soft, self._data.builder
         q = self._alpha * data.read(soft.q) - np.append(centre, np.zeros(self._width - self.size))
         lower, upper, weights = (data.read(part)[self._order] for part in soft[3:6])
         parts = q, lower, upper, self._alpha * weights
         program, reads = describe(builder, self._P, self._A, self._pivots, parts, self.state)
         builder.emit(Code.SOLVE, self.state, [*reads, self.state], program)
-        return Traced(builder, addresses(self.state)[: self.size])
+        return Traced(builder, addresses(self.state)[: self.size]), self
 
     def write(self, warm: SolverState | None, cells: Array) -> None:
         cells[:] = 0.0
@@ -91,16 +98,7 @@ def describe(
     # There is room for some of the equalities to depend on the others.
     capacity = min(size, max(size - equalities, 0) + equalities // 4 + 2)
     room = extension.core.room(size, A.height, equalities, capacity, len(P.rows), len(A.rows))
-    values = [builder.contiguous(matrix.values) for matrix in (P, A)]
-    P_plan, A_plan = (
-        SparsePlan(
-            matrix.height,
-            builder.table(matrix.rows.searchsorted(np.arange(matrix.height + 1))),
-            builder.table(matrix.cols),
-            span.start,
-        )
-        for matrix, span in zip((P, A), values)
-    )
+    (P_plan, A_plan), values = zip(*(sparse_plan(builder, matrix) for matrix in (P, A)))
     q, lower, upper, weights = spans = [span_of(builder, vector) for vector in vectors]
     program = QuadraticProgram(
         size=size,
@@ -118,7 +116,7 @@ def describe(
         work=builder.allocate(room[0]).start,
         marks=builder.allocate_marks(room[1]),
     )
-    return builder.table([*integers(program)]), values + spans
+    return builder.table([*integers(program)]), [*values, *spans]
 
 
 def _triangular_order(E: Entries, builder: Builder, width: int) -> tuple[Array, Array]:

@@ -96,6 +96,9 @@ class LogReader:
         """`state` gives the fields that the core leaves alone."""
         plan, (rows, outputs) = self._plan, self._split(log)
         tick.metric, state = plan.identity, state.updated(declines=Setback(0, 0))
+        if plan.g.admits is not None:
+            arguments = plan.g.restoration.arguments(outputs[0][: plan.g.size], tick.measured)
+            state = state.updated(domain_arguments=arguments)
         if self._direct is not None:
             return self._whole(tick, state, outputs[0])
         x, memory = outputs[0], outputs[1].tolist()
@@ -106,18 +109,16 @@ class LogReader:
             growth=Growth(memory[3], memory[4], int(memory[5])),
             local_curvature=LocalCurvature(memory[6], int(memory[7])),
         )
-        if plan.g.admits is not None:
-            state = state.updated(domain_arguments=plan.g.restoration.arguments(x, tick.measured))
         return Record(tick, state, moves, len(moves), sum(move.iterations for move in moves))
 
     def _whole(self, tick: Tick, state: State, cells: Array) -> Record:
         direct, (program,), size = self._direct, self._warms, self._plan.g.size
         assert direct is not None and program is not None
         origin, z = np.zeros(size), cells[:size]
-        warm, iterations, _ = program.read(cells, 1.0, tick.data)
+        warm, iterations, error = program.read(cells, 1.0, tick.data)
         gradient = direct.gradient(origin, tick.measured)
         step = origin, gradient, 1.0, tick.data[direct.metric], -gradient, direct.prox
-        move = Move(*step, z, (warm,), iterations, 0.0, False)
+        move = Move(*step, z, (warm,), iterations, error, False)
         state = state.updated(x=z, history=History(), **{direct.field: move.warm})
         return Record(tick, state, (move,), 1, iterations)
 

@@ -68,12 +68,19 @@ def _has_value(operation: Smooth | Opaque) -> Callable[..., bool]:
         return operation.inside if operation.domain == "barrier" else lambda r: bool(r.min() >= 0)
 
     nonnegative = _nonnegative(operation)
+    last = nonnegative[-1][0] if nonnegative else 0  # only this argument can be a denominator
 
     def test(*args: Array) -> bool:
         for place in _DEFINITE_ARGUMENTS.get(operation.name, ()):
             if not NegativeLogDet(round(len(args[place]) ** 0.5)).inside(args[place]):
                 return False
         with np.errstate(all="ignore"):
+            # A denominator above zero is the usual case, and the one that the native core traces.
+            if nonnegative and all(
+                args[place][used].min() >= 0 if place < last else args[place][used].min() > 0
+                for place, used in nonnegative
+            ):
+                return True
             signs = all(args[place][used].min() >= 0 for place, used in nonnegative)
             return signs and bool(np.isfinite(operation.value(*args)).all())
 

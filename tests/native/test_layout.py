@@ -9,6 +9,7 @@ import pytest
 from cvxonline import _tolerances
 from cvxonline._input import attributes
 from cvxonline._native import extension, layout, lowering
+from cvxonline._native.conic.program import Learned
 from cvxonline._prox.kernels import budget, overlap, variation
 from cvxonline._solvers import optimality
 from cvxonline._step import backtracking, step_size, stepper
@@ -29,7 +30,7 @@ def definitions(kind, name="plan.h"):
     }
 
 
-@pytest.mark.parametrize("name", sorted(definitions("struct").keys() - {"Machine"}))
+@pytest.mark.parametrize("name", sorted(definitions("struct").keys() - {"Machine", "Room"}))
 def test_records_have_the_same_fields(name):
     fields = re.findall(r"(\w+)(?:\[\w+\])?[,;]", definitions("struct")[name])
     assert tuple(fields) == getattr(layout, name)._fields
@@ -43,9 +44,18 @@ def test_enumerations_have_the_same_members(name):
 
 def test_the_version_and_the_memory_are_the_same():
     assert f"CO_LAYOUT_VERSION = {layout.LAYOUT_VERSION} " in source("plan.h")
+    assert f"SHIFT_CHOICES = {layout.SHIFT_CHOICES} " in source("plan.h")
     assert (
         len(re.findall("[,;]", definitions("struct", "step.h")["Memory"])) == lowering.MEMORY_SIZE
     )
+
+
+def test_what_the_sparse_kernel_learns_has_the_same_fields():
+    structs, names = definitions("struct", "cone_solver.h"), []
+    for kind, declared in re.findall(r"(\w+) ([\w, ]+);", structs["Learned"]):
+        endings = ["_failures", "_wait"] if kind == "Backoff" else [""]
+        names += [name + ending for name in declared.split(", ") for ending in endings]
+    assert tuple(names) == Learned._fields
 
 
 @pytest.mark.parametrize("file", ["step.c", "inputs.c", "proxes.c", "overlap.c", "optimality.c"])

@@ -3,13 +3,17 @@
 #ifndef CO_OPTIMALITY_H
 #define CO_OPTIMALITY_H
 
-#include <stdint.h>
-
+#include "plan.h"
 #include "vectors.h"
 
 /* How far off a sum may be, whose terms have sizes that add up to this. */
 static inline double rounding_of(double terms) {
     return 64 * DBL_EPSILON * terms + 1e-150;
+}
+
+/* Correcting a miss that is only rounding would spread it to sums with smaller terms. */
+static inline double beyond_rounding(double miss, double terms) {
+    return fabs(miss) <= rounding_of(terms) / 8 ? 0 : miss;
 }
 
 /* Compressed rows, with sorted columns. */
@@ -18,6 +22,12 @@ typedef struct {
     const int32_t *starts, *columns;
     const double *values;
 } Sparse;
+
+static inline Sparse sparse(const Machine *machine, SparsePlan plan) {
+    const int32_t *table = machine->plan;
+    return (Sparse){plan.height, table + plan.starts, table + plan.columns,
+                    machine->arena + plan.values};
+}
 
 /* minimise u' P u / 2 + q' u + sum weights[i] * distance(A[i] u, [lower[i], upper[i]])
  *

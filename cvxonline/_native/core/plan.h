@@ -11,7 +11,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in `layout.py`, when a record or the meaning of an operation changes. */
-enum { CO_LAYOUT_VERSION = 2 };
+enum { CO_LAYOUT_VERSION = 3 };
 
 /* What a cell depends on, as bits. The higher bits stand for the parameters. */
 typedef enum { SOURCE_TICK = 1, SOURCE_POINT = 2, SOURCE_ALPHA = 4 } Source;
@@ -53,7 +53,9 @@ typedef enum {
     OP_OVERLAP,     /* the prox of the `Overlap` at a */
     OP_VARIATION,   /* the prox at a of total variation with limits b, with work space at c */
     OP_SOLVE,       /* the `QuadraticProgram` at a, whose u, y and iterations are `out` */
-    OP_CHECK        /* fails unless the `QuadraticProgram` at a holds its solution */
+    OP_CHECK,       /* fails unless the `QuadraticProgram` at a holds its solution */
+    OP_SOLVE_CONIC, /* the `ConeProgram` at a, whose state is `out` */
+    OP_CHECK_CONIC  /* fails unless the `ConeProgram` at a holds its solution */
 } Code;
 
 typedef struct {
@@ -115,6 +117,7 @@ typedef struct {
     int32_t saved; /* the rest are addresses too, but for the counts */
     int32_t work;  /* for checking an input */
     int32_t log, log_size, steps;
+    int32_t workspace; /* where the sparse kernel's `work` is counted from */
     StepPlan step;
     List tapes[TAPE_COUNT];
 } Plan;
@@ -155,6 +158,49 @@ typedef struct {
     int32_t pivots; /* in the plan: for each equality, the variable to solve it for, or -1 */
     int32_t q, lower, upper, weights, u, y, work, marks;
 } QuadraticProgram;
+
+/* The pattern of K = L D L' for a symmetric K of this order, all in the plan. See ldl.h. */
+typedef struct {
+    int32_t order, leaves; /* the leaves are the first columns, which no other updates */
+    int32_t nodes;         /* the row of K that each column eliminates */
+    int32_t starts, rows;  /* of L below its diagonal, by columns */
+    int32_t ends, updates; /* for each later column, where its fours and its other updates end */
+} FactorPlan;
+
+/* e >= d f(w / d), for three rows. f is -log if the cell `power` is 0, and else |.|^power. */
+typedef struct {
+    int32_t d, w, power;
+} PerspectivePlan;
+
+enum { SHIFT_CHOICES = 19 };
+
+/* Entries that may be one quantity at successive stages. See shift.c. */
+typedef struct {
+    int32_t first, count;  /* in the plan: their places in u or in s */
+    int32_t is_rows, line; /* how many lie side by side in a matrix, or else `count` */
+    int32_t block;         /* how many are of one variable or constraint */
+    int32_t width;         /* how many rows each has, if they are cones */
+} Series;
+
+/* See cone_solver.h. The rows of A are in this order: equalities; inequalities, which end with the
+ * e of each perspective; rows with no constraint, which end with an empty one for each perspective;
+ * and second-order cones. */
+typedef struct {
+    int32_t size, equalities, inequalities_end, free_end;
+    SparsePlan P, A;
+    int32_t q, b;
+    List perspectives, series;
+    int32_t cones, heads, is_product; /* in the plan: each cone's first row, and one more */
+    SparsePlan blocks; /* each perspective's rows and then each cone's, with their columns shared */
+    FactorPlan factor;
+    int32_t P_places, A_places, block_places, direction_places; /* in the plan: in L, or -1 */
+    int32_t distance, must_reach; /* a cell for the last step's length, and if less is no answer */
+    int32_t state, work, marks;
+} ConeProgram;
+
+typedef struct {
+    int64_t cells, marks;
+} Room;
 
 /* One run's memory, which the caller brings. The marks start at zero. */
 typedef struct {

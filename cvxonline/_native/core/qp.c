@@ -1,30 +1,12 @@
 /* Solve for the correction to the last answer, until the result passes the check. */
 #include "qp.h"
 
-#include <stddef.h>
-
 #include "qp_solver.h"
+#include "stock.h"
 
 /* One or two are usual. This many take a zero that rounding keeps disturbing to an underflow. */
 enum { MOST_ROUNDS = 12 };
 static const double VANISHING = 1e-5, MOST_CANCELLATION = 1e4;
-
-/* Hands out the work space. With no memory behind it, it only counts. */
-typedef struct {
-    double *cells;
-    int32_t *marks;
-    Room used;
-} Stock;
-
-static inline double *cells(Stock *stock, int64_t count) {
-    stock->used.cells += count;
-    return stock->cells ? stock->cells + stock->used.cells - count : NULL;
-}
-
-static inline int32_t *marks(Stock *stock, int64_t count) {
-    stock->used.marks += count;
-    return stock->marks ? stock->marks + stock->used.marks - count : NULL;
-}
 
 static inline Factor factor(Stock *stock, int64_t height, int64_t entries) {
     Factor made;
@@ -77,12 +59,6 @@ Room co_room(const QuadraticProgram *plan, int P_entries, int A_entries) {
     Stock stock = {NULL, NULL, {0, 0}};
     lay_out(&solver, &stock, plan, P_entries, A_entries);
     return stock.used;
-}
-
-static Sparse sparse(const Machine *machine, SparsePlan plan) {
-    const int32_t *table = machine->plan;
-    return (Sparse){plan.height, table + plan.starts, table + plan.columns,
-                    machine->arena + plan.values};
 }
 
 static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgram *plan) {

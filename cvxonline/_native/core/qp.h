@@ -5,10 +5,6 @@
 #include "plan.h"
 
 /* How many cells and marks a program's `work` and `marks` need. Its sizes must be filled in. */
-typedef struct {
-    int64_t cells, marks;
-} Room;
-
 Room co_room(const QuadraticProgram *plan, int P_entries, int A_entries);
 
 /* Move u and y from the last answer to this program's, and write the iterations after y.

@@ -11,11 +11,6 @@
 /* A result below this share of what it was computed from is taken to be rounding. */
 static const double NOISE = 16 * DBL_EPSILON;
 
-/* Correcting a miss that is only rounding would spread it to sums with smaller terms. */
-static inline double beyond_rounding(double miss, double terms) {
-    return fabs(miss) <= rounding_of(terms) / 8 ? 0 : miss;
-}
-
 /* Sparse rows that the kernel writes. */
 typedef struct {
     int32_t *starts, *columns;

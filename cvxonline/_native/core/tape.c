@@ -1,5 +1,6 @@
 #include "tape.h"
 
+#include "conic.h"
 #include "dense.h"
 #include "proxes.h"
 #include "qp.h"
@@ -150,6 +151,10 @@ static inline bool execute(Machine *machine, const Operation *operation) {
         return co_solve(machine, (const QuadraticProgram *)(plan + a));
     case OP_CHECK:
         return co_check(machine, (const QuadraticProgram *)(plan + a));
+    case OP_SOLVE_CONIC:
+        return co_conic_solve(machine, (const ConeProgram *)(plan + a));
+    case OP_CHECK_CONIC:
+        return co_conic_check(machine, (const ConeProgram *)(plan + a));
     default:
         apply_to_pairs((Code)operation->code, size, arena + a, arena + b, out);
         return true;

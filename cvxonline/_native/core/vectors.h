@@ -103,10 +103,13 @@ static inline bool are_finite(int n, const double *x) {
 }
 
 static inline double largest_size(int n, const double *x) {
-    double largest = 0;
+    double lanes[LANES] = {0}, largest = 0;
+    for (; n >= LANES; n -= LANES, x += LANES)
+        for (int lane = 0; lane < LANES; lane++)
+            lanes[lane] = larger(fabs(x[lane]), lanes[lane]);
     for (int i = 0; i < n; i++)
         largest = larger(fabs(x[i]), largest);
-    return largest;
+    return larger(larger(larger(lanes[0], lanes[2]), larger(lanes[1], lanes[3])), largest);
 }
 
 #endif

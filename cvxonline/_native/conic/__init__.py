@@ -1,0 +1,1 @@
+"""Lower a subproblem to the sparse interior-point kernel."""

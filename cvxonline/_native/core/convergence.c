@@ -1,0 +1,154 @@
+/* The check of the sparse kernel's answer. docs/architecture.md states it. */
+#include "cone_solver.h"
+#include "second_order.h"
+
+/* A row may miss by this share of how far the answer has been moving. */
+static const double MISS = 1e-8;
+/* With no cones, forces must balance as in optimality.c. Refinement only ever comes closer to a sum
+ * whose terms are all zero, so each row and each force may miss by a share of a typical one. */
+static const double IMBALANCE = 1e-12, LEAST_MISS = 1e-14;
+/* With cones, these are the shares for the rows, for the forces, and for the gap. */
+static const double CONIC_MISS = 1e-9, CONIC_IMBALANCE = 1e-9, CONIC_GAP = 1e-8;
+/* An objective near zero narrows the allowed gap, but to no less than this share. */
+static const double LEAST_OBJECTIVE = 1e-3;
+/* Multipliers that only cancel each other could be of any size. They count as at most this many
+ * times the steepest slope. */
+static const double MOST_FORCE = 1e4;
+/* A slope counts as at most this many typical multipliers, since a slack's price may be huge. */
+static const double MOST_SLOPE = 30;
+/* The reach starts at no more than a share of the typical length. In a solve it may grow by a
+ * factor, so that one jump does not loosen the check, and it fades by another. */
+static const double FIRST_REACH = 1e-2, MOST_GROWTH = 1e3, FADING = 0.9;
+static const double LARGEST_TERMS = 1e50, TINY = 1e-150;
+
+/* The sums over the cones that bind, of multiplier times size, and of the multipliers alone. */
+typedef struct {
+    double work, force;
+    bool is_inside; /* whether all of s and z are in their cones */
+} Binding;
+
+/* A cone that stands for a product u v >= |w|^2 has the size of w. The others may be in any units.
+ */
+static inline int first_sized_row(const ConeSolver *c, int k) {
+    const int size = c->heads[k + 1] - c->heads[k];
+    return c->heads[k] + (c->machine->plan[c->plan->is_product + k] ? 2 + (size > 3) : 0);
+}
+
+static inline bool is_in_cone(int size, const double *x) {
+    return radius_of(size, x) <= x[0] + rounding_of(x[0]);
+}
+
+static inline Binding binding_cones(const ConeSolver *c) {
+    const int first = c->equalities, count = c->inequalities_end - first;
+    Binding found = {0, 0, are_within(count, c->s + first, 0, DBL_MAX)};
+    found.is_inside &= are_within(count, c->z + first, 0, DBL_MAX);
+    for (int k = 0; k < c->perspective_count; k++) {
+        const int e = c->first_perspective + k;
+        found.work += c->z[e] * fabs(c->tangents[k].w_slope * c->s[c->perspectives[k].w]);
+        found.force += c->z[e] * c->row_units[e];
+    }
+    for (int k = 0; k < c->cone_count; k++) {
+        const int head = c->heads[k], size = c->heads[k + 1] - head;
+        found.is_inside &= is_in_cone(size, c->s + head) && is_in_cone(size, c->z + head);
+        found.force += c->z[head] * c->row_units[head];
+        for (int i = first_sized_row(c, k); i < head + size; i++)
+            found.work += fabs(c->z[i] * c->s[i]);
+    }
+    return found;
+}
+
+/* NaN stays. */
+static inline double worse(double old, double found) {
+    return old >= found || isnan(old) ? old : found;
+}
+
+static inline double row_shortfall(const ConeSolver *c, double length) {
+    double *allowed = c->diagonal, *missed = c->ldl.work;
+    for (int i = 0; i < c->m; i++)
+        allowed[i] =
+            rounding_of(c->terms[i]) + (c->per_row_unit[i] > 0 ? length * c->row_units[i] : 0);
+    copy(c->m, c->misses, missed);
+    for (int i = c->equalities; i < c->inequalities_end; i++)
+        missed[i] = c->s[i] == 0 && c->z[i] > 0 ? c->values[i] : smaller(0, c->values[i]);
+    for (int k = 0; k < c->perspective_count; k++) {
+        const int e = c->first_perspective + k, d = c->perspectives[k].d, w = c->perspectives[k].w;
+        missed[d] = c->misses[d];
+        allowed[d] += CONIC_MISS * c->s[d];
+        allowed[e] += CONIC_MISS * fabs(c->tangents[k].w_slope * c->s[w]);
+        /* The tangent may be taken anywhere, so long as the cone holds near the true w. */
+        const double power = power_of(c, k), true_w = c->values[w];
+        const double near = power == 0 ? true_w + allowed[w] : larger(fabs(true_w) - allowed[w], 0);
+        const double value =
+            c->values[e] + c->s[d] * (c->tangents[k].f - tangent_at(power, c->s[d], near).f);
+        missed[e] = value >= 0 ? larger(missed[e], 0) : value;
+        missed[w] = 0;
+    }
+    for (int i = 0; i < c->m; i++)
+        missed[i] /= allowed[i];
+    return are_finite(c->m, missed) ? largest_size(c->m, missed) : NAN;
+}
+
+static inline double force_shortfall(const ConeSolver *c, Sizes sizes) {
+    const bool is_exact = is_polyhedral(c);
+    const double share = is_exact ? IMBALANCE : CONIC_IMBALANCE;
+    const double curved = sizes.length * sizes.curvature;
+    const double least =
+        (is_exact ? LEAST_MISS : CONIC_IMBALANCE) * smaller(sizes.least_force, sizes.steepest) +
+        LEAST_MISS * curved;
+    const double most = MOST_FORCE * (sizes.steepest + curved);
+    double *ratios = c->diagonal;
+    for (int j = 0; j < c->n; j++) {
+        const double unit = c->units[j], forces = c->forces[j] * unit;
+        const double allowed =
+            rounding_of(c->curved_terms[j]) * unit + share * smaller(forces, most);
+        ratios[j] = (fabs(c->imbalances[j]) * unit + DBL_EPSILON * forces) / (allowed + least);
+    }
+    return are_finite(c->n, ratios) ? largest_size(c->n, ratios) : NAN;
+}
+
+static inline double gap_shortfall(const ConeSolver *c, double work, double change) {
+    const int first = c->equalities, cones = c->m - c->free_end;
+    double gap = dot(c->inequalities_end - first, c->s + first, c->z + first);
+    const double *s = c->s + c->free_end, *z = c->z + c->free_end;
+    gap += larger(dot(cones, s, z) - rounding_of(dot_of_sizes(cones, s, z)), 0);
+    double missed = 0;
+    for (int i = 0; i < c->m; i++)
+        missed += fabs(c->y[i]) * larger(fabs(c->misses[i]) - rounding_of(c->terms[i]), 0);
+    const double value = fabs(dot(c->n, c->u, c->gradient) + dot(c->n, c->u, c->q)) / 2;
+    const double allowed = CONIC_GAP * smaller(work, larger(value, LEAST_OBJECTIVE * work));
+    return gap / (allowed + TINY) +
+           (work + change > 0 ? missed / (allowed + CONIC_GAP * change) : 0);
+}
+
+/* Count only what curvature or a binding row sees. Along a flat direction any point will do. */
+double co_reach(const ConeSolver *c, double length) {
+    double moved = 0;
+    if (!c->is_warm)
+        return 0;
+    for (int i = 0; i < c->m; i++)
+        if (fabs(c->s[i]) <= balance_of(c, i) * fabs(c->z[i]))
+            moved = larger(fabs(c->values[i] - c->first_values[i]) * c->per_row_unit[i], moved);
+    for (int j = 0; j < c->n; j++)
+        if (c->curvatures[j] > 0)
+            moved = larger(fabs(c->u[j] - c->start.u[j]) / c->units[j], moved);
+    const double known = c->learned->reach;
+    moved = smaller(moved, larger(MOST_GROWTH * known, FIRST_REACH * length));
+    return smaller(larger(moved, FADING * known), length);
+}
+
+CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
+    const Binding binding = binding_cones(c);
+    if (!binding.is_inside || !are_within(c->n, c->u, -LARGEST_TERMS, LARGEST_TERMS))
+        return NAN;
+    const Sizes sizes = co_sizes(c);
+    const double cone_length = binding.work / (binding.force + sizes.steepest + TINY);
+    const double reach = is_strict ? 0 : co_reach(c, sizes.length);
+    const double length =
+        LEAST_MISS * sizes.length + CONIC_MISS * smaller(cone_length, sizes.length) + MISS * reach;
+    double slope = 0;
+    for (int j = 0; j < c->n && reach > 0; j++)
+        slope += smaller(fabs(c->gradient[j]) * c->units[j], MOST_SLOPE * sizes.force);
+    const double of_rows = row_shortfall(c, length), of_forces = force_shortfall(c, sizes);
+    const double of_gap = gap_shortfall(c, binding.work, reach * slope);
+    return worse(worse(of_rows, of_forces), of_gap);
+}

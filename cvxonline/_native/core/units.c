@@ -1,0 +1,172 @@
+/* The units of the variables and of the rows, and the typical sizes of an iterate in them. */
+#include "cone_solver.h"
+#include "dense.h"
+
+enum { SAMPLES = 15, SWEEPS = 20 };
+/* A size below this share of the largest is taken to be rounding. */
+static const double NEGLIGIBLE = 1e-12;
+/* A learned size stays until it is off by this factor, so that the factors can be kept. */
+static const double MOST_DRIFT = 4;
+/* Curvature sets the compliance, unless it is this many times too slight to matter. */
+static const double SLIGHT = 1e3;
+/* The learned force lies between a share of what curvature exerts and a multiple of the slope. */
+static const double LEAST_FORCE = 1e-2, MOST_FORCE = 10;
+
+static void find_curvatures(const ConeSolver *c) {
+    clear(c->n, c->curvatures);
+    for (int j = 0; j < c->n; j++)
+        for (int k = c->P.starts[j]; k < c->P.starts[j + 1]; k++)
+            if (c->P.columns[k] == j)
+                c->curvatures[j] = larger(c->P.values[k], 0);
+}
+
+/* Add what some rows that share a unit say of their columns' roots: each entry should be average.
+ */
+static void weigh_rows(const ConeSolver *c, int first, int last, double *sums, double *counts) {
+    const int start = c->A.starts[first], end = c->A.starts[last];
+    const double *roots = c->units;
+    double total = 0, known = 0;
+    if (end - start < 2) /* a bound can be scaled to suit any unit */
+        return;
+    for (int k = start; k < end; k++) {
+        const double entry = sqrt(fabs(c->A.values[k])) * roots[c->A.columns[k]];
+        total += entry;
+        known += entry > 0;
+    }
+    for (int k = start; k < end && total > 0; k++) {
+        sums[c->A.columns[k]] += sqrt(fabs(c->A.values[k])) * known / total;
+        counts[c->A.columns[k]] += c->A.values[k] != 0;
+    }
+}
+
+/* As in `from_data` of _solvers/scaling.py, the costs give the start, and curvature counts as one
+ * entry. The averages are of square roots, in which an entry that is only noise counts for little.
+ */
+void co_fit_units(const ConeSolver *c) {
+    double *roots = c->units, *sums = c->imbalances, *counts = c->forces;
+    find_curvatures(c);
+    const bool is_curved = largest_size(c->n, c->curvatures) > 0;
+    const bool is_level = !is_curved && largest_size(c->n, c->q) == 0;
+    for (int j = 0; j < c->n; j++) {
+        const double cost = is_curved ? sqrt(c->curvatures[j]) : fabs(c->q[j]);
+        roots[j] = cost > 0 ? 1 / sqrt(cost) : is_level;
+    }
+    for (int sweep = 0; sweep < SWEEPS; sweep++) {
+        for (int j = 0; j < c->n; j++) {
+            sums[j] = sqrt(sqrt(c->curvatures[j]));
+            counts[j] = sums[j] > 0;
+        }
+        for (int i = 0; i < c->free_end; i++)
+            weigh_rows(c, i, i + 1, sums, counts);
+        for (int k = 0; k < c->cone_count; k++)
+            weigh_rows(c, c->heads[k], c->heads[k + 1], sums, counts);
+        for (int j = 0; j < c->n; j++)
+            roots[j] = counts[j] > 0 ? counts[j] / sums[j] : roots[j];
+    }
+    double logs = 0, known = 0;
+    for (int j = 0; j < c->n; j++) {
+        logs += roots[j] > 0 ? ilogb(roots[j]) : 0;
+        known += roots[j] > 0;
+    }
+    const double otherwise = exp2(logs / larger(known, 1));
+    for (int j = 0; j < c->n; j++)
+        c->units[j] = roots[j] > 0 ? roots[j] * roots[j] : otherwise * otherwise;
+}
+
+void co_derive_units(const ConeSolver *c) {
+    find_curvatures(c);
+    for (int i = 0; i < c->m; i++) {
+        double sum = 0;
+        for (int k = c->A.starts[i]; k < c->A.starts[i + 1]; k++) {
+            const double entry = c->A.values[k] * c->units[c->A.columns[k]];
+            sum += entry * entry;
+        }
+        c->row_units[i] = sqrt(sum);
+    }
+    for (int k = 0; k < c->perspective_count; k++) {
+        const int e = c->first_perspective + k, d = c->perspectives[k].d, w = c->perspectives[k].w;
+        const double others = c->row_units[c->first_curvature + k] =
+            larger(c->row_units[d], c->row_units[w]);
+        c->row_units[e] = c->row_units[e] > 0 ? c->row_units[e] : others;
+    }
+    for (int k = 0; k < c->cone_count; k++) {
+        double *units = c->row_units + c->heads[k];
+        const int size = c->heads[k + 1] - c->heads[k];
+        const double longest = largest_size(size, units);
+        for (int i = 0; i < size; i++)
+            units[i] = longest;
+    }
+    for (int i = 0; i < c->m; i++) {
+        c->per_row_unit[i] = c->row_units[i] > 0 ? 1 / c->row_units[i] : 0;
+        c->row_units[i] = c->row_units[i] > 0 ? c->row_units[i] : 1;
+    }
+}
+
+/* The median of a sample of the values above a floor, or 0 if there are none. */
+static inline double typical(int count, const double *values, double floor, double *least) {
+    double sample[SAMPLES];
+    int found = 0;
+    for (int part = 0, i = 0; part < SAMPLES; part++) {
+        const int end = (int)((int64_t)count * (part + 1) / SAMPLES);
+        for (; i < end && !(values[i] > floor && values[i] < INFINITY); i++)
+            continue;
+        if (i < end)
+            sample[found++] = values[i];
+        i = end;
+    }
+    co_sort(found, sample);
+    *least = found ? sample[0] : 0;
+    return found ? sample[found / 2] : 0;
+}
+
+CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
+    const int n = c->n, m = c->m;
+    double *sizes = c->diagonal;
+    Sizes found;
+    for (int j = 0; j < n; j++)
+        sizes[j] = c->u[j] / c->units[j];
+    found.extent = largest_size(n, sizes);
+    for (int j = 0; j < n; j++)
+        sizes[j] = c->curvatures[j] * c->units[j] * c->units[j];
+    found.curvature = largest_size(n, sizes);
+    for (int j = 0; j < n; j++)
+        sizes[j] = c->gradient[j] * c->units[j];
+    found.steepest = largest_size(n, sizes);
+
+    /* Of a slack and its multiplier only the larger counts. A cone may have both. */
+    const double ratio = c->learned->length / c->learned->force;
+    for (int i = 0; i < m; i++) {
+        const double s = fabs(c->s[i]) * c->per_row_unit[i], z = fabs(c->y[i]) * c->row_units[i];
+        sizes[i] = s > ratio * z || i >= c->free_end || i < c->equalities ? s : 0;
+    }
+    for (int k = 0; k < c->perspective_count; k++) {
+        const int e = c->first_perspective + k;
+        sizes[e] = fabs(c->tangents[k].w_slope * c->s[c->perspectives[k].w]) * c->per_row_unit[e];
+    }
+    const double distance = found.distance =
+        typical(m, sizes, NEGLIGIBLE * found.extent, &found.least_force);
+    found.length = distance > 0 ? smaller(distance, found.extent) : found.extent;
+    for (int i = 0; i < m; i++) {
+        const double s = fabs(c->s[i]) * c->per_row_unit[i], z = fabs(c->z[i]) * c->row_units[i];
+        sizes[i] = (s <= ratio * z || i >= c->free_end) && c->per_row_unit[i] > 0 ? z : 0;
+    }
+    found.force = typical(m, sizes, NEGLIGIBLE * found.steepest, &found.least_force);
+    return found;
+}
+
+static void follow(double *learned, double found) {
+    if (found > 0 && found < INFINITY &&
+        !(found < MOST_DRIFT * *learned && *learned < MOST_DRIFT * found))
+        *learned = found;
+}
+
+void co_learn_sizes(const ConeSolver *c, Sizes sizes) {
+    Learned *learned = c->learned;
+    follow(&learned->length, sizes.length);
+    const double force =
+        sizes.force > 0 ? smaller(sizes.force, MOST_FORCE * sizes.steepest) : sizes.steepest;
+    follow(&learned->force, larger(force, LEAST_FORCE * learned->length * sizes.curvature));
+    const double ratio = learned->length / learned->force;
+    follow(&learned->compliance,
+           sizes.curvature > 0 ? smaller(1 / sizes.curvature, SLIGHT * ratio) : ratio);
+}
