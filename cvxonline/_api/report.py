@@ -20,8 +20,8 @@ _STAGES = {
 }
 
 
-def report(plan: Plan, engine: Engine, now: Tick, last: Record, where: str) -> str:
-    """`where` says in which language a tick runs."""
+def report(plan: Plan, engine: Engine, now: Tick, last: Record, where: list[str]) -> str:
+    """`where` says in which language a tick runs, and on which kernel."""
     try:
         prox, metric, field = engine.next_prox(now, last.state)
     except ParameterError:  # the solver for a Hessian depends on its values
@@ -30,11 +30,7 @@ def report(plan: Plan, engine: Engine, now: Tick, last: Record, where: str) -> s
     sections = [
         explain.statement(plan),
         explain.proxes(plan, prox, methods),
-        [
-            "each tick",
-            *(f"  {line}" for line in _tick(plan, engine, now, last)),
-            f"  It runs in {where}.",
-        ],
+        ["each tick", *(f"  {line}" for line in _tick(plan, engine, now, last) + where)],
         explain.gradient(plan),
     ]
     return "\n\n".join("\n".join(section) for section in sections)

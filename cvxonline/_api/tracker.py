@@ -142,7 +142,9 @@ class Tracker:
             if self._last.tick.k:
                 raise
             now = self._last.tick  # a callback may fail until what it reads has a value
-        where = self._native.describe() if self._native else f"Python, since {self._why_not_native}"
+        where = [f"It runs in Python, since {self._why_not_native}."]
+        if self._native is not None:
+            where = self._native.describe(self._last.state)
         return report(self._plan, self._engine, now, self._last, where)
 
     @property
@@ -259,7 +261,11 @@ class Tracker:
         held = [*map(_value_of, intake.leaves)]
         try:
             tick = intake.take(values, last.tick, last.state.x)
-            found = last.state if native is None else native.advance(tick, last.state, is_declined)
+            found = (
+                last.state
+                if native is None
+                else native.advance(tick, last.state, started, is_declined)
+            )
             record = (
                 found if isinstance(found, Record) else self._engine.advance(tick, found, started)
             )

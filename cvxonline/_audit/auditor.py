@@ -40,10 +40,9 @@ class Auditor:
         self.plan, self._bound = plan, ErrorBound(plan)
         self._true_proxes: dict[Prox, Prox] = {}
         options = plan.options
-        # Whether `meets_tol` holds for every tick that ended by itself.
-        self.trusts_convergence = options.tol is None or not (
-            options.distance or options.margin or options.measured
-        )
+        is_judged = options.tol and (options.distance or options.margin or options.measured)
+        # Whether every tick that the native core does is "ok".
+        self.trusts_convergence = not (is_judged or options.time_limit)
 
     def error_bound(self, record: Record) -> float:
         return self._bound.of(record)

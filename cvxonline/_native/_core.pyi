@@ -13,9 +13,12 @@ class Runner:
         marks: Array,
         call: Callable[[int], bool],
         clock: Callable[[], float],
+        time_limit: float,
         /,
     ) -> None: ...
-    def advance(self, values: tuple[Any, ...], hessian_moved: bool, /) -> bytes | None:
+    def advance(
+        self, values: tuple[Any, ...], hessian_moved: bool, started: float, /
+    ) -> bytes | None:
         """Do a tick on valid values, with None for an absent reading. Return its log, if any."""
 
     def connect(

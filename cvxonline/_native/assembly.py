@@ -110,6 +110,7 @@ class Assembly:
         moves: Sequence[Span] = (),
         steps: int = 0,
         step: layout.StepPlan = _NO_STEP,
+        time_limit: float = 0.0,
     ) -> tuple[Any, Array, list[Span]]:
         """Return a runner, its arena, and where the inputs are in that."""
         builder, log_size = self.builder, steps * _size(moves) + _size(outputs)
@@ -128,7 +129,7 @@ class Assembly:
         )
         memory, callbacks = builder.pack(plan, self._tapes), self.data.callbacks
         callbacks.arena = memory.arena
-        runner = extension.core.Runner(*memory, callbacks, perf_counter)
+        runner = extension.core.Runner(*memory, callbacks, perf_counter, time_limit)
         return runner, memory.arena, [Span(given.start, given.size) for given in self.inputs]
 
 

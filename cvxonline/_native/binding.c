@@ -19,9 +19,18 @@ static bool call_unless_raised(void *host, int32_t function) {
     return !PyErr_Occurred() && call_python(host, function);
 }
 
-static bool is_interrupted(void *host) {
+static bool has_signal(void *host) {
     (void)host;
     return PyErr_Occurred() || PyErr_CheckSignals() < 0;
+}
+
+/* A clock that fails ends the tick too, and its exception is then raised. */
+static bool is_past_limit(void *host) {
+    const Runner *self = host;
+    PyObject *now = PyErr_Occurred() ? NULL : PyObject_CallNoArgs(self->refs[REF_CLOCK]);
+    const bool is_past = !now || PyFloat_AsDouble(now) - self->started >= self->time_limit;
+    Py_XDECREF(now);
+    return is_past;
 }
 
 static bool require_count(Py_ssize_t given, Py_ssize_t wanted) {
@@ -47,6 +56,7 @@ static PyObject *runner_step(Runner *self, PyObject *const *arguments, Py_ssize_
     if (self->refs[REF_CONTEXT] && self->ticks < self->most_ticks &&
         (values == Py_None || PyDict_CheckExact(values))) {
         PyObject *context = Py_NewRef(self->refs[REF_CONTEXT]);
+        self->started = PyFloat_AsDouble(started);
         self->is_busy = true;
         ending = co_try_tick(self, values, context, started, &step);
         self->is_busy = false;
@@ -63,7 +73,7 @@ static PyObject *runner_step(Runner *self, PyObject *const *arguments, Py_ssize_
 
 static PyObject *runner_advance(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
     Machine *machine = &self->machine;
-    if (!require_count(count, 2) || !require_idle(self))
+    if (!require_count(count, 3) || !require_idle(self))
         return NULL;
     const Py_ssize_t inputs = PyTuple_Size(arguments[0]);
     if (inputs < 0 || !require_count(inputs, plan_of(machine)->inputs.count))
@@ -71,6 +81,7 @@ static PyObject *runner_advance(Runner *self, PyObject *const *arguments, Py_ssi
     replace(self, REF_CONTEXT, NULL);
     co_begin(machine);
     machine->hessian_moved = arguments[1] == Py_True;
+    self->started = PyFloat_AsDouble(arguments[2]);
     for (int index = 0; index < inputs; index++) {
         PyObject *value = PyTuple_GetItem(arguments[0], index);
         if (value != Py_None &&
@@ -144,8 +155,8 @@ static void runner_dealloc(Runner *self) {
 
 static bool set_up(Runner *self, PyObject *arguments) {
     PyObject *call, *clock, *memory[BUFFER_COUNT];
-    if (!PyArg_ParseTuple(arguments, "OOOOO", memory + BUFFER_PLAN, memory + BUFFER_ARENA,
-                          memory + BUFFER_MARKS, &call, &clock))
+    if (!PyArg_ParseTuple(arguments, "OOOOOd", memory + BUFFER_PLAN, memory + BUFFER_ARENA,
+                          memory + BUFFER_MARKS, &call, &clock, &self->time_limit))
         return false;
     for (int which = 0; which < BUFFER_COUNT; which++)
         if (PyObject_GetBuffer(memory[which], self->buffers + which, PyBUF_WRITABLE) < 0)
@@ -156,7 +167,8 @@ static bool set_up(Runner *self, PyObject *arguments) {
         .marks = self->buffers[BUFFER_MARKS].buf,
         .host = self,
         .call = call_unless_raised,
-        .is_interrupted = is_interrupted,
+        .is_interrupted = has_signal,
+        .is_late = self->time_limit > 0 ? is_past_limit : NULL,
     };
     replace(self, REF_CALL, call);
     replace(self, REF_CLOCK, clock);

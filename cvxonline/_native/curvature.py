@@ -45,7 +45,7 @@ def hessian_entries(data: TracedData, parts: Sequence[Part], size: int) -> Entri
 def _moving_gram(data: TracedData, part: Part) -> Entries:
     builder, J, weights = data.builder, data.read_entries(part.J), data.read(part.upper)
     used, columns = np.unique(J.cols, return_inverse=True)
-    pairs = J.counts() @ J.counts()
+    pairs = float(J.counts() @ J.counts())
     if part.middle is not None or SPARSE_COST * pairs > J.height * len(used) ** 2:
         require_small(J.height * max(len(used), J.height if part.middle is not None else 0))
         cells = np.full((J.height, len(used)), ZERO)

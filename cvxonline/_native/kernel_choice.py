@@ -1,32 +1,60 @@
-"""Choose between the dense active-set kernel and the sparse interior-point kernel."""
+"""Choose among gradient steps, the dense active-set kernel and the sparse interior-point kernel."""
 
+from functools import partial
 from typing import Any
 
 from cvxonline._graph.entries import Entries
+from cvxonline._graph.formula import Data, is_fixed
 from cvxonline._native.builder import NotNative
 from cvxonline._native.conic.program import Accuracy, SparseProgram
 from cvxonline._native.formulas import TracedData
 from cvxonline._native.qp import DenseProgram
 from cvxonline._prox.subproblem.assembly import Subproblem
+from cvxonline._smooth.curvature import Curvature
 
 # Below this many multiplications a tick, the dense kernel is not worth a comparison.
 _LITTLE_WORK = 300_000
 # A warm solve on the sparse kernel takes about this many iterations.
 _ITERATIONS = 4
+# A tick of gradient steps in Python costs about as much as the kernel's does with this many
+# products in dense matrices, or with this many variables if L / mu is at most the third figure.
+_MOST_PRODUCTS, _MOST_VARIABLES, _WELL_CONDITIONED = 500_000, 400, 100
+# A Hessian that stays the same is not multiplied out again, and is often not factored again.
+_SAVING_IF_FIXED = 16
+
+
+def prefers_gradient_steps(curvature: Curvature) -> bool:
+    """Say whether a few gradient steps, where h allows them, are likely to cost less than a solve."""
+    products = 0.0
+    for part in curvature.parts:
+        rank = min(part.height, part.columns) * (not part.is_sparse)
+        if is_fixed(*part) and part.lower is part.upper:
+            products += rank**2 * part.columns / _SAVING_IF_FIXED
+        else:
+            products += rank * part.height * part.columns
+    if products > _MOST_PRODUCTS:
+        return True
+    if curvature.size <= _MOST_VARIABLES or curvature.quick.inputs:
+        return False
+    mu, L, _ = Data()[curvature.quick]
+    return bool(L <= _WELL_CONDITIONED * mu)
 
 
 def kernel_for(
     data: TracedData, subproblem: Subproblem, M: Entries, alpha: Any, accuracy: Accuracy
 ) -> DenseProgram | SparseProgram:
     """The values of M are addresses."""
+    make_sparse = partial(SparseProgram, data, data[subproblem.program], M, alpha, accuracy)
+    if accuracy.is_timed:
+        return make_sparse()
     try:
         dense = DenseProgram(data, subproblem, M, alpha)
     except NotNative:
-        return SparseProgram(data, data[subproblem.program], M, alpha, accuracy)
+        return make_sparse()
     if dense.work <= _LITTLE_WORK:
         return dense
     try:
-        sparse = SparseProgram(data, data[subproblem.program], M, alpha, accuracy)
+        sparse = make_sparse()
     except NotNative:
         return dense
     return dense if dense.work <= _ITERATIONS * sparse.work else sparse

@@ -14,7 +14,7 @@ from cvxonline._native.builder import ZERO, NotNative, require_small
 from cvxonline._native.conic.program import Accuracy
 from cvxonline._native.curvature import hessian_entries, lower_bounds
 from cvxonline._native.formulas import TracedData
-from cvxonline._native.kernel_choice import kernel_for
+from cvxonline._native.kernel_choice import kernel_for, prefers_gradient_steps
 from cvxonline._native.layout import Rule, Source, Span, StepPlan, Tape
 from cvxonline._native.proxes import WarmCells, lower_prox
 from cvxonline._native.traced import Traced, traced, wrap
@@ -28,8 +28,6 @@ from cvxonline._step.step_size import Derived, Given
 MEMORY_SIZE = 8
 # Past this many entries in x and the parameters, NumPy's calls cost little next to their work.
 _LARGEST_MODEL = 200_000
-# Where Python would begin with gradient steps, the kernel wins up to this many products a tick.
-_MOST_PRODUCTS = 500_000
 _RULES: dict[type, Rule] = {
     Given: Rule.GIVEN,
     Derived: Rule.DERIVED,
@@ -60,12 +58,12 @@ class Lowered(NamedTuple):
 def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
     """Raise `NotNative` with the reason, if the core cannot do this tracker's ticks."""
     options = plan.options
-    for name in ("gradient", "feasible", "time_limit", "accelerate"):
+    for name in ("gradient", "feasible", "accelerate"):
         if getattr(options, name) not in (None, False):
             raise NotNative(f"{name}= is set")
     if options.predict > 1 or options.metric == "diagonal":
         raise NotNative("predict= is set" if options.predict > 1 else 'metric="diagonal" is set')
-    is_whole = bool(options.tol or options.metric or engine.solves_outright)
+    is_whole = bool(options.converges or options.metric or engine.solves_outright)
     if plan.g.is_linear and not (is_whole or options.given_step):
         raise NotNative("g is linear")
     if options.prox_iters and (is_whole or not plan.prox.is_exact):
@@ -82,8 +80,12 @@ def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> L
 def _direct(plan: Plan, engine: Engine) -> Direct:
     """Return the step that is the whole problem."""
     options, stopping = plan.options, engine.stopping
-    if stopping and not stopping.stages[0].is_direct and (options.steps or options.step_size):
-        raise NotNative("steps= or step_size= asks for gradient steps")
+    if stopping and not stopping.stages[0].is_direct:
+        for name in ("steps", "step_size", "time_limit"):
+            if getattr(options, name):
+                raise NotNative(f"{name}= asks for gradient steps")
+        if not options.native and prefers_gradient_steps(plan.g.curvature):
+            raise NotNative("gradient steps are likely to cost less than a factorisation")
     if (direct := engine.direct()) is None or (stopping is None and (options.steps or 1) > 1):
         raise NotNative("it takes gradient steps or Newton steps, and never the whole problem")
     return direct
@@ -94,8 +96,10 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     builder, data, block = assembly.builder, assembly.data, direct.prox.solver_block
     assert block is not None
     data.read(direct.prox.conditions)
-    M, tol = hessian_entries(data, direct.parts, size), plan.options.distance
-    program = kernel_for(data, block.subproblem, M, 1.0, Accuracy(tol or np.inf, bool(tol)))
+    tol, time_limit = plan.options.distance, plan.options.time_limit or 0.0
+    M = hessian_entries(data, direct.parts, size)
+    accuracy = Accuracy(tol or np.inf, bool(tol), bool(time_limit))
+    program = kernel_for(data, block.subproblem, M, 1.0, accuracy)
     x = Span(program.state.start, size)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
     z, warm = program.solve(-direct.gradient(np.zeros(size), measured))
@@ -106,7 +110,7 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     assembly.record(Tape.FORMULAS, z)
     calls_python = bool(data.callbacks)
     outputs = [warm.state, *corrections.values(), assembly.objective(plan.model, x, with_objective)]
-    packed = assembly.pack([warm.state], outputs)
+    packed = assembly.pack([warm.state], outputs, time_limit=time_limit)
     return Lowered(*packed, x, [warm], corrections, outputs, calls_python, direct)
 
 

@@ -11,8 +11,10 @@ from cvxonline._arrays import Array, axpy
 from cvxonline._backoff import Setback
 from cvxonline._compiler.plan import Plan
 from cvxonline._graph.formula import Data
+from cvxonline._native.conic.state import Learned, StateCells
 from cvxonline._native.layout import Span
 from cvxonline._native.lowering import MEMORY_SIZE, Lowered
+from cvxonline._native.proxes import WarmCells
 from cvxonline._step.parts.growth import Growth
 from cvxonline._step.parts.history import History
 from cvxonline._step.parts.length_limit import LengthLimit
@@ -25,12 +27,17 @@ _MOST_RISES = 2**31
 _FLOAT, _cell = np.dtype(float), Struct("d").unpack_from
 
 
+def warm_starts(lowered: Lowered, state: State) -> list[tuple[WarmCells, Any]]:
+    """Pair the cells of each block that keeps a warm start with that start."""
+    field = lowered.direct.field if lowered.direct else "prox"
+    starts = getattr(state, field) or [None] * len(lowered.warms)
+    return [(warm, start) for warm, start in zip(lowered.warms, starts) if warm is not None]
+
+
 def write_state(lowered: Lowered, state: State) -> None:
     arena, direct = lowered.arena, lowered.direct
-    starts = getattr(state, direct.field if direct else "prox") or [None] * len(lowered.warms)
-    for warm, start in zip(lowered.warms, starts):
-        if warm is not None:
-            warm.write(start, warm.state.of(arena))
+    for warm, start in warm_starts(lowered, state):
+        warm.write(start, warm.state.of(arena))
     lowered.x.of(arena)[:] = state.x
     if direct is None:
         last, first, rises = state.growth
@@ -118,9 +125,10 @@ class LogReader:
         warm, iterations, error = program.read(cells, 1.0, tick.data)
         gradient = direct.gradient(origin, tick.measured)
         step = origin, gradient, 1.0, tick.data[direct.metric], -gradient, direct.prox
-        move = Move(*step, z, (warm,), iterations, error, False)
+        is_cut = isinstance(program, StateCells) and bool(Learned.of(cells).is_cut)
+        move = Move(*step, z, (warm,), iterations, error or 0.0, is_cut)
         state = state.updated(x=z, history=History(), **{direct.field: move.warm})
-        return Record(tick, state, (move,), 1, iterations)
+        return Record(tick, state, (move,), 1, iterations, is_cut)
 
     def _move(self, data: Data, z: Array, x: Array, gradient: Array, *rest: Array) -> Move:
         prox, identity, alpha = self._plan.prox, self._plan.identity, rest[0].item()

@@ -31,6 +31,7 @@ typedef struct {
     Py_buffer buffers[BUFFER_COUNT];
     PyObject *refs[REF_COUNT];
     unsigned char *arrivals;
+    double time_limit, started;  /* in the clock's seconds. A limit of 0 is none. */
     long long ticks, most_ticks; /* since `resume` */
     bool is_busy;                /* a callback or a signal handler may come back in */
 } Runner;

@@ -16,8 +16,10 @@ from cvxonline._input.intake import Intake
 from cvxonline._input.shared import storage
 from cvxonline._model.internals import VALUE
 from cvxonline._native.builder import attempt
+from cvxonline._native.conic.state import StateCells
 from cvxonline._native.lowering import Lowered, lower
-from cvxonline._native.records import LogReader, Snapshot, Stretch, write_state
+from cvxonline._native.qp import DenseProgram
+from cvxonline._native.records import LogReader, Snapshot, Stretch, warm_starts, write_state
 from cvxonline._step.engine import Engine
 from cvxonline._step.state import Record, State
 from cvxonline._step.tick import Tick
@@ -70,19 +72,24 @@ class NativeTicks:
         self._runner.connect(step_type, VALUE, keys, inputs, variables)
         self._is_connected = True
 
-    def describe(self) -> str:
-        lowered = self.lowered
+    def describe(self, state: State) -> list[str]:
+        """Say what runs in C, and what a kernel has learned."""
+        lowered, learned, kernel = self.lowered, [], ""
+        for warm, start in warm_starts(lowered, state):
+            if isinstance(warm, DenseProgram | StateCells):
+                kernel = f" on {warm.name}"
+            if isinstance(warm, StateCells):
+                learned = warm.describe(start)
         if lowered.direct is not None:
-            text = "C: the whole problem, on the dense active-set kernel, and its check"
-        elif self._plan.prox.solver_block is not None:
-            text = "C: the gradient, the step size, and the prox on the dense active-set kernel"
+            text = f"It runs in C: the whole problem,{kernel}, and its check"
         else:
-            text = "C: the gradient, the step size and the prox"
+            joint = "," if kernel else ""
+            text = f"It runs in C: the gradient, the step size{joint} and the prox{kernel}"
         if not self._is_connected:
             text += ". Python reads and writes the values, since not all leaves are plain"
         if lowered.calls_python:
             text += ". C calls Python for some functions of the parameters"
-        return f"{text}. Python does any tick that C declines, as above"
+        return [f"{text}. Python does any tick that C declines, as above.", *learned]
 
     def latest(self) -> Record | None:
         """Return the last tick, if the binding did it."""
@@ -93,12 +100,14 @@ class NativeTicks:
             read = self._last_read = snapshot, Snapshot(*snapshot).record()
         return read[1]
 
-    def advance(self, tick: Tick, state: State, is_declined: bool) -> Record | State:
+    def advance(
+        self, tick: Tick, state: State, started: float, is_declined: bool
+    ) -> Record | State:
         """Return the tick's record, or else the state from which Python is to do it."""
         failures, wait = state.declines
         if wait:
             return state.updated(declines=Setback(failures, wait - 1))
-        if not is_declined and (log := self._try(tick, state)) is not None:
+        if not is_declined and (log := self._try(tick, state, started)) is not None:
             self._reader.data = tick.data
             record = self._reader.record(tick, state, log)
             self._in_arena = record.state
@@ -118,7 +127,7 @@ class NativeTicks:
         stretch = Stretch(source, self._reader, tick.k, tick.labels, record.state)
         self._runner.resume(stretch, parameters, most_ticks)
 
-    def _try(self, tick: Tick, state: State) -> bytes | None:
+    def _try(self, tick: Tick, state: State, started: float) -> bytes | None:
         is_loaded, self._in_arena = state is self._in_arena, None
         if not is_loaded:
             write_state(self.lowered, state)
@@ -126,7 +135,7 @@ class NativeTicks:
         values = [tick.data[slot.source] for slot in self._intake.slots]
         values = [value if type(value) is np.ndarray else value.data for value in values]
         values += map(tick.readings.get, range(len(self._intake.reading_readers)))
-        return self._runner.advance(tuple(values), tick.hessian_moved)
+        return self._runner.advance(tuple(values), tick.hessian_moved, started)
 
     def _tell_adviser(self) -> None:
         if self.lowered.direct is None:

@@ -9,7 +9,7 @@ import pytest
 from cvxonline import _tolerances
 from cvxonline._input import attributes
 from cvxonline._native import extension, layout, lowering
-from cvxonline._native.conic.program import Learned
+from cvxonline._native.conic.state import Learned
 from cvxonline._prox.kernels import budget, overlap, variation
 from cvxonline._solvers import optimality
 from cvxonline._step import backtracking, step_size, stepper

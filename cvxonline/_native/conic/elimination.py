@@ -25,7 +25,7 @@ class Elimination:
     """
 
     def __init__(self, order: int, first: Array, second: Array, is_early: Array) -> None:
-        """No two nodes that `is_early` marks are neighbours. They are eliminated before the rest."""
+        """The nodes that `is_early` marks go first. No two of them may be neighbours."""
         if len(first) > MOST_ENTRIES:
             raise NotNative(TOO_LARGE)
         graph = sp.csr_array((np.ones(len(first), np.float32), (first, second)), (order, order))

@@ -1,4 +1,4 @@
-"""Describe a subproblem to the sparse kernel, and translate the kernel's state."""
+"""Describe a subproblem to the sparse kernel."""
 
 from typing import Any, NamedTuple
 
@@ -6,27 +6,23 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._graph.entries import Entries
-from cvxonline._graph.formula import Data
 from cvxonline._native import extension
 from cvxonline._native.builder import ZERO, Builder, NotNative, addresses
 from cvxonline._native.conic.rows import Rows
 from cvxonline._native.conic.series import find_series
+from cvxonline._native.conic.state import StateCells
 from cvxonline._native.conic.system import System
 from cvxonline._native.formulas import TracedData
 from cvxonline._native.layout import (
-    SHIFT_CHOICES,
     Code,
     ConeProgram,
     PerspectivePlan,
-    Source,
     Span,
     integers,
 )
 from cvxonline._native.products import sparse_plan, summed_entries, sums
 from cvxonline._native.traced import Traced, cells_of, span_of
-from cvxonline._solvers.driver import SolverState
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.workspace import Start
 
 
 class Accuracy(NamedTuple):
@@ -34,60 +30,7 @@ class Accuracy(NamedTuple):
 
     distance: Any
     is_required: bool  # whether to decline an answer that only passes the check
-
-
-class Learned(NamedTuple):
-    """The end of the state. core/cone_solver.h explains it."""
-
-    solves: float
-    length: float
-    force: float
-    compliance: float
-    reach: float
-    smoothing: float
-    first_failures: float
-    first_wait: float
-    last_failures: float
-    last_wait: float
-    iterations: float
-
-
-class StateCells:
-    """The kernel's state is u, s, z, the units, the scores of the shifts, and what is `Learned`.
-
-    An `Answer` holds all but u as its `resume`, so that a restored run carries on alike.
-    """
-
-    name = "the sparse interior-point kernel"
-
-    def __init__(
-        self, builder: Builder, rows: Rows, width: int, series: int, is_exact: bool
-    ) -> None:
-        self._rows, self._error = rows, 0.0 if is_exact else np.inf
-        sizes = width, rows.height, rows.height, width, series * SHIFT_CHOICES, len(Learned._fields)
-        self._ends, self.state = np.cumsum(sizes), builder.allocate(sum(sizes), Source.TICK)
-
-    def write(self, warm: SolverState | None, cells: Array) -> None:
-        cells[:] = 0.0
-        if warm is None or (answer := warm.start.answer) is None:
-            return
-        u, s, z, *_ = np.split(cells, self._ends)
-        u[:] = answer.u
-        if (resume := self._resume(warm)) is not None:
-            cells[len(u) :] = resume
-        else:
-            s[:], z[:] = self._rows.from_answer(answer)
-
-    def read(self, cells: Array, alpha: float, data: Data) -> tuple[SolverState, int, float]:
-        u, s, z, *_ = np.split(cells, self._ends[:3])
-        answer = self._rows.to_answer(u, s, z)
-        answer = answer._replace(iterations=int(cells[-1]), resume=cells[len(u) :])
-        return SolverState(Start(answer, alpha=alpha)), answer.iterations, self._error
-
-    def _resume(self, warm: SolverState) -> Array | None:
-        resume = warm.start.answer and warm.start.answer.resume
-        is_own = resume is not None and resume.shape == (self.state.size - self._ends[0],)
-        return resume if is_own and not warm.start.solver else None
+    is_timed: bool = False  # whether a deadline may end the solve, which only this kernel allows
 
 
 class SparseProgram:
@@ -114,9 +57,7 @@ class SparseProgram:
         self._A = Entries(A.height, A.rows, A.cols, _signed(builder, rows.signs[A.rows], A.values))
         self._system = System(self._P, self._A, rows)
         self._series = find_series(builder, structure, rows, self._A, data.variable_shapes)
-        self.cells = StateCells(
-            builder, rows, structure.width, len(self._series), structure.is_polyhedral
-        )
+        self.cells = StateCells(builder, structure, rows, len(self._series))
         self.state, elimination = self.cells.state, self._system.elimination
         self.work = (
             elimination.products + 8 * elimination.entries + 40 * (structure.width + rows.height)

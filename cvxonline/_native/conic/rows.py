@@ -88,9 +88,10 @@ class Rows:
 
 
 def _perspectives(structure: Structure) -> tuple[Array, Array, Array, Array]:
-    """Write y exp(x / y) <= z as -x >= -y log(z / y), and x^a y^(1-a) >= |z| as x >= y |z / y|^(1/a).
+    """Return the rows e, d and w, and the powers.
 
-    x and y change places if only y can move.
+    y exp(x / y) <= z becomes -x >= -y log(z / y). x^a y^(1-a) >= |z| becomes x >= y |z / y|^(1/a),
+    where x and y change places if only y can move.
     """
     cones, counts = structure.cones, structure.A.counts
     x = structure.heads[len(cones.second_order) :]
@@ -100,7 +101,7 @@ def _perspectives(structure: Structure) -> tuple[Array, Array, Array, Array]:
 
 
 def _second_order(structure: Structure) -> tuple[Array, Array]:
-    """Return the cones' rows and sizes. All but those of three rows get spare ones after the first."""
+    """Return the cones' rows and sizes. Any but a size of 3 gets spare rows after the head."""
     sizes = np.array(structure.cones.second_order, np.intp)
     spare = np.where(sizes > 3, 1, 3 - sizes)
     after_heads = (sizes.cumsum() - sizes + 1).repeat(spare)

@@ -59,7 +59,7 @@ def find_series(
 
 
 def _alike(blocks: Array, kinds: Array) -> Iterator[tuple[Array, int]]:
-    """Yield the places, block by block, of each kind of block of each size. Also yield that size."""
+    """For each kind and size of block, yield its places, block by block, and that size."""
     _, firsts, blocks, sizes = np.unique(blocks, True, True, True)
     groups = _numbered(kinds, sizes[blocks])
     order = np.lexsort((firsts[blocks], groups))

@@ -21,7 +21,7 @@ typedef struct {
     double failures, wait;
 } Backoff;
 
-/* What the kernel learns. `Learned` in conic/program.py is the same. */
+/* What the kernel learns. `Learned` in conic/state.py is the same. */
 typedef struct {
     double solves;        /* since the last that started from nothing, or 0 for such a start */
     double length, force; /* of a typical slack and a typical multiplier, in `units` */
@@ -29,6 +29,8 @@ typedef struct {
     double reach;         /* how far the answer has been moving, in `units` */
     double smoothing;     /* the warm start's mu, for a unit of disturbance */
     Backoff first, last;  /* of Newton steps before the interior-point method, and after it */
+    double shifted;       /* how many series the last warm start moved */
+    double is_cut;        /* whether the deadline ended the last solve, at an interior point */
     double iterations;    /* factorisations in the last solve */
 } Learned;
 
@@ -174,13 +176,14 @@ double co_follow_path(ConeSolver *c, double mu);
 
 /* interior.c */
 
-/* The interior-point method, from a start on the path. True if it ends with an accepted answer. */
+/* The interior-point method, from a start on the path. True if it ends with an accepted answer, or
+ * is cut. */
 bool co_interior(ConeSolver *c, bool is_cold);
 
 /* shift.c */
 
-/* Move u, s and z one stage on, in each series that has been seen to move. */
-void co_shift(const ConeSolver *c);
+/* Move u, s and z one stage on, in each series that has been seen to move. Returns how many. */
+int co_shift(const ConeSolver *c);
 
 /* Score each offset by how well it would have turned the `start` into the answer. */
 void co_learn_shift(const ConeSolver *c);

@@ -130,13 +130,14 @@ static double disturbance(const ConeSolver *c) {
     return (missed + unbalanced) / c->m;
 }
 
-static bool solve_warm(ConeSolver *c) {
+/* An iterate that was cut is still near the central path, and stays where it is if it can. */
+static bool solve_warm(ConeSolver *c, bool was_cut) {
     Learned *learned = c->learned;
     co_load_matrices(c);
     co_find_values(c, false);
     copy(c->m, c->values, c->first_values);
-    co_shift(c);
-    if (is_due(&learned->first) || !degree(c)) {
+    learned->shifted = co_shift(c);
+    if (!degree(c) || (!was_cut && is_due(&learned->first))) {
         copy_iterate(c, iterate_of(c), c->paused);
         const bool has_answer = co_newton(c, MOST_CHANGES);
         note_outcome(&learned->first, has_answer);
@@ -145,10 +146,13 @@ static bool solve_warm(ConeSolver *c) {
         copy_iterate(c, c->paused, iterate_of(c));
     }
     learned->smoothing = smaller(larger(learned->smoothing, LEAST_SMOOTHING), MOST_SMOOTHING);
-    const double share = larger(learned->smoothing * disturbance(c), LEAST_MU);
-    if (!(share < MOST_MU))
+    const double typical = learned->length * learned->force;
+    const double least = was_cut ? co_mean_gap(c) : LEAST_MU * typical;
+    const double mu = larger(learned->smoothing * disturbance(c) * typical, least);
+    if (!(mu < MOST_MU * typical))
         return false;
-    co_smooth(c, share * learned->length * learned->force);
+    if (!was_cut || learned->shifted || mu > least)
+        co_smooth(c, mu);
     return co_interior(c, false);
 }
 
@@ -222,23 +226,26 @@ bool co_conic_solve(Machine *machine, const ConeProgram *plan) {
     const bool is_warm = c->is_warm =
         learned->solves >= 1 && are_within(c->n, c->units, DBL_MIN, DBL_MAX);
     pin_constants(c);
-    learned->iterations = 0;
+    const bool was_cut = learned->is_cut;
+    learned->is_cut = learned->iterations = 0;
     copy_iterate(c, iterate_of(c), c->start);
     if (!is_warm) {
         clear(plan->series.count * SHIFT_CHOICES, c->scores);
         *learned = (Learned){.smoothing = FIRST_SMOOTHING};
     }
-    if (!(is_warm && solve_warm(c))) {
+    if (!(is_warm && solve_warm(c, was_cut))) {
         copy_iterate(c, c->start, iterate_of(c));
         if (!solve_cold(c))
             return false;
     }
     const Sizes sizes = co_sizes(c);
-    learned->reach = co_reach(c, sizes.length);
+    learned->reach = learned->is_cut ? learned->reach : co_reach(c, sizes.length);
     co_learn_sizes(c, sizes);
-    if (is_warm)
-        co_learn_shift(c);
-    settle_on_bounds(c);
+    if (!learned->is_cut) {
+        if (is_warm && !was_cut)
+            co_learn_shift(c);
+        settle_on_bounds(c);
+    }
     learned->solves++;
     return true;
 }

@@ -9,7 +9,8 @@ Room co_conic_room(const ConeProgram *plan, int P_entries, int A_entries, int L_
 
 /* Move the state from the last answer to this program's. Any state is a valid start.
  *
- * Returns true only if it passes the check. Otherwise it is spoiled, and nothing is proved. */
+ * Returns true only if it passes the check, or says that the deadline cut it short. Otherwise it is
+ * spoiled, and nothing is proved. */
 bool co_conic_solve(Machine *machine, const ConeProgram *plan);
 
 /* Only check the state's u, s and z. */

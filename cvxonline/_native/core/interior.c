@@ -74,6 +74,12 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
             copy_iterate(c, iterate_of(c), c->accepted);
             has_answer = true;
         }
+        if (is_interrupted(c->machine))
+            return false;
+        if (iteration > 0 && is_late(c->machine)) {
+            learned->is_cut = true;
+            return true;
+        }
 
         const double step = co_follow_path(c, mu);
         if (iteration == 1 && !is_cold)

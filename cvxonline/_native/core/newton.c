@@ -88,10 +88,11 @@ CO_VECTORISED bool co_newton(ConeSolver *c, int most_changes) {
         } else if (round > 1) {
             is_stuck |= shortfall > larger(PROGRESS * last_shortfall, 1);
         }
-        if (is_stuck)
+        const bool is_stale = changes || (!is_polyhedral(c) && shortfall > SETTLED);
+        if (is_stuck || (round > 0 && is_stale && is_late(c->machine)))
             return is_near && co_shortfall(c, false) <= 1;
         last_shortfall = shortfall;
-        if (round == 0 || changes || (!is_polyhedral(c) && shortfall > SETTLED)) {
+        if (round == 0 || is_stale) {
             co_factor_step(c);
             c->learned->iterations++;
         }

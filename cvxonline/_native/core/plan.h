@@ -208,13 +208,22 @@ typedef struct {
     double *arena;
     int32_t *marks;     /* integer work space, which starts with one entry for each tape */
     bool hessian_moved; /* whether this tick was given a matrix of g */
-    void *host;         /* passed to the two functions, which may be null if there is no OP_CALL */
+    void *host;         /* passed to the functions. Any may be null, but `call` for an OP_CALL. */
     bool (*call)(void *host, int32_t function);
-    bool (*is_interrupted)(void *host);
+    bool (*is_interrupted)(void *host); /* if so, the tick declines */
+    bool (*is_late)(void *host);        /* if so, the sparse kernel ends where it is */
 } Machine;
 
 static inline const Plan *plan_of(const Machine *machine) {
     return (const Plan *)machine->plan;
+}
+
+static inline bool is_interrupted(const Machine *machine) {
+    return machine->is_interrupted && machine->is_interrupted(machine->host);
+}
+
+static inline bool is_late(const Machine *machine) {
+    return machine->is_late && machine->is_late(machine->host);
 }
 
 #endif

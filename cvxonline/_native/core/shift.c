@@ -38,7 +38,8 @@ static void shift(const Series *series, const int32_t *places, Move move, double
                 x[places[i] + k] = x[places[i + move.offset] + k];
 }
 
-void co_shift(const ConeSolver *c) {
+int co_shift(const ConeSolver *c) {
+    int shifted = 0;
     for (int number = 0; number < c->plan->series.count; number++) {
         const Series *series = series_of(c, number);
         const double *gains = c->scores + number * SHIFT_CHOICES;
@@ -51,7 +52,9 @@ void co_shift(const ConeSolver *c) {
         shift(series, places, move_of(series, best), series->is_rows ? c->s : c->u);
         if (series->is_rows)
             shift(series, places, move_of(series, best), c->z);
+        shifted++;
     }
+    return shifted;
 }
 
 /* Write one number for each entry. For a row that is s - z, which says how far it is from changing.

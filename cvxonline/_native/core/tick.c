@@ -26,11 +26,6 @@ void co_undo(Machine *machine) {
         copy(spans[i].size, saved, machine->arena + spans[i].start);
 }
 
-static bool is_interrupted(const Machine *machine, int steps) {
-    return steps % STEPS_BETWEEN_SIGNALS == 0 && machine->is_interrupted &&
-           machine->is_interrupted(machine->host);
-}
-
 static bool advance(Machine *machine) {
     const Plan *plan = plan_of(machine);
     double *arena = machine->arena, *log = arena + plan->log;
@@ -40,7 +35,9 @@ static bool advance(Machine *machine) {
         return false;
     arena[plan->step.needs_advice] = 0;
     for (int steps = 1; steps <= plan->steps; steps++) {
-        if (!co_step(machine, &knows_gradient) || is_interrupted(machine, steps))
+        if (!co_step(machine, &knows_gradient))
+            return false;
+        if (steps % STEPS_BETWEEN_SIGNALS == 0 && is_interrupted(machine))
             return false;
         log = append(machine, plan->moves, log);
         copy(plan->step.size, arena + plan->step.end, arena + plan->step.x);
