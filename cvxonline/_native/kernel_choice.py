@@ -24,11 +24,13 @@ _SAVING_IF_FIXED = 16
 
 
 def prefers_gradient_steps(curvature: Curvature) -> bool:
-    """Say whether a few gradient steps, where h allows them, are likely to cost less than a solve."""
+    """Say whether a few gradient steps with a cheap prox are likely to cost less than a solve."""
     products = 0.0
     for part in curvature.parts:
-        rank = min(part.height, part.columns) * (not part.is_sparse)
-        if is_fixed(*part) and part.lower is part.upper:
+        rank = min(part.height, part.columns) * part.is_dense
+        if part.lower is not part.upper:  # its rows go into every factorisation
+            products += rank * part.height * part.columns * _ITERATIONS
+        elif is_fixed(*part):
             products += rank**2 * part.columns / _SAVING_IF_FIXED
         else:
             products += rank * part.height * part.columns

@@ -32,6 +32,10 @@ class Part(NamedTuple):
     columns: int = 0  # the entries of x that it reads
     is_sparse: bool = False  # whether the Hessian has a formula, with few entries
 
+    @property
+    def is_dense(self) -> bool:
+        return not (self.is_sparse or sp.issparse(self.J))
+
 
 class Curvature:
     """`exact` and `quick` give a Spectrum. `quick` is looser, and costs microseconds a tick."""

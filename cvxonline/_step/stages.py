@@ -7,13 +7,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
-import scipy.sparse as sp
-
 from cvxonline._compiler.plan import Plan
 from cvxonline._graph.graph import Source
 from cvxonline._graph.linear import Scale
 from cvxonline._model.model import Term
-from cvxonline._smooth.curvature import Part
 from cvxonline._smooth.jacobian import has_jacobian
 from cvxonline._smooth.operations import HalfQuadraticForm, is_half_square
 from cvxonline._solvers.choice import proxes_per_sparse_solve
@@ -119,7 +116,7 @@ def _exact_stages(stepper: Stepper, plain: Method, budget: int) -> list[Stage]:
     if not (is_asked or plan.h.is_polyhedral or plan.prox.solver_block or g.size <= _LARGEST_CONIC):
         return []
     has_hessian = is_asked or g.size <= _LARGEST_HESSIAN or g.curvature.has_sparse_hessian
-    entries = sum(part.height * part.columns for part in parts if _is_dense(part))
+    entries = sum(part.height * part.columns for part in parts if part.is_dense)
     # CVXPY's form of a term has no place for readings.
     may_move = (
         entries <= _LARGEST_TERMS or g.size <= _LARGEST_HESSIAN
@@ -169,14 +166,10 @@ def _gradient_budget(plan: Plan) -> int:
     """Return the number of gradient steps that cost about as much as a solve."""
     g, block = plan.g, plan.prox.solver_block
     # A dense solve costs more than a gradient by a factor of the Hessian's rank.
-    rank = max((min(p.height, p.columns) for p in g.curvature.parts if _is_dense(p)), default=0)
+    rank = max((min(p.height, p.columns) for p in g.curvature.parts if p.is_dense), default=0)
     budget = _STEPS_PER_SOLVE + 2 * rank * (g.size > _WIDE)
     if block is None or _FEW_STEPS * len(block.columns) < g.size:
         return budget
     if g.curvature.is_constant or not plan.h.is_polyhedral:
         return 0  # the whole problem costs the solver little more than one prox
     return min(budget, int(proxes_per_sparse_solve(block.subproblem.structure, len(block.columns))))
-
-
-def _is_dense(part: Part) -> bool:
-    return not (part.is_sparse or sp.issparse(part.J))

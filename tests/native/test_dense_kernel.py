@@ -132,7 +132,7 @@ def test_a_ray_is_not_taken_for_a_distant_minimiser():
         # Its leading columns are nearly dependent, so rounding leaves a large last pivot.
         matrix = rng.standard_normal((4, 5))
         matrix[:, 3] = matrix[:, 2] + 10 ** rng.uniform(-3, -1) * matrix[:, 3]
-        assert tracker._native.lowered.runner.advance((matrix,), True) is None
+        assert tracker._native.lowered.runner.advance((matrix,), True, 0.0) is None
 
 
 def test_a_regulator_stays_native_while_its_state_underflows():
@@ -184,7 +184,7 @@ def test_an_offset_hides_no_slope_along_a_flat_direction(midnight, weight, size)
     problem = cp.Problem(cp.Minimize(cost), [t >= midnight, t <= midnight + 86400])
     tracker = co.compile(problem, tol="auto")
     for sign, end in ((-1.0, 86400), (1.0, 0)):
-        log = tracker._native.lowered.runner.advance((np.array(sign),), False)
+        log = tracker._native.lowered.runner.advance((np.array(sign),), False, 0.0)
         assert log is not None or midnight
         assert log is None or midnight + end in np.frombuffer(log)[:size]
 

@@ -148,7 +148,7 @@ def test_no_number_in_the_state_can_crash_the_core_or_pass_as_an_answer(name, da
     for cell in (span.start + i for span in spans for i in range(span.size)):
         kept = lowered.arena.copy()
         lowered.arena[cell] = damage
-        log = lowered.runner.advance(values, False)
+        log = lowered.runner.advance(values, False, 0.0)
         if log is not None:
             x = np.frombuffer(log) if name == "tol" else lowered.x.of(lowered.arena)
             assert np.isfinite(x[:5]).all()

@@ -62,8 +62,8 @@ def in_c(given):
     program, _ = describe(builder, P, A, np.zeros(0, int), vectors, state)
     builder.guard(layout.Code.CHECK, [state], program)
     memory = builder.pack(layout.Plan(), {layout.Tape.FORMULAS: builder.tape([], builder.guards)})
-    runner = extension.core.Runner(*memory, None, perf_counter)
-    return runner.advance((), False) is not None
+    runner = extension.core.Runner(*memory, None, perf_counter, 0.0)
+    return runner.advance((), False, 0.0) is not None
 
 
 @pytest.fixture(params=[in_python, pytest.param(in_c, marks=needs_c)])

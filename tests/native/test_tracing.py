@@ -31,8 +31,8 @@ def in_c(function, *values):
     out = span_of(builder, result)
     tapes = {layout.Tape.FORMULAS: builder.tape([out], builder.guards)}
     memory = builder.pack(layout.Plan(), tapes)
-    runner = extension.core.Runner(*memory, None, perf_counter)
-    return None if runner.advance((), False) is None else out.of(memory.arena).reshape(result.shape)
+    runner = extension.core.Runner(*memory, None, perf_counter, 0.0)
+    return None if runner.advance((), False, 0.0) is None else out.of(memory.arena).reshape(result.shape)
 
 
 def lowered_at(x):
