@@ -32,7 +32,11 @@ def in_c(function, *values):
     tapes = {layout.Tape.FORMULAS: builder.tape([out], builder.guards)}
     memory = builder.pack(layout.Plan(), tapes)
     runner = extension.core.Runner(*memory, None, perf_counter, 0.0)
-    return None if runner.advance((), False, 0.0) is None else out.of(memory.arena).reshape(result.shape)
+    return (
+        None
+        if runner.advance((), False, 0.0) is None
+        else out.of(memory.arena).reshape(result.shape)
+    )
 
 
 def lowered_at(x):

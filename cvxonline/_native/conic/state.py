@@ -37,7 +37,7 @@ class Learned(NamedTuple):
 
 
 class StateCells:
-    """The kernel's state is u, s, z, the units, the scores of the shifts, and what is `Learned`.
+    """The kernel's state is u, s, z, the units and their fit, the shifts' scores, and `Learned`.
 
     An `Answer` holds all but u as its `resume`, so that a restored run carries on alike.
     """
@@ -47,7 +47,7 @@ class StateCells:
     def __init__(self, builder: Builder, structure: Structure, rows: Rows, series: int) -> None:
         self._rows, self._series, self._is_exact = rows, series, structure.is_polyhedral
         width, height = structure.width, rows.height
-        sizes = width, height, height, width, series * SHIFT_CHOICES, len(Learned._fields)
+        sizes = width, height, height, 2 * width, series * SHIFT_CHOICES, len(Learned._fields)
         self._ends, self.state = np.cumsum(sizes), builder.allocate(sum(sizes), Source.TICK)
 
     def write(self, warm: SolverState | None, cells: Array) -> None:

@@ -49,7 +49,7 @@ typedef struct {
     const double *q, *b;
 
     /* The state. */
-    double *u, *s, *z, *units, *scores;
+    double *u, *s, *z, *units, *fitted, *scores; /* `fitted` has the columns' sizes in new units */
     Learned *learned;
 
     /* These follow from the matrices and the units, and are kept while those stay the same. */
@@ -111,6 +111,9 @@ static inline double balance_of(const ConeSolver *c, int i) {
 /* Fit `units` to the data, in a way that commutes with a change of the user's units. */
 void co_fit_units(const ConeSolver *c);
 
+/* Whether the matrices are still near enough to those that the units were fitted to. */
+bool co_units_fit(const ConeSolver *c);
+
 /* Write `curvatures` and `row_units`. */
 void co_derive_units(const ConeSolver *c);
 
@@ -145,8 +148,8 @@ double co_reach(const ConeSolver *c, double length);
 
 /* kkt.c */
 
-/* Take in matrices or units that have changed. */
-void co_load_matrices(const ConeSolver *c);
+/* Take in matrices or units that have changed. Returns false if the units no longer fit. */
+bool co_load_matrices(const ConeSolver *c);
 
 /* Factor for the current weights, frames and tangents, unless the factors are for those. */
 void co_factor_step(const ConeSolver *c);

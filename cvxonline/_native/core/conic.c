@@ -96,6 +96,7 @@ static void open_solver(ConeSolver *c, Machine *machine, const ConeProgram *plan
     c->s = cells(&state, c->m);
     c->z = cells(&state, c->m);
     c->units = cells(&state, c->n);
+    c->fitted = cells(&state, c->n);
     c->scores = cells(&state, plan->series.count * SHIFT_CHOICES);
     c->learned = (Learned *)cells(&state, sizeof(Learned) / sizeof(double));
     Stock work = {
@@ -130,13 +131,14 @@ static double disturbance(const ConeSolver *c) {
     return (missed + unbalanced) / c->m;
 }
 
-/* An iterate that was cut is still near the central path, and stays where it is if it can. */
+/* An iterate that was cut is still near the central path, and carries on from there. */
 static bool solve_warm(ConeSolver *c, bool was_cut) {
     Learned *learned = c->learned;
-    co_load_matrices(c);
     co_find_values(c, false);
     copy(c->m, c->values, c->first_values);
     learned->shifted = co_shift(c);
+    if (was_cut && !learned->shifted)
+        return co_interior(c, false);
     if (!degree(c) || (!was_cut && is_due(&learned->first))) {
         copy_iterate(c, iterate_of(c), c->paused);
         const bool has_answer = co_newton(c, MOST_CHANGES);
@@ -146,13 +148,10 @@ static bool solve_warm(ConeSolver *c, bool was_cut) {
         copy_iterate(c, c->paused, iterate_of(c));
     }
     learned->smoothing = smaller(larger(learned->smoothing, LEAST_SMOOTHING), MOST_SMOOTHING);
-    const double typical = learned->length * learned->force;
-    const double least = was_cut ? co_mean_gap(c) : LEAST_MU * typical;
-    const double mu = larger(learned->smoothing * disturbance(c) * typical, least);
-    if (!(mu < MOST_MU * typical))
+    const double share = larger(learned->smoothing * disturbance(c), LEAST_MU);
+    if (!(share < MOST_MU))
         return false;
-    if (!was_cut || learned->shifted || mu > least)
-        co_smooth(c, mu);
+    co_smooth(c, share * learned->length * learned->force);
     return co_interior(c, false);
 }
 
@@ -223,8 +222,7 @@ bool co_conic_solve(Machine *machine, const ConeProgram *plan) {
     ConeSolver solver, *c = &solver;
     open_solver(c, machine, plan);
     Learned *learned = c->learned;
-    const bool is_warm = c->is_warm =
-        learned->solves >= 1 && are_within(c->n, c->units, DBL_MIN, DBL_MAX);
+    const bool is_warm = c->is_warm = learned->solves >= 1 && co_load_matrices(c);
     pin_constants(c);
     const bool was_cut = learned->is_cut;
     learned->is_cut = learned->iterations = 0;

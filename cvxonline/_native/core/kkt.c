@@ -12,19 +12,20 @@ static void place(int count, const int32_t *places, const double *values, double
             matrix[places[k]] = values[k];
 }
 
-void co_load_matrices(const ConeSolver *c) {
+bool co_load_matrices(const ConeSolver *c) {
     const int of_P = c->P.starts[c->n], of_A = c->A.starts[c->m];
     if (*c->is_seen && are_same(of_P, c->P.values, c->seen_P) &&
         are_same(of_A, c->A.values, c->seen_A) && are_same(c->n, c->units, c->seen_units))
-        return;
+        return true;
     copy(of_P, c->P.values, c->seen_P);
     copy(of_A, c->A.values, c->seen_A);
     copy(c->n, c->units, c->seen_units);
     place(of_P, c->machine->plan + c->plan->P_places, c->P.values, c->ldl.matrix);
     place(of_A, c->machine->plan + c->plan->A_places, c->A.values, c->ldl.matrix);
     co_derive_units(c);
-    *c->is_seen = true;
+    *c->is_seen = co_units_fit(c);
     *c->is_factored = false;
+    return *c->is_seen;
 }
 
 /* A perspective has its gradient in row e, and its Hessian, of rank one, in its curvature row. */

@@ -2,7 +2,9 @@
 #include "cone_solver.h"
 #include "dense.h"
 
-enum { SAMPLES = 15, SWEEPS = 20 };
+enum { SAMPLES = 15, SWEEPS = 10 };
+/* The units are fitted again when a column's entries have grown or shrunk by this factor. */
+static const double MOST_CHANGE = 100;
 /* A size below this share of the largest is taken to be rounding. */
 static const double NEGLIGIBLE = 1e-12;
 /* A learned size stays until it is off by this factor, so that the factors can be kept. */
@@ -11,6 +13,10 @@ static const double MOST_DRIFT = 4;
 static const double SLIGHT = 1e3;
 /* The learned force lies between a share of what curvature exerts and a multiple of the slope. */
 static const double LEAST_FORCE = 1e-2, MOST_FORCE = 10;
+
+static inline bool is_within_factor(double a, double b, double factor) {
+    return a < factor * b && b < factor * a;
+}
 
 static void find_curvatures(const ConeSolver *c) {
     clear(c->n, c->curvatures);
@@ -39,38 +45,91 @@ static void weigh_rows(const ConeSolver *c, int first, int last, double *sums, d
     }
 }
 
-/* As in `from_data` of _solvers/scaling.py, the costs give the start, and curvature counts as one
- * entry. The averages are of square roots, in which an entry that is only noise counts for little.
- */
-void co_fit_units(const ConeSolver *c) {
+/* The averages are of square roots, in which an entry that is only noise counts for little.
+ * Curvature counts as one entry. A root of zero is one that no row has reached yet. */
+static void sweep(const ConeSolver *c) {
     double *roots = c->units, *sums = c->imbalances, *counts = c->forces;
-    find_curvatures(c);
-    const bool is_curved = largest_size(c->n, c->curvatures) > 0;
-    const bool is_level = !is_curved && largest_size(c->n, c->q) == 0;
     for (int j = 0; j < c->n; j++) {
-        const double cost = is_curved ? sqrt(c->curvatures[j]) : fabs(c->q[j]);
-        roots[j] = cost > 0 ? 1 / sqrt(cost) : is_level;
+        sums[j] = sqrt(sqrt(c->curvatures[j]));
+        counts[j] = sums[j] > 0;
     }
-    for (int sweep = 0; sweep < SWEEPS; sweep++) {
-        for (int j = 0; j < c->n; j++) {
-            sums[j] = sqrt(sqrt(c->curvatures[j]));
-            counts[j] = sums[j] > 0;
-        }
-        for (int i = 0; i < c->free_end; i++)
-            weigh_rows(c, i, i + 1, sums, counts);
-        for (int k = 0; k < c->cone_count; k++)
-            weigh_rows(c, c->heads[k], c->heads[k + 1], sums, counts);
-        for (int j = 0; j < c->n; j++)
-            roots[j] = counts[j] > 0 ? counts[j] / sums[j] : roots[j];
+    for (int i = 0; i < c->free_end; i++)
+        weigh_rows(c, i, i + 1, sums, counts);
+    for (int k = 0; k < c->cone_count; k++)
+        weigh_rows(c, c->heads[k], c->heads[k + 1], sums, counts);
+    for (int j = 0; j < c->n; j++)
+        roots[j] = counts[j] > 0 ? counts[j] / sums[j] : roots[j];
+}
+
+/* A perspective's three rows need not share a unit. They do where nothing else is known. */
+static void reach_across_perspectives(const ConeSolver *c) {
+    double *roots = c->units;
+    for (int k = 0; k < c->perspective_count; k++) {
+        const int start = c->blocks.starts[3 * k], end = c->blocks.starts[3 * k + 3];
+        const int32_t *columns = c->blocks.columns;
+        double entry = 0;
+        for (int at = start; at < end; at++)
+            entry = larger(sqrt(fabs(c->blocks.values[at])) * roots[columns[at]], entry);
+        for (int at = start; at < end; at++)
+            if (roots[columns[at]] == 0 && c->blocks.values[at] != 0)
+                roots[columns[at]] = entry / sqrt(fabs(c->blocks.values[at]));
     }
-    double logs = 0, known = 0;
+}
+
+/* Give the columns that were never reached an average root. Returns whether there were any. */
+static bool fill_roots(const ConeSolver *c) {
+    double *roots = c->units, logs = 0, known = 0;
     for (int j = 0; j < c->n; j++) {
         logs += roots[j] > 0 ? ilogb(roots[j]) : 0;
         known += roots[j] > 0;
     }
-    const double otherwise = exp2(logs / larger(known, 1));
+    const double average = exp2(logs / larger(known, 1));
     for (int j = 0; j < c->n; j++)
-        c->units[j] = roots[j] > 0 ? roots[j] * roots[j] : otherwise * otherwise;
+        roots[j] = roots[j] > 0 ? roots[j] : average;
+    return known < c->n;
+}
+
+/* The sum of each column's entries in its unit, without its bounds. */
+static void find_column_sums(const ConeSolver *c, double *sums) {
+    clear(c->n, sums);
+    for (int i = 0; i < c->m; i++) {
+        const Row row = row_of(&c->A, i);
+        for (int k = 0; k < row.count && (row.count > 1 || i >= c->first_perspective); k++)
+            sums[row.columns[k]] += fabs(row.values[k]);
+    }
+    for (int j = 0; j < c->n; j++)
+        sums[j] *= c->units[j];
+}
+
+/* As in `from_data` of _solvers/scaling.py, the costs give the start. */
+void co_fit_units(const ConeSolver *c) {
+    double *roots = c->units;
+    find_curvatures(c);
+    const bool is_curved = largest_size(c->n, c->curvatures) > 0;
+    for (int j = 0; j < c->n; j++) {
+        const double cost = is_curved ? sqrt(c->curvatures[j]) : fabs(c->q[j]);
+        roots[j] = cost > 0 ? 1 / sqrt(cost) : 0;
+    }
+    for (int round = 0; round < 2 * SWEEPS; round++) {
+        if (round >= SWEEPS)
+            reach_across_perspectives(c);
+        sweep(c);
+    }
+    const bool was_unreached = fill_roots(c);
+    for (int round = 0; round < SWEEPS && was_unreached; round++)
+        sweep(c);
+    for (int j = 0; j < c->n; j++)
+        c->units[j] = roots[j] * roots[j];
+    find_column_sums(c, c->fitted);
+}
+
+bool co_units_fit(const ConeSolver *c) {
+    double *sums = c->forces;
+    bool fits = are_within(c->n, c->units, DBL_MIN, DBL_MAX);
+    find_column_sums(c, sums);
+    for (int j = 0; j < c->n; j++)
+        fits &= sums[j] == 0 || is_within_factor(sums[j], c->fitted[j], MOST_CHANGE);
+    return fits;
 }
 
 void co_derive_units(const ConeSolver *c) {
@@ -155,8 +214,7 @@ CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
 }
 
 static void follow(double *learned, double found) {
-    if (found > 0 && found < INFINITY &&
-        !(found < MOST_DRIFT * *learned && *learned < MOST_DRIFT * found))
+    if (found > 0 && found < INFINITY && !is_within_factor(found, *learned, MOST_DRIFT))
         *learned = found;
 }
 
