@@ -16,6 +16,9 @@
 #include "ldl.h"
 #include "perspective.h"
 
+/* Below this share of a cold start's mu, an iterate is near the end of the central path. */
+static const double NEAR = 1e-4;
+
 /* A method that failed is left out for a while. */
 typedef struct {
     double failures, wait;

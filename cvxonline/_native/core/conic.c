@@ -212,7 +212,7 @@ static bool solve_cold(ConeSolver *c) {
 static void settle_on_bounds(const ConeSolver *c) {
     for (int i = 0; i < c->first_perspective; i++) {
         const Row row = row_of(&c->A, i);
-        if (row.count == 1 && (c->s[i] == 0 || c->values[i] < 0) && row.values[0] != 0 &&
+        if (row.count == 1 && (i < c->equalities || (c->s[i] == 0 && c->z[i] != 0) || c->values[i] <= rounding_of(c->terms[i])) && row.values[0] != 0 &&
             fabs(c->b[i]) < INFINITY)
             c->u[row.columns[0]] = c->b[i] / row.values[0];
     }

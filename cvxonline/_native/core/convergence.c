@@ -7,6 +7,8 @@ static const double MISS = 1e-8;
 /* With no cones, forces must balance as in optimality.c. Refinement only ever comes closer to a sum
  * whose terms are all zero, so each row and each force may miss by a share of a typical one. */
 static const double IMBALANCE = 1e-12, LEAST_MISS = 1e-14;
+/* Beside a huge price, that is still much. It may move a curved variable by this share of the length. */
+static const double CURVED_MISS = 1e-10;
 /* With cones, these are the shares for the rows, for the forces, and for the gap. */
 static const double CONIC_MISS = 1e-9, CONIC_IMBALANCE = 1e-9, CONIC_GAP = 1e-8;
 /* An objective near zero narrows the allowed gap, but to no less than this share. */
@@ -57,6 +59,14 @@ static inline Binding binding_cones(const ConeSolver *c) {
     return found;
 }
 
+/* The sum of the slacks times their multipliers. It is zero after a Newton step. */
+static inline double complementarity(const ConeSolver *c) {
+    const int first = c->equalities, cones = c->m - c->free_end;
+    const double *s = c->s + c->free_end, *z = c->z + c->free_end;
+    return dot(c->inequalities_end - first, c->s + first, c->z + first) +
+           larger(dot(cones, s, z) - rounding_of(dot_of_sizes(cones, s, z)), 0);
+}
+
 /* NaN stays. */
 static inline double worse(double old, double found) {
     return old >= found || isnan(old) ? old : found;
@@ -89,28 +99,40 @@ static inline double row_shortfall(const ConeSolver *c, double length) {
 }
 
 static inline double force_shortfall(const ConeSolver *c, Sizes sizes) {
-    const bool is_exact = is_polyhedral(c);
-    const double share = is_exact ? IMBALANCE : CONIC_IMBALANCE;
+    const double share = is_polyhedral(c) ? IMBALANCE : CONIC_IMBALANCE;
     const double curved = sizes.length * sizes.curvature;
-    const double least =
-        (is_exact ? LEAST_MISS : CONIC_IMBALANCE) * smaller(sizes.least_force, sizes.steepest) +
-        LEAST_MISS * curved;
+    const double weakest = smaller(sizes.least_force, sizes.steepest);
+    const double least = LEAST_MISS * (weakest + curved);
     const double most = MOST_FORCE * (sizes.steepest + curved);
+    /* On the central path, forces that should vanish are as large as its barrier's. */
+    const double barrier = smaller(share * weakest, complementarity(c) / (sizes.length + TINY));
     double *ratios = c->diagonal;
     for (int j = 0; j < c->n; j++) {
         const double unit = c->units[j], forces = c->forces[j] * unit;
-        const double allowed =
-            rounding_of(c->curved_terms[j]) * unit + share * smaller(forces, most);
-        ratios[j] = (fabs(c->imbalances[j]) * unit + DBL_EPSILON * forces) / (allowed + least);
+        const double own = CURVED_MISS * sizes.length * c->curvatures[j] * unit * unit;
+        const double allowed = rounding_of(c->curved_terms[j]) * unit + share * smaller(forces, most) + (own > 0 ? smaller(own, least) : least);
+        ratios[j] = (fabs(c->imbalances[j]) * unit + DBL_EPSILON * forces) / (allowed + barrier);
     }
     return are_finite(c->n, ratios) ? largest_size(c->n, ratios) : NAN;
 }
 
+/* In a lopsided cone, or under a logarithm of something large, a slight imbalance is worth much.
+ * Weigh each by how far its variable may be off: its own size, up to that of the largest cone. */
+static inline double work_shortfall(const ConeSolver *c, double work) {
+    double widest = 0, lost = 0;
+    for (int i = c->inequalities_end; i < c->m; i++)
+        widest = larger(fabs(c->s[i]) * c->per_row_unit[i], widest);
+    for (int j = 0; j < c->n; j++) {
+        const double imbalance = fabs(c->imbalances[j]) + DBL_EPSILON * c->forces[j];
+        const double size = smaller(fabs(c->u[j]), widest * c->units[j]);
+        lost += imbalance * (imbalance < size * c->curvatures[j] ? imbalance / c->curvatures[j] : size);
+        work += fabs(c->gradient[j]) * size;
+    }
+    return work > 0 ? lost / (CONIC_GAP * work) : 0;
+}
+
 static inline double gap_shortfall(const ConeSolver *c, double work, double change) {
-    const int first = c->equalities, cones = c->m - c->free_end;
-    double gap = dot(c->inequalities_end - first, c->s + first, c->z + first);
-    const double *s = c->s + c->free_end, *z = c->z + c->free_end;
-    gap += larger(dot(cones, s, z) - rounding_of(dot_of_sizes(cones, s, z)), 0);
+    const double gap = complementarity(c);
     double missed = 0;
     for (int i = 0; i < c->m; i++)
         missed += fabs(c->y[i]) * larger(fabs(c->misses[i]) - rounding_of(c->terms[i]), 0);
@@ -150,5 +172,6 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
         slope += smaller(fabs(c->gradient[j]) * c->units[j], MOST_SLOPE * sizes.force);
     const double of_rows = row_shortfall(c, length), of_forces = force_shortfall(c, sizes);
     const double of_gap = gap_shortfall(c, binding.work, reach * slope);
-    return worse(worse(of_rows, of_forces), of_gap);
+    const double of_work = is_polyhedral(c) ? 0 : work_shortfall(c, binding.work);
+    return worse(worse(of_rows, of_forces), worse(of_gap, of_work));
 }

@@ -2,9 +2,8 @@
 #include "cone_solver.h"
 
 enum { MOST_ITERATIONS = 60 };
-/* As shares of a cold start's mu: where the answer is first looked for, and where that is given up.
- */
-static const double NEAR = 1e-4, EXHAUSTED = 1e-20;
+/* Below this share of a cold start's mu, further steps cannot help. */
+static const double EXHAUSTED = 1e-20;
 /* After a step below this, from a warm or a cold start, the iterate goes back to the central path
  * at a multiple of its mu. It does not if mu is already this many times a cold start's. */
 static const double WARM_JAM = 0.15, COLD_JAM = 0.05, RETREAT = 5, MOST_MU = 10;

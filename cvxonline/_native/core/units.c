@@ -220,6 +220,10 @@ static void follow(double *learned, double found) {
 
 void co_learn_sizes(const ConeSolver *c, Sizes sizes) {
     Learned *learned = c->learned;
+    /* Near the end of the path, rows with tiny slacks still have small multipliers. */
+    const double mu = co_mean_gap(c);
+    if (mu > 0 && mu < NEAR * learned->length * learned->force && sizes.force > 0)
+        sizes.force = larger(sizes.force, learned->force);
     follow(&learned->length, sizes.length);
     const double force =
         sizes.force > 0 ? smaller(sizes.force, MOST_FORCE * sizes.steepest) : sizes.steepest;
