@@ -16,6 +16,8 @@ _CANCELLATION, _NOISE = 1e-9, 1e-11
 _REACH = 1e3
 # A solver's proof has noise where it should be zero. It is tried without the entries below these.
 _PRUNINGS = (1e-10, 1e-7, 1e-4)
+# A multiplier on an exponent counts if it is this share of that on the exponential.
+_SLIGHT_EXPONENT = 1e-7
 # A row takes part in a conflict if its multiplier is this share of the largest.
 _TAKES_PART = 1e-3
 
@@ -53,6 +55,7 @@ def conflict(
     is_upper = (y > 0) & (np.arange(len(y)) < linear)
     sides = np.where(is_upper, program.upper, program.lower)
     y = np.where(np.isfinite(sides), y, 0.0) / largest(y)
+    _drop_exponents(structure, y)
     sizes = np.append(np.abs(y[:linear]), structure.by_cone(np.abs(y[linear:])))
     for least in _PRUNINGS:
         kept = y * (sizes > least)
@@ -65,6 +68,18 @@ def conflict(
             )
             return Conflict(structure, np.flatnonzero(parts > _TAKES_PART), weights, gap)
     return None
+
+
+def _drop_exponents(structure: Structure, y: Array) -> None:
+    """Move each exponential cone's multiplier that hardly weighs its exponent to where it does not.
+
+    That weight would pass as noise, and yet the proof could rest on it, as for exp(x) <= 1e-9.
+    """
+    cones = structure.cones
+    first = len(cones.second_order) + len(cones.semidefinite)
+    heads = structure.heads[first : first + cones.exponential]
+    heads = heads[np.abs(y[heads]) <= _SLIGHT_EXPONENT * np.abs(y[heads + 2])]
+    y[heads], y[heads + 1] = 0.0, np.minimum(y[heads + 1], 0.0)
 
 
 def cancels(

@@ -61,18 +61,29 @@ static void sweep(const ConeSolver *c) {
         roots[j] = counts[j] > 0 ? counts[j] / sums[j] : roots[j];
 }
 
-/* A perspective's three rows need not share a unit. They do where nothing else is known. */
+/* The slope of a perspective in its w, at u. It is 1 where u gives none. */
+static double slope_in_w(const ConeSolver *c, int k) {
+    const int d = c->perspectives[k].d, w = c->perspectives[k].w;
+    const double d_value = row_times(row_of(&c->A, d), c->u) - c->b[d];
+    const double w_value = row_times(row_of(&c->A, w), c->u) - c->b[w];
+    const double slope = fabs(tangent_at(power_of(c, k), d_value, w_value).w_slope);
+    return w_value > 0 && slope > 0 && slope < INFINITY ? slope : 1;
+}
+
+/* Where nothing else is known, a perspective's rows take the units that its tangent gives them. */
 static void reach_across_perspectives(const ConeSolver *c) {
     double *roots = c->units;
     for (int k = 0; k < c->perspective_count; k++) {
-        const int start = c->blocks.starts[3 * k], end = c->blocks.starts[3 * k + 3];
-        const int32_t *columns = c->blocks.columns;
-        double entry = 0;
-        for (int at = start; at < end; at++)
-            entry = larger(sqrt(fabs(c->blocks.values[at])) * roots[columns[at]], entry);
-        for (int at = start; at < end; at++)
-            if (roots[columns[at]] == 0 && c->blocks.values[at] != 0)
-                roots[columns[at]] = entry / sqrt(fabs(c->blocks.values[at]));
+        const int32_t *starts = c->blocks.starts + 3 * k, *columns = c->blocks.columns;
+        const double slope = slope_in_w(c, k);
+        double largest = 0;
+        for (int is_setting = 0; is_setting < 2; is_setting++)
+            for (int at = starts[0]; at < starts[3]; at++) {
+                const double entry = sqrt(fabs(c->blocks.values[at]) * (at < starts[2] ? 1 : slope));
+                if (is_setting && roots[columns[at]] == 0 && entry > 0)
+                    roots[columns[at]] = largest / entry;
+                largest = larger(entry * roots[columns[at]], largest);
+            }
     }
 }
 
