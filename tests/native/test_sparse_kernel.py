@@ -121,6 +121,64 @@ def test_a_column_whose_size_changes_enormously(name, first):
     assert step.objective == pytest.approx(accurately(problem), rel=1e-7)
 
 
+@pytest.mark.parametrize("rows", [5, 8])
+def test_answers_do_not_run_away_where_the_minimisers_are_unbounded(rows):
+    rng, x, shift, q = np.random.default_rng(1), cp.Variable(8), cp.Parameter(3), cp.Parameter(8)
+    A = rng.normal(size=(rows, 8))
+    rules = [cp.ExpCone(*(A[i] @ x + shift[i] for i in range(3))), A[3:] @ x <= 1]
+    tracker = co.compile(cp.Problem(cp.Minimize(q @ x), rules), tol="auto", native=True)
+    for r in rng.uniform(-4, 0, 200):
+        y = np.array([-1, r - 1, np.exp(-r)])  # on the boundary of the dual cone
+        step = tracker.step({shift: rng.normal(size=3), q: y @ A[:3]})
+        assert step.objective == pytest.approx(-y @ shift.value, abs=1e-6 * y[2])
+
+
+def test_a_bound_that_moves_away_does_not_take_the_answer_along():
+    x, low, aim = cp.Variable(3), cp.Parameter(), np.arange(3.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - aim)), [x >= low, cp.norm(x) <= 10])
+    tracker = co.compile(problem, tol="auto", native=True)
+    for value in (0.0, -1.0, 0.0, -1.0):
+        assert_allclose(tracker.step({low: value})[x], aim, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1.0, 3e5, 1e10])
+@pytest.mark.parametrize("cost, power", [(lambda x: -cp.log(x), 1), (cp.inv_pos, 0.5)])
+def test_shares_of_a_budget_of_any_size(cost, power, size):
+    x, budget, weights = cp.Variable(3), cp.Parameter(), np.array([1.0, 2.0, 2.0])
+    problem = cp.Problem(cp.Minimize(weights @ cost(x)), [cp.sum(x) <= budget])
+    tracker, shares = co.compile(problem, tol="auto"), weights**power / sum(weights**power)
+    for growth in (1, 1.01, 1.1, 10):
+        assert_allclose(tracker.step({budget: growth * size})[x], growth * size * shares, rtol=1e-4)
+
+
+@pytest.mark.parametrize("price", [1e6, 1e12])
+def test_an_idle_slacks_price_hides_no_move(price):
+    x, aim, slack = cp.Variable(3), cp.Parameter(3), cp.Variable(nonneg=True)
+    cost = cp.sum_squares(x - aim) + price * slack
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 10 + slack]), tol="auto")
+    for k in range(5):
+        assert_allclose(tracker.step({aim: np.arange(3) + 1e-4 * k})[x], aim.value, atol=1e-7)
+
+
+def test_holdings_that_are_a_solvers_rounding_away_from_their_bounds():
+    rng, w, gain, held = (
+        np.random.default_rng(0),
+        cp.Variable(100),
+        cp.Parameter(100),
+        cp.Parameter(100),
+    )
+    risk = np.vstack([0.004 * rng.normal(size=(8, 100)), np.diag(rng.uniform(0.005, 0.02, 100))])
+    rules = [cp.sum(w) == 1, w >= 0, w <= 0.1, cp.norm(risk @ w) <= 0.004]
+    problem = cp.Problem(cp.Maximize(gain @ w - 5e-4 * cp.norm1(w - held)), rules)
+    gain.value, held.value = 5e-4 * rng.normal(size=100), np.full(100, 0.01)
+    tracker, natives = co.compile(problem), 0
+    for _ in range(20):
+        step = tracker.step({gain: 0.95 * gain.value + 1.5e-4 * rng.normal(size=100)})
+        assert step.objective == pytest.approx(problem.solve(cp.CLARABEL), abs=1e-8)
+        natives, held.value = natives + step.is_native, w.value
+    assert natives >= 19
+
+
 def test_bounds_are_met_exactly_and_may_be_infinite():
     x, aim, top = cp.Variable(4), cp.Parameter(4), cp.Parameter(4)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - aim)), [x >= 0.1, x <= top, x[0] <= x[3]])

@@ -22,6 +22,7 @@ class Learned(NamedTuple):
     force: float
     compliance: float
     reach: float
+    growth: float
     smoothing: float
     first_failures: float
     first_wait: float

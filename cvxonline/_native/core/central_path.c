@@ -162,9 +162,9 @@ static inline double centring_after(const ConeSolver *c, Steps predicted, double
     return larger(left * left * left, LAG * smaller(missed / degree(c) / mu, 1));
 }
 
-CO_VECTORISED double co_follow_path(ConeSolver *c, double mu) {
+CO_VECTORISED double co_follow_path(ConeSolver *c, double mu, double proximal) {
     find_weights(c);
-    co_factor_step(c);
+    co_factor_step(c, proximal);
     c->learned->iterations++;
     aim(c, 0, 0);
     const Steps predicted = shortened(find_direction(c), 1);

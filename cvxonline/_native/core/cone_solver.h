@@ -30,6 +30,7 @@ typedef struct {
     double length, force; /* of a typical slack and a typical multiplier, in `units` */
     double compliance;    /* the ratio of a length to a force, by which pivots are regularised */
     double reach;         /* how far the answer has been moving, in `units` */
+    double growth;        /* of the size of u, since the last start that was not the kernel's own */
     double smoothing;     /* the warm start's mu, for a unit of disturbance */
     Backoff first, last;  /* of Newton steps before the interior-point method, and after it */
     double shifted;       /* how many series the last warm start moved */
@@ -120,6 +121,9 @@ bool co_units_fit(const ConeSolver *c);
 /* Write `curvatures` and `row_units`. */
 void co_derive_units(const ConeSolver *c);
 
+/* The largest entry of a point, in `units`. */
+double co_extent(const ConeSolver *c, const double *u);
+
 /* Sizes in `units`, at the current residuals. */
 typedef struct {
     double extent, steepest, curvature; /* the largest entries of u, the gradient and P */
@@ -154,8 +158,9 @@ double co_reach(const ConeSolver *c, double length);
 /* Take in matrices or units that have changed. Returns false if the units no longer fit. */
 bool co_load_matrices(const ConeSolver *c);
 
-/* Factor for the current weights, frames and tangents, unless the factors are for those. */
-void co_factor_step(const ConeSolver *c);
+/* Factor for the current weights, frames and tangents, unless the factors are for those. The
+ * step is damped by a proximal term with this weight, in `units`. */
+void co_factor_step(const ConeSolver *c, double proximal);
 
 /* Write du, and dz in the frames, for the current residuals and targets. */
 void co_solve_step(const ConeSolver *c);
@@ -178,7 +183,7 @@ double co_mean_gap(const ConeSolver *c);
 
 /* Take one step from the current residuals, whose mean gap is given. Returns its length, up to 1.
  */
-double co_follow_path(ConeSolver *c, double mu);
+double co_follow_path(ConeSolver *c, double mu, double proximal);
 
 /* interior.c */
 

@@ -12,6 +12,9 @@ static const double FIRST_SMOOTHING = 0.1, LEAST_SMOOTHING = 1e-3, MOST_SMOOTHIN
 /* A warm start's mu is at least this share of a cold start's. Past the second, a cold one is
  * better. */
 static const double LEAST_MU = 1e-6, MOST_MU = 1e2;
+/* An answer that has grown by this factor may be drifting along a flat direction, until its
+ * rounding hides any error. So the next solve starts from the origin. */
+static const double MOST_GROWTH = 10;
 
 static inline Iterate spare_iterate(Stock *stock, int64_t n, int64_t m) {
     Iterate made;
@@ -212,39 +215,61 @@ static bool solve_cold(ConeSolver *c) {
 static void settle_on_bounds(const ConeSolver *c) {
     for (int i = 0; i < c->first_perspective; i++) {
         const Row row = row_of(&c->A, i);
-        if (row.count == 1 && (i < c->equalities || (c->s[i] == 0 && c->z[i] != 0) || c->values[i] <= rounding_of(c->terms[i])) && row.values[0] != 0 &&
-            fabs(c->b[i]) < INFINITY)
+        if (row.count == 1 &&
+            (i < c->equalities || (c->s[i] == 0 && c->z[i] != 0) ||
+             c->values[i] <= rounding_of(c->terms[i])) &&
+            row.values[0] != 0 && fabs(c->b[i]) < INFINITY)
             c->u[row.columns[0]] = c->b[i] / row.values[0];
     }
+}
+
+/* Forget what does not fit this solve, and say whether it can start warm. */
+static bool begin(const ConeSolver *c) {
+    Learned *learned = c->learned;
+    learned->iterations = 0;
+    pin_constants(c);
+    if (!(learned->solves >= 1 && co_load_matrices(c))) {
+        clear(c->plan->series.count * SHIFT_CHOICES, c->scores);
+        *learned = (Learned){.smoothing = FIRST_SMOOTHING};
+        return false;
+    }
+    if (learned->growth <= MOST_GROWTH)
+        return true;
+    clear(c->n, c->u);
+    return false;
+}
+
+static void learn(const ConeSolver *c, bool was_cut) {
+    Learned *learned = c->learned;
+    const Sizes sizes = co_sizes(c);
+    const double before = co_extent(c, c->start.u);
+    if (!c->is_warm)
+        learned->growth = 1;
+    else if (sizes.extent != before)
+        learned->growth *= sizes.extent / before;
+    if (!learned->is_cut)
+        learned->reach = co_reach(c, sizes.length);
+    co_learn_sizes(c, sizes);
+    if (c->is_warm && !was_cut && !learned->is_cut)
+        co_learn_shift(c);
+    learned->solves++;
 }
 
 bool co_conic_solve(Machine *machine, const ConeProgram *plan) {
     ConeSolver solver, *c = &solver;
     open_solver(c, machine, plan);
-    Learned *learned = c->learned;
-    const bool is_warm = c->is_warm = learned->solves >= 1 && co_load_matrices(c);
-    pin_constants(c);
-    const bool was_cut = learned->is_cut;
-    learned->is_cut = learned->iterations = 0;
+    const bool was_cut = c->learned->is_cut;
+    c->learned->is_cut = false;
+    c->is_warm = begin(c);
     copy_iterate(c, iterate_of(c), c->start);
-    if (!is_warm) {
-        clear(plan->series.count * SHIFT_CHOICES, c->scores);
-        *learned = (Learned){.smoothing = FIRST_SMOOTHING};
-    }
-    if (!(is_warm && solve_warm(c, was_cut))) {
+    if (!(c->is_warm && solve_warm(c, was_cut))) {
         copy_iterate(c, c->start, iterate_of(c));
         if (!solve_cold(c))
             return false;
     }
-    const Sizes sizes = co_sizes(c);
-    learned->reach = learned->is_cut ? learned->reach : co_reach(c, sizes.length);
-    co_learn_sizes(c, sizes);
-    if (!learned->is_cut) {
-        if (is_warm && !was_cut)
-            co_learn_shift(c);
+    learn(c, was_cut);
+    if (!c->learned->is_cut)
         settle_on_bounds(c);
-    }
-    learned->solves++;
     return true;
 }
 

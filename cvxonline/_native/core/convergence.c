@@ -7,7 +7,8 @@ static const double MISS = 1e-8;
 /* With no cones, forces must balance as in optimality.c. Refinement only ever comes closer to a sum
  * whose terms are all zero, so each row and each force may miss by a share of a typical one. */
 static const double IMBALANCE = 1e-12, LEAST_MISS = 1e-14;
-/* Beside a huge price, that is still much. It may move a curved variable by this share of the length. */
+/* Beside a huge price, that is still much. It may move a curved variable by this share of the
+ * length. */
 static const double CURVED_MISS = 1e-10;
 /* With cones, these are the shares for the rows, for the forces, and for the gap. */
 static const double CONIC_MISS = 1e-9, CONIC_IMBALANCE = 1e-9, CONIC_GAP = 1e-8;
@@ -16,6 +17,10 @@ static const double LEAST_OBJECTIVE = 1e-3;
 /* Multipliers that only cancel each other could be of any size. They count as at most this many
  * times the steepest slope. */
 static const double MOST_FORCE = 1e4;
+/* Past this many times that slope, what they make of a miss must be a small share of its work. */
+static const double WEDGE_FORCE = 1e3, WEDGE_GAP = 1e-7;
+/* An answer may be this many times the longest length in the data. */
+static const double MOST_EXTENT = 1e6;
 /* A slope counts as at most this many typical multipliers, since a slack's price may be huge. */
 static const double MOST_SLOPE = 30;
 /* The reach starts at no more than a share of the typical length. In a solve it may grow by a
@@ -110,7 +115,9 @@ static inline double force_shortfall(const ConeSolver *c, Sizes sizes) {
     for (int j = 0; j < c->n; j++) {
         const double unit = c->units[j], forces = c->forces[j] * unit;
         const double own = CURVED_MISS * sizes.length * c->curvatures[j] * unit * unit;
-        const double allowed = rounding_of(c->curved_terms[j]) * unit + share * smaller(forces, most) + (own > 0 ? smaller(own, least) : least);
+        const double allowed = rounding_of(c->curved_terms[j]) * unit +
+                               share * smaller(forces, most) +
+                               (own > 0 ? smaller(own, least) : least);
         ratios[j] = (fabs(c->imbalances[j]) * unit + DBL_EPSILON * forces) / (allowed + barrier);
     }
     return are_finite(c->n, ratios) ? largest_size(c->n, ratios) : NAN;
@@ -125,7 +132,8 @@ static inline double work_shortfall(const ConeSolver *c, double work) {
     for (int j = 0; j < c->n; j++) {
         const double imbalance = fabs(c->imbalances[j]) + DBL_EPSILON * c->forces[j];
         const double size = smaller(fabs(c->u[j]), widest * c->units[j]);
-        lost += imbalance * (imbalance < size * c->curvatures[j] ? imbalance / c->curvatures[j] : size);
+        lost +=
+            imbalance * (imbalance < size * c->curvatures[j] ? imbalance / c->curvatures[j] : size);
         work += fabs(c->gradient[j]) * size;
     }
     return work > 0 ? lost / (CONIC_GAP * work) : 0;
@@ -140,6 +148,30 @@ static inline double gap_shortfall(const ConeSolver *c, double work, double chan
     const double allowed = CONIC_GAP * smaller(work, larger(value, LEAST_OBJECTIVE * work));
     return gap / (allowed + TINY) +
            (work + change > 0 ? missed / (allowed + CONIC_GAP * change) : 0);
+}
+
+/* Where rows meet at a slight angle, huge multipliers turn even a miss by rounding into a cost. */
+static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
+    const double slope = sizes.steepest + sizes.length * sizes.curvature;
+    double lost = 0;
+    for (int i = 0; i < c->m; i++) {
+        const double excess = larger(fabs(c->y[i]) - WEDGE_FORCE * slope * c->per_row_unit[i], 0);
+        const double miss = fabs(c->values[i] - c->s[i]) + DBL_EPSILON * c->terms[i];
+        lost += c->per_row_unit[i] > 0 ? excess * miss : 0;
+    }
+    return lost > 0 && slope > 0 ? lost / (WEDGE_GAP * slope * sizes.length) : 0;
+}
+
+/* Whether u is so far beyond every side and free minimum that its rounding is not the data's. */
+static inline bool is_adrift(const ConeSolver *c, Sizes sizes) {
+    double longest = 0;
+    for (int i = 0; i < c->m; i++)
+        longest =
+            larger(fabs(c->b[i]) < LARGEST_TERMS ? fabs(c->b[i]) * c->per_row_unit[i] : 0, longest);
+    for (int j = 0; j < c->n; j++)
+        if (c->curvatures[j] > 0)
+            longest = larger(fabs(c->q[j]) / (c->curvatures[j] * c->units[j]), longest);
+    return longest > 0 && sizes.extent > MOST_EXTENT * longest;
 }
 
 /* Count only what curvature or a binding row sees. Along a flat direction any point will do. */
@@ -173,5 +205,8 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
     const double of_rows = row_shortfall(c, length), of_forces = force_shortfall(c, sizes);
     const double of_gap = gap_shortfall(c, binding.work, reach * slope);
     const double of_work = is_polyhedral(c) ? 0 : work_shortfall(c, binding.work);
-    return worse(worse(of_rows, of_forces), worse(of_gap, of_work));
+    const double worst = worse(worse(of_rows, of_forces), worse(of_gap, of_work));
+    if (!(worst <= 1))
+        return worst;
+    return is_adrift(c, sizes) ? INFINITY : worse(worst, wedge_shortfall(c, sizes));
 }

@@ -4,6 +4,9 @@
 enum { MOST_ITERATIONS = 60 };
 /* Below this share of a cold start's mu, further steps cannot help. */
 static const double EXHAUSTED = 1e-20;
+/* Where the minimisers are unbounded, the barrier pushes u out. A proximal term keeps that to about
+ * this many typical lengths. A cold start's length is only a guess. */
+static const double WARM_PUSH = 30, COLD_PUSH = 300;
 /* After a step below this, from a warm or a cold start, the iterate goes back to the central path
  * at a multiple of its mu. It does not if mu is already this many times a cold start's. */
 static const double WARM_JAM = 0.15, COLD_JAM = 0.05, RETREAT = 5, MOST_MU = 10;
@@ -80,7 +83,8 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
             return true;
         }
 
-        const double step = co_follow_path(c, mu);
+        const double far = (is_cold ? COLD_PUSH : WARM_PUSH) * learned->length;
+        const double step = co_follow_path(c, mu, mu / (far * far));
         if (iteration == 1 && !is_cold)
             learn_smoothing(learned, (last_step + step) / 2);
         last_step = step;

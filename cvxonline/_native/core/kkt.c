@@ -73,7 +73,7 @@ static inline void place_large_cone(const ConeSolver *c, int head, int size, int
     }
 }
 
-CO_VECTORISED void co_factor_step(const ConeSolver *c) {
+CO_VECTORISED void co_factor_step(const ConeSolver *c, double proximal) {
     const double compliance = c->learned->compliance;
     const int32_t *starts = c->blocks.starts + 3 * c->perspective_count;
     double *of_rows = c->diagonal + c->n, *of_axes = of_rows + c->m;
@@ -90,7 +90,8 @@ CO_VECTORISED void co_factor_step(const ConeSolver *c) {
     }
     for (int j = 0; j < c->n; j++) {
         const double ridge = c->curvatures[j] > 0 ? CURVED_COLUMN_RIDGE : COLUMN_RIDGE;
-        c->diagonal[j] = c->curvatures[j] + ridge / (compliance * c->units[j] * c->units[j]);
+        c->diagonal[j] =
+            c->curvatures[j] + (ridge / compliance + proximal) / (c->units[j] * c->units[j]);
     }
     for (int i = 0; i < c->m; i++)
         of_rows[i] = -c->weights[i] - ROW_RIDGE * compliance * c->row_units[i] * c->row_units[i];

@@ -93,7 +93,7 @@ CO_VECTORISED bool co_newton(ConeSolver *c, int most_changes) {
             return is_near && co_shortfall(c, false) <= 1;
         last_shortfall = shortfall;
         if (round == 0 || is_stale) {
-            co_factor_step(c);
+            co_factor_step(c, 0);
             c->learned->iterations++;
         }
         take_step(c);

@@ -79,7 +79,8 @@ static void reach_across_perspectives(const ConeSolver *c) {
         double largest = 0;
         for (int is_setting = 0; is_setting < 2; is_setting++)
             for (int at = starts[0]; at < starts[3]; at++) {
-                const double entry = sqrt(fabs(c->blocks.values[at]) * (at < starts[2] ? 1 : slope));
+                const double entry =
+                    sqrt(fabs(c->blocks.values[at]) * (at < starts[2] ? 1 : slope));
                 if (is_setting && roots[columns[at]] == 0 && entry > 0)
                     roots[columns[at]] = largest / entry;
                 largest = larger(entry * roots[columns[at]], largest);
@@ -189,13 +190,18 @@ static inline double typical(int count, const double *values, double floor, doub
     return found ? sample[found / 2] : 0;
 }
 
+CO_VECTORISED double co_extent(const ConeSolver *c, const double *u) {
+    double *sizes = c->diagonal;
+    for (int j = 0; j < c->n; j++)
+        sizes[j] = u[j] / c->units[j];
+    return largest_size(c->n, sizes);
+}
+
 CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
     const int n = c->n, m = c->m;
     double *sizes = c->diagonal;
     Sizes found;
-    for (int j = 0; j < n; j++)
-        sizes[j] = c->u[j] / c->units[j];
-    found.extent = largest_size(n, sizes);
+    found.extent = co_extent(c, c->u);
     for (int j = 0; j < n; j++)
         sizes[j] = c->curvatures[j] * c->units[j] * c->units[j];
     found.curvature = largest_size(n, sizes);
