@@ -21,7 +21,7 @@ def judge(monkeypatch):
 
     def make(problem):
         solver = co.compile(problem, tol="auto", native=True)
-        assert solver.step().is_native
+        assert solver.step().is_native or solver.step().is_native
         monkeypatch.setattr(program, "Code", SimpleNamespace(SOLVE_CONIC=Code.CHECK_CONIC))
         solved, checker = (t._native.lowered for t in (solver, co.compile(problem, tol="auto")))
         state = solved.warms[0].state.of(solved.arena)

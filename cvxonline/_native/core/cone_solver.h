@@ -124,6 +124,9 @@ void co_derive_units(const ConeSolver *c);
 /* The largest entry of a point, in `units`. */
 double co_extent(const ConeSolver *c, const double *u);
 
+/* Whether u is this many times further from the origin than any side or free minimum. */
+bool co_is_adrift(const ConeSolver *c, double most);
+
 /* Sizes in `units`, at the current residuals. */
 typedef struct {
     double extent, steepest, curvature; /* the largest entries of u, the gradient and P */

@@ -15,6 +15,8 @@ static const double LEAST_MU = 1e-6, MOST_MU = 1e2;
 /* An answer that has grown by this factor may be drifting along a flat direction, until its
  * rounding hides any error. So the next solve starts from the origin. */
 static const double MOST_GROWTH = 10;
+/* So does a cold solve whose start is this many times the longest length in the data. */
+static const double FAR_START = 100;
 
 static inline Iterate spare_iterate(Stock *stock, int64_t n, int64_t m) {
     Iterate made;
@@ -196,6 +198,8 @@ static bool solve_cold(ConeSolver *c) {
     Learned *learned = c->learned;
     co_fit_units(c);
     co_load_matrices(c);
+    if (co_is_adrift(c, FAR_START))
+        clear(c->n, c->u);
     forget_multipliers(c);
     guess_sizes(c);
     if (!degree(c))
@@ -277,9 +281,7 @@ bool co_conic_check(Machine *machine, const ConeProgram *plan) {
     ConeSolver solver, *c = &solver;
     open_solver(c, machine, plan);
     pin_constants(c);
-    co_fit_units(c);
     co_load_matrices(c);
-    c->learned->length = c->learned->force = 1;
     co_find_values(c, false);
     co_find_residuals(c);
     return co_shortfall(c, true) <= 1;

@@ -19,7 +19,7 @@ static const double LEAST_OBJECTIVE = 1e-3;
 static const double MOST_FORCE = 1e4;
 /* Past this many times that slope, what they make of a miss must be a small share of its work. */
 static const double WEDGE_FORCE = 1e3, WEDGE_GAP = 1e-7;
-/* An answer may be this many times the longest length in the data. */
+/* Past this many times the longest length in the data, an answer's rounding is not the data's. */
 static const double MOST_EXTENT = 1e6;
 /* A slope counts as at most this many typical multipliers, since a slack's price may be huge. */
 static const double MOST_SLOPE = 30;
@@ -162,18 +162,6 @@ static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
     return lost > 0 && slope > 0 ? lost / (WEDGE_GAP * slope * sizes.length) : 0;
 }
 
-/* Whether u is so far beyond every side and free minimum that its rounding is not the data's. */
-static inline bool is_adrift(const ConeSolver *c, Sizes sizes) {
-    double longest = 0;
-    for (int i = 0; i < c->m; i++)
-        longest =
-            larger(fabs(c->b[i]) < LARGEST_TERMS ? fabs(c->b[i]) * c->per_row_unit[i] : 0, longest);
-    for (int j = 0; j < c->n; j++)
-        if (c->curvatures[j] > 0)
-            longest = larger(fabs(c->q[j]) / (c->curvatures[j] * c->units[j]), longest);
-    return longest > 0 && sizes.extent > MOST_EXTENT * longest;
-}
-
 /* Count only what curvature or a binding row sees. Along a flat direction any point will do. */
 double co_reach(const ConeSolver *c, double length) {
     double moved = 0;
@@ -208,5 +196,5 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
     const double worst = worse(worse(of_rows, of_forces), worse(of_gap, of_work));
     if (!(worst <= 1))
         return worst;
-    return is_adrift(c, sizes) ? INFINITY : worse(worst, wedge_shortfall(c, sizes));
+    return co_is_adrift(c, MOST_EXTENT) ? INFINITY : worse(worst, wedge_shortfall(c, sizes));
 }

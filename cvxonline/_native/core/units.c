@@ -197,6 +197,18 @@ CO_VECTORISED double co_extent(const ConeSolver *c, const double *u) {
     return largest_size(c->n, sizes);
 }
 
+CO_VECTORISED bool co_is_adrift(const ConeSolver *c, double most) {
+    double longest = 0;
+    for (int i = 0; i < c->m; i++) {
+        const double side = fabs(c->b[i]);
+        longest = larger(side < INFINITY ? side * c->per_row_unit[i] : 0, longest);
+    }
+    for (int j = 0; j < c->n; j++)
+        if (c->curvatures[j] > 0)
+            longest = larger(fabs(c->q[j]) / (c->curvatures[j] * c->units[j]), longest);
+    return longest > 0 && co_extent(c, c->u) > most * longest;
+}
+
 CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
     const int n = c->n, m = c->m;
     double *sizes = c->diagonal;
