@@ -242,7 +242,7 @@ def test_no_fallback_hides_an_interruption(stage, error, monkeypatch):
         signal.signal(signal.SIGINT, before)
         raise error
 
-    problem, tick = polytope() if stage in ("first solve", "compile") else tracked(barrier)
+    problem, tick = polytope() if stage in ("first solve", "compile") else tracked(box)
     owner, name = {
         "first solve": (cp.Problem, "is_qp"),
         "compile": (co.Tracker, "__init__"),

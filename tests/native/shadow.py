@@ -53,7 +53,8 @@ def assert_python_agrees(tracker, before, native):
         assert native.steps == python.steps
     elif norm(ours - theirs) > 1e-6 * size and (native.steps == 1 or not move.is_plain):
         # A library's answer is less exact, or is another of many. So ours must be as good.
-        assert plan.violation(ours, tick.data) <= _violation_near(plan, tick, theirs) + 1e-9 * size
+        allowed = plan.violation(theirs, tick.data) + _rounding_of_rows(plan, tick, ours)
+        assert plan.violation(ours, tick.data) <= allowed + 1e-9 * size
         mine, other = (_step_objective(plan, tick, move, z) for z in (ours, theirs))
         is_outside = plan.violation(theirs, tick.data) > plan.violation(ours, tick.data)
         rounding = 4 * EPSILON * norm(move.gradient) * norm(ours - theirs)  # both have it
@@ -62,11 +63,12 @@ def assert_python_agrees(tracker, before, native):
         assert norm(ours - theirs) <= 1e-4 * size
 
 
-def _violation_near(plan, tick, z):
-    """Return the largest violation within z's rounding, which a row's large entries magnify."""
+def _rounding_of_rows(plan, tick, z):
+    """Return what z's rounding can add to its violation, which a row's large entries magnify."""
     signs = np.random.default_rng(0).choice([-1, 1], (4, len(z)))
     nearby = z * (1 + 64 * EPSILON * np.vstack([0 * z, signs, -signs]))
-    return max(plan.violation(point, tick.data) for point in nearby)
+    violations = [plan.violation(point, tick.data) for point in nearby]
+    return max(violations) - violations[0]
 
 
 def _step_objective(plan, tick, move, z):

@@ -87,7 +87,7 @@ def break_solver(monkeypatch, name):
         (polytope, {"prox_solver": "PIQP"}, "PIQP"),
         (singular, {"prox_solver": "PIQP", "tol": "auto"}, "PIQP"),
         (singular, {"prox_solver": "CLARABEL", "tol": 1e-6}, "CLARABEL"),
-        (cone, {"tol": "auto"}, "CLARABEL"),
+        (cone, {"tol": "auto", "native": False}, "CLARABEL"),
         (singular, {"prox_solver": "DAQP", "tol": "auto"}, "DAQP"),
     ],
 )
