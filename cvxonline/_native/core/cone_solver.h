@@ -150,7 +150,8 @@ void co_find_residuals(const ConeSolver *c);
 
 /* convergence.c */
 
-/* The worst residual over its tolerance. The answer is accepted if that is at most 1. */
+/* The worst residual over its tolerance. The answer is accepted if that is at most 1. The
+ * strict tolerances are for steps that still improve. */
 double co_shortfall(const ConeSolver *c, bool is_strict);
 
 /* The `reach` for the current answer, whose typical length is given. */

@@ -284,5 +284,5 @@ bool co_conic_check(Machine *machine, const ConeProgram *plan) {
     co_load_matrices(c);
     co_find_values(c, false);
     co_find_residuals(c);
-    return co_shortfall(c, true) <= 1;
+    return co_shortfall(c, false) <= 1;
 }

@@ -12,6 +12,8 @@ static const double IMBALANCE = 1e-12, LEAST_MISS = 1e-14;
 static const double CURVED_MISS = 1e-10;
 /* With cones, these are the shares for the rows, for the forces, and for the gap. */
 static const double CONIC_MISS = 1e-9, CONIC_IMBALANCE = 1e-9, CONIC_GAP = 1e-8;
+/* While Newton steps still improve, linear rows must come this much closer. */
+static const double REFINED = 1e-2;
 /* An objective near zero narrows the allowed gap, but to no less than this share. */
 static const double LEAST_OBJECTIVE = 1e-3;
 /* Multipliers that only cancel each other could be of any size. They count as at most this many
@@ -77,11 +79,14 @@ static inline double worse(double old, double found) {
     return old >= found || isnan(old) ? old : found;
 }
 
-static inline double row_shortfall(const ConeSolver *c, double length) {
+/* The linear rows may miss by the first length, and the cones' rows by the second. */
+static inline double row_shortfall(const ConeSolver *c, double of_linear, double of_cones) {
     double *allowed = c->diagonal, *missed = c->ldl.work;
-    for (int i = 0; i < c->m; i++)
+    for (int i = 0; i < c->m; i++) {
+        const double length = i < c->first_perspective ? of_linear : of_cones;
         allowed[i] =
             rounding_of(c->terms[i]) + (c->per_row_unit[i] > 0 ? length * c->row_units[i] : 0);
+    }
     copy(c->m, c->misses, missed);
     for (int i = c->equalities; i < c->inequalities_end; i++)
         missed[i] = c->s[i] == 0 && c->z[i] > 0 ? c->values[i] : smaller(0, c->values[i]);
@@ -185,12 +190,14 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
     const Sizes sizes = co_sizes(c);
     const double cone_length = binding.work / (binding.force + sizes.steepest + TINY);
     const double reach = is_strict ? 0 : co_reach(c, sizes.length);
-    const double length =
-        LEAST_MISS * sizes.length + CONIC_MISS * smaller(cone_length, sizes.length) + MISS * reach;
+    const double length = LEAST_MISS * sizes.length + MISS * reach;
+    const double in_cones = CONIC_MISS * smaller(cone_length, sizes.length);
     double slope = 0;
     for (int j = 0; j < c->n && reach > 0; j++)
         slope += smaller(fabs(c->gradient[j]) * c->units[j], MOST_SLOPE * sizes.force);
-    const double of_rows = row_shortfall(c, length), of_forces = force_shortfall(c, sizes);
+    const double of_rows =
+        row_shortfall(c, length + (is_strict ? REFINED : 1) * in_cones, length + in_cones);
+    const double of_forces = force_shortfall(c, sizes);
     const double of_gap = gap_shortfall(c, binding.work, reach * slope);
     const double of_work = is_polyhedral(c) ? 0 : work_shortfall(c, binding.work);
     const double worst = worse(worse(of_rows, of_forces), worse(of_gap, of_work));
