@@ -31,6 +31,15 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
     assert solved >= 36
 
 
+@pytest.mark.parametrize("native", [None, False])
+def test_a_tiny_budget_for_exponentials_is_no_conflict(native):
+    x, budget = cp.Variable(3), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum(cp.exp(-x)) <= budget])
+    tracker = co.compile(problem, tol="auto", native=native)
+    for value in (1e-6, 9e-7, 5e-7, 1e-7):
+        assert tracker.step({budget: value}).objective == pytest.approx(3 * np.log(3 / value))
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_a_field_model_has_the_same_answers_a_million_sizes_away(name):
     if name in PLANTS:

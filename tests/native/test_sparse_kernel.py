@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cvxonline as co
 from benchmarks import field_models
 from cvxonline._native.conic import elimination
-from tests.native.cone_models import MODELS, SIZE, accurately, build, values
+from tests.native.cone_models import MODELS, ROWS, SIZE, accurately, build, values
 from tests.native.marks import needs_c
 
 pytestmark = [needs_c, pytest.mark.usefixtures("sparse_only")]
@@ -177,6 +177,23 @@ def test_holdings_that_are_a_solvers_rounding_away_from_their_bounds():
         assert step.objective == pytest.approx(problem.solve(cp.CLARABEL), abs=1e-8)
         natives, held.value = natives + step.is_native, w.value
     assert natives >= 19
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda x: cp.log_sum_exp(ROWS @ x) <= 3.3,
+        lambda x: cp.sum(cp.rel_entr(x, 1 / SIZE)) <= 0.9,
+        lambda x: cp.sum(cp.log(x + 0.2)) >= -10.5,
+    ],
+)
+def test_an_exponential_cone_that_is_often_idle(rule):
+    x, p = cp.Variable(SIZE), cp.Parameter(SIZE)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p / 3)), [cp.sum(x) == 1, rule(x)])
+    tracker = co.compile(problem, tol="auto", native=True)
+    for k in range(0, 60, 3):
+        step = tracker.step({p: values(k)})
+        assert step.is_native and step.objective == pytest.approx(accurately(problem), abs=1e-7)
 
 
 def test_bounds_are_met_exactly_and_may_be_infinite():

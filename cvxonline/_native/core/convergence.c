@@ -14,6 +14,8 @@ static const double CURVED_MISS = 1e-10;
 static const double CONIC_MISS = 1e-9, CONIC_IMBALANCE = 1e-9, CONIC_GAP = 1e-8;
 /* While Newton steps still improve, linear rows must come this much closer. */
 static const double REFINED = 1e-2;
+/* Cones that do not bind do no work, and the gap is then a share of the objective's change. */
+static const double IDLE_GAP = 1e-10;
 /* An objective near zero narrows the allowed gap, but to no less than this share. */
 static const double LEAST_OBJECTIVE = 1e-3;
 /* Multipliers that only cancel each other could be of any size. They count as at most this many
@@ -144,6 +146,16 @@ static inline double work_shortfall(const ConeSolver *c, double work) {
     return work > 0 ? lost / (CONIC_GAP * work) : 0;
 }
 
+/* What the objective changes by over a length. A variable that stays at zero adds nothing. */
+static inline double change_over(const ConeSolver *c, Sizes sizes, double length) {
+    double change = 0;
+    for (int j = 0; j < c->n; j++) {
+        const double slope = smaller(fabs(c->gradient[j]) * c->units[j], MOST_SLOPE * sizes.force);
+        change += slope * smaller(fabs(c->u[j]) / c->units[j], length);
+    }
+    return change;
+}
+
 static inline double gap_shortfall(const ConeSolver *c, double work, double change) {
     const double gap = complementarity(c);
     double missed = 0;
@@ -151,7 +163,7 @@ static inline double gap_shortfall(const ConeSolver *c, double work, double chan
         missed += fabs(c->y[i]) * larger(fabs(c->misses[i]) - rounding_of(c->terms[i]), 0);
     const double value = fabs(dot(c->n, c->u, c->gradient) + dot(c->n, c->u, c->q)) / 2;
     const double allowed = CONIC_GAP * smaller(work, larger(value, LEAST_OBJECTIVE * work));
-    return gap / (allowed + TINY) +
+    return gap / (allowed + IDLE_GAP * change + TINY) +
            (work + change > 0 ? missed / (allowed + CONIC_GAP * change) : 0);
 }
 
@@ -192,13 +204,12 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
     const double reach = is_strict ? 0 : co_reach(c, sizes.length);
     const double length = LEAST_MISS * sizes.length + MISS * reach;
     const double in_cones = CONIC_MISS * smaller(cone_length, sizes.length);
-    double slope = 0;
-    for (int j = 0; j < c->n && reach > 0; j++)
-        slope += smaller(fabs(c->gradient[j]) * c->units[j], MOST_SLOPE * sizes.force);
+    const double change =
+        is_strict ? 0 : change_over(c, sizes, c->is_warm ? reach : FIRST_REACH * sizes.length);
     const double of_rows =
         row_shortfall(c, length + (is_strict ? REFINED : 1) * in_cones, length + in_cones);
     const double of_forces = force_shortfall(c, sizes);
-    const double of_gap = gap_shortfall(c, binding.work, reach * slope);
+    const double of_gap = gap_shortfall(c, binding.work, change);
     const double of_work = is_polyhedral(c) ? 0 : work_shortfall(c, binding.work);
     const double worst = worse(worse(of_rows, of_forces), worse(of_gap, of_work));
     if (!(worst <= 1))

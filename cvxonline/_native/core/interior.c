@@ -53,7 +53,8 @@ static inline void learn_smoothing(Learned *learned, double mean_step) {
 CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
     Learned *learned = c->learned;
     const double distance = c->machine->arena[c->plan->distance];
-    const int most_finishes = is_polyhedral(c) ? MOST_FINISHES : is_due(&learned->last);
+    const int most_finishes =
+        is_polyhedral(c) ? MOST_FINISHES : is_due(&learned->last) * MOST_FINISHES / 2;
     bool has_answer = false;
     double finish_at = NEAR, last_step = 0;
     int stalls = 0, finishes = 0;

@@ -136,7 +136,9 @@ void co_move_perspectives(const ConeSolver *c, double step) {
         const int e = c->first_perspective + k, d = c->perspectives[k].d, w = c->perspectives[k].w;
         const Tangent old = c->tangents[k];
         const double dw = c->misses[w] + row_times(row_of(&c->A, w), c->du);
-        const double slope = old.w_slope + step * c->ds[c->first_curvature + k] / c->z[e];
+        /* Dividing by a multiplier that is on its way to zero would make the slope overshoot. */
+        const double z = c->s[e] > 0 ? larger(c->z[e], c->z[e] - step * c->dz[e]) : c->z[e];
+        const double slope = old.w_slope + step * c->ds[c->first_curvature + k] / z;
         const Suggestions ratios = {(c->s[w] + step * dw) / c->s[d], c->z[e] > 0 ? slope : NAN};
         const double power = power_of(c, k);
         const double ratio =
