@@ -17,6 +17,7 @@ from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
+from cvxonline._solvers.deadline import Deadline
 from cvxonline._solvers.driver import Solved
 from cvxonline._solvers.program import Program
 from cvxonline._solvers.proximal import SolverProx
@@ -55,6 +56,7 @@ class KernelBlock:
         warm: Any,
         cap: int | None,
         accuracy: float | None,
+        deadline: Deadline | None = None,
     ) -> Outcome:
         step: Any = alpha
         if metric.entries is not None:
@@ -117,14 +119,14 @@ class SolverBlock:
         warm: Any,
         cap: int | None,
         accuracy: float | None,
+        deadline: Deadline | None = None,
     ) -> Outcome:
         _, program, box, _ = self.subproblem
         constant = partial(self.constant, data) if self.constant else float
         metric = self.own_part(metric)
         fallback = partial(self._fallback, data)
-        return self.solver.prox(
-            data[program], data[box], centre, alpha, metric, warm, cap, accuracy, constant, fallback
-        )
+        given = data[program], data[box], centre, alpha, metric, warm, cap, accuracy
+        return self.solver.prox(*given, constant, fallback, deadline)
 
     def _fallback(self, data: Data, *rest: Any) -> Solved:
         return self._reconciler.solve(partial(self._allowed, data), *rest)
@@ -247,12 +249,13 @@ class Prox:
         warm: Any,
         cap: int | None,
         accuracy: float | None,
+        deadline: Deadline | None = None,
     ) -> Outcome:
         if self.conditions is not None:
             data[self.conditions]
         try:
             x, warm, iterations, error, capped = self.blocks[0].prox(
-                centre, alpha, metric, data, warm and warm[0], cap, accuracy
+                centre, alpha, metric, data, warm and warm[0], cap, accuracy, deadline
             )
         except InfeasibleError as failure:
             given = centre, alpha, metric, data, warm and warm[0], cap, accuracy
@@ -274,6 +277,7 @@ class Prox:
         warm: Any,
         cap: int | None,
         accuracy: float | None,
+        deadline: Deadline | None = None,
     ) -> Outcome:
         if self.conditions is not None:
             data[self.conditions]
@@ -281,12 +285,10 @@ class Prox:
         ends, most, squares, capped = [], 0, 0.0, False
         for place, block in enumerate(self.blocks):
             columns = block.columns
+            rest = alpha, metric, data, warm and warm[place], cap, accuracy, deadline
             try:
-                x[columns], end, iterations, error, stopped = block.prox(
-                    centre[columns], alpha, metric, data, warm and warm[place], cap, accuracy
-                )
+                x[columns], end, iterations, error, stopped = block.prox(centre[columns], *rest)
             except InfeasibleError as failure:
-                rest = alpha, metric, data, warm and warm[place], cap, accuracy
                 x[columns], end, iterations, error, stopped = self._reconciled(
                     block, failure, centre[columns], *rest
                 )

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxonline._arrays import Array
 from cvxonline._solvers.cone_units import row_blocks, row_factors
+from cvxonline._solvers.deadline import Deadline, is_late
 from cvxonline._solvers.program import Answer, Pattern, Program
 from cvxonline._solvers.workspace import Unconverged
 
@@ -20,6 +21,7 @@ def solve_balanced(
     program: Program,
     solution: Array | None,
     solve: Callable[[Program, Array | None], tuple[Answer, bool]],
+    deadline: Deadline | None = None,
 ) -> tuple[Answer, bool] | None:
     """Balance the cones by the data, and if that is not enough, by the answer.
 
@@ -28,6 +30,8 @@ def solve_balanced(
     """
     best = None
     for _ in range(_ROUNDS):
+        if is_late(deadline):
+            break
         if (restated := _with_balanced_cones(program, solution)) is None:
             return None
         try:

@@ -114,6 +114,10 @@ class Residuals:
         )
         return max(shortfalls) if sum(shortfalls) < inf else inf, gap
 
+    def worst(self) -> float:
+        """Return the largest residual, by which answers in one scaling compare."""
+        return float(np.max([self.violation, self.gap, largest(self.imbalances)]))
+
     def is_exact(self) -> bool:
         forces = max(self.steepest, largest(self.y), self.extent * largest(self.curvatures))
         dual, primal = _EXACT * forces, _EXACT * self.extent

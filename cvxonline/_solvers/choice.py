@@ -109,6 +109,12 @@ def trials(
     return [Trial(name, SOLVERS[name], *limit) for name, limit in limits.items()]
 
 
+def admm_trial(structure: Structure) -> Trial:
+    """Return ADMM, for as long as an interior-point solve would take."""
+    name = "OSQP" if structure.is_polyhedral else "SCS"
+    return Trial(name, SOLVERS[name], _admm_budget(structure))
+
+
 def finishing(structure: Structure) -> list[Trial]:
     """Return the ways to improve an answer that is close: a quick one, and then a long one."""
     admm, budget = SOLVERS["OSQP" if structure.is_polyhedral else "SCS"], _admm_budget(structure)

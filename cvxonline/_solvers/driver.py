@@ -17,6 +17,7 @@ from cvxonline._solvers.capped import capped_run
 from cvxonline._solvers.certificates import Conflict
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.conflicts.memory import Conflicts
+from cvxonline._solvers.deadline import OutOfTime, is_late
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure, no_answer
 from cvxonline._solvers.refinement import Refinement
@@ -71,7 +72,7 @@ class Driver:
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
         """Return the name of the solver that the next warm solve starts with."""
-        return _available(self._trials[is_capped], state.setbacks, is_warm=True)[0].name
+        return _available(self._trials[is_capped], state.setbacks, None)[0].name
 
     def solve(
         self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
@@ -81,14 +82,19 @@ class Driver:
         first = self._trials[goal.cap is not None][0]
         is_usual = start.solver == "DAQP" == first.name and "DAQP" not in setbacks
         is_usual = is_usual and self._checksum(program) == checksum
+        is_usual = is_usual and not (goal.deadline and start.is_early)
         # This nearly always succeeds, and is over before the data could be looked at.
         if is_usual and (found := self.workspace.exact_run(first, program, goal, start)):
             kept = found[0], *start[1:4], goal.alpha, 0.0, 0.0, start.reach, False, False
             fields = make(Start, kept), setbacks and after_turn(setbacks), checksum, conflicts, None
             return make(SolverState, fields), found[0].iterations, found[1], False
-        if fallback is None:
-            return self._search(program, goal, state)
-        return fallback(self, program, goal, state, partial(self._search, program, goal, state))
+        search = partial(self._search, program, goal, state)
+        try:
+            return fallback(self, program, goal, state, search) if fallback else search()
+        except OutOfTime:
+            answer = start.answer or no_answer(program.structure, Claim.CAPPED)
+            start = start._replace(answer=answer, is_early=True)
+            return state._replace(start=start), 0, inf, True
 
     @np.errstate(all="ignore")
     def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
@@ -105,7 +111,10 @@ class Driver:
             feasibility = program._replace(q=np.zeros(len(program.q)), constant=float)
             with suppress(StepError):
                 goal = goal._replace(accuracy=inf, cap=None)
-                _Search(self, feasibility, goal, SolverState()).solved()
+                if _Search(self, feasibility, goal, SolverState()).solved()[3] and is_late(
+                    goal.deadline
+                ):
+                    raise OutOfTime from None
             raise UnboundedError("The problem is unbounded at these parameter values.") from None
 
     def _plain_or_balanced(self, program: Program, goal: Goal, state: SolverState) -> Solved:
@@ -118,7 +127,8 @@ class Driver:
                 point = cast(Answer, solved[0].start.answer).u
             except Unconverged as error:
                 failure, point = error, error.point
-            if solved and not (solved[3] or (goal.accuracy == 0 and self.fell_short)):
+            is_short = not solved or solved[3] or (goal.accuracy == 0 and self.fell_short)
+            if solved and (not is_short or is_late(goal.deadline)):
                 return solved
             setbacks = after_try(setbacks, "unbalanced", False)
         errors = []
@@ -129,12 +139,12 @@ class Driver:
             errors.append(error)
             return cast(Answer, end.start.answer), not is_capped
 
-        answer, is_good = solve_balanced(program, point, solve) or (None, False)
+        answer, is_good = solve_balanced(program, point, solve, goal.deadline) or (None, False)
         if answer and (is_good or not solved):
             state = SolverState(Start(answer, "CLARABEL", alpha=goal.alpha), setbacks)
             return state, answer.iterations, errors[-1] if is_good else inf, not is_good
         if failure:
-            raise failure
+            raise OutOfTime if is_late(goal.deadline) else failure
         return solved or _Search(self, program, goal, state).solved()
 
     def _checksum(self, program: Program) -> float:
@@ -161,8 +171,17 @@ class _Search:
         self._driver, self._program, self._goal, self._state = driver, program, goal, state
         self._start, setbacks, self._checksum, _, _ = state
         self._trials = driver._trials[goal.cap is not None]
-        if setbacks or not self._start.answer:
-            self._trials = _available(self._trials, setbacks, bool(self._start.answer))
+        if setbacks or not self._start.answer or self._start.is_early:
+            self._trials = _available(self._trials, setbacks, self._start)
+        if (
+            goal.deadline
+            and not goal.cap
+            and _is_unfinished(self._start)
+            and _is_cold(self._start.solver)
+        ):
+            # Work adds up only in ADMM. The two take turns, in case there is time to converge.
+            admm = choice.admm_trial(program.structure)
+            self._trials = [admm, *(each for each in self._trials if each.name != admm.name)]
         self._setbacks = setbacks and after_turn(setbacks)
         self._runs = Refinement(driver.workspace, program, goal, self._start)
         self._failures: list[str] = []
@@ -175,12 +194,16 @@ class _Search:
             return self._ended(self._start._replace(answer=zero, solver=""), 0.0, False)
         if cap and (result := self._capped(trials[0], cap)):
             return self._ended_with(result, not result.is_accurate)
-        for trial in trials:
+        for trial in () if cap and self._is_cut() else trials:
             # Only the last can prove a conflict, so a suspicion of one goes straight to it.
             if (trial is trials[-1] or not runs.is_suspect) and self._solve_with(trial):
                 break
-        if not (runs.best and runs.best.is_accurate):
+        if not ((runs.best and runs.best.is_accurate) or self._is_cut()):
             self._polish()
+        if self._is_cut():
+            if runs.best is None:
+                raise OutOfTime
+            return self._ended(runs.unfinished_start(runs.best, self._data_size), inf, True)
         if (best := runs.best) is None:
             raise self._unsolvable()
         # An answer that refinement cannot improve is judged by the problem's own distances.
@@ -197,6 +220,11 @@ class _Search:
             return self._ended_with(best, True)
         raise self._unsolvable()
 
+    def _is_cut(self) -> bool:
+        """Say whether time has run out with the goal not met, which is no solver's failure."""
+        best = self._runs.best
+        return not (best and best.is_accurate) and is_late(self._goal.deadline)
+
     def _capped(self, trial: Trial, cap: int) -> Result | None:
         """Return the result of one run, unless it stopped early and short of the goal."""
         workspace, result = self._driver.workspace, None
@@ -212,7 +240,7 @@ class _Search:
         return None
 
     def _solve_with(self, trial: Trial) -> bool:
-        """Say whether the solver did what it is for, so that no other need try."""
+        """Say whether the solver did what it is for, or time ran out, so that no other tries."""
         quick, runs = f"quick {trial.name}", self._runs
         is_careful = is_waiting(self._state.setbacks, quick)
         try:
@@ -220,6 +248,8 @@ class _Search:
         except Unsolved as failure:
             self._failures.append(f"{trial.name}: {failure}")
             result = None
+        if self._is_cut():
+            return True
         is_done = result is not None and (
             result.is_accurate
             or (
@@ -254,6 +284,8 @@ class _Search:
                 runs.finish(trial)
             except Unsolved as failure:
                 self._failures.append(f"{trial.name}: {failure}")
+            if self._is_cut():
+                break
             is_accurate = bool(runs.best and runs.best.is_accurate)
             self._setbacks = after_try(self._setbacks, trial.name, is_accurate)
             if is_accurate:
@@ -277,10 +309,20 @@ class _Search:
         )
 
 
-def _available(trials: list[Trial], setbacks: Setbacks, is_warm: bool) -> list[Trial]:
-    """Leave out those that are waiting after a failure. The last is always tried."""
+def _available(trials: list[Trial], setbacks: Setbacks, start: Start | None) -> list[Trial]:
+    """Leave out those that wait after a failure, or lack a start. The last is always tried."""
     ready = [trial for trial in trials[:-1] if not is_waiting(setbacks, trial.name)]
-    return [trial for trial in ready if is_warm or not trial.needs_start] + trials[-1:]
+    if start is not None and (start.answer is None or _is_unfinished(start)):
+        ready = [trial for trial in ready if not trial.needs_start or trial.name == start.solver]
+    return ready + trials[-1:]
+
+
+def _is_unfinished(start: Start) -> bool:
+    return start.is_early and start.answer is not None and start.answer.claim == Claim.CAPPED
+
+
+def _is_cold(name: str) -> bool:
+    return name in choice.SOLVERS and choice.SOLVERS[name].method == "interior point"
 
 
 def _excludes_zero(program: Program) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from cvxonline._arrays import EPSILON, dot, norm
 from cvxonline._metric import Metric
 from cvxonline._solvers.check import Residuals
+from cvxonline._solvers.deadline import Deadline
 from cvxonline._solvers.scaling import Scaler
 from cvxonline._tolerances import BEST_RESIDUAL, DEFAULT_RESIDUAL
 
@@ -85,6 +86,7 @@ class Goal(NamedTuple):
         cap: The most iterations, after which the answer is used as it is.
         is_euclidean: Whether this is a plain prox.
         alpha: The weight of h in the objective, to which the multipliers are proportional.
+        deadline: When to give up, and return the best answer so far as capped.
     """
 
     metric: Metric
@@ -92,6 +94,7 @@ class Goal(NamedTuple):
     cap: int | None
     is_euclidean: bool
     alpha: float = 1.0
+    deadline: Deadline | None = None
 
     @staticmethod
     def without_metric(size: int, accuracy: float) -> "Goal":

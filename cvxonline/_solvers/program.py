@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxonline._arrays import Array
+from cvxonline._solvers.deadline import Deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,6 +271,7 @@ class Request(NamedTuple):
     limit: int  # on the iterations
     is_cap: bool = False  # whether the answer at the limit will be used
     is_careful: bool = False  # whether to spend time on precautions, after a failure
+    deadline: Deadline | None = None  # at which to stop, with the claim `CAPPED`
 
 
 def no_answer(structure: Structure, claim: Claim = Claim.FAILED) -> Answer:

@@ -14,6 +14,7 @@ from cvxonline._errors import StepError
 from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
 from cvxonline._solvers.clipping import Box, clipped, restored
+from cvxonline._solvers.deadline import Deadline
 from cvxonline._solvers.driver import Driver, Fallback, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Pattern, Program, Structure
@@ -75,8 +76,9 @@ class SolverProx:
         accuracy: float | None,
         constant: Callable[[], float] = float,
         fallback: Fallback | None = None,
+        deadline: Deadline | None = None,
     ) -> Outcome:
-        """`box` repeats h's bounds on x. `cap` and `accuracy` are as in `Goal`."""
+        """`box` repeats h's bounds on x. `cap`, `accuracy` and `deadline` are as in `Goal`."""
         if not (self._dot(centre, centre) < inf and 0 < alpha < inf):
             raise StepError("The prox was given a point or a step size that is not finite.")
         known = self._P
@@ -93,9 +95,8 @@ class SolverProx:
         else:
             q = axpy(alpha, h.q, -centre)
         program = make(Program, (driver.structure, known[3], q, h.A, h.lower, h.upper, constant))
-        goal = make(
-            Goal, (metric, accuracy, None if accuracy == 0 else cap, self._is_euclidean, alpha)
-        )
+        cap = None if accuracy == 0 else cap
+        goal = make(Goal, (metric, accuracy, cap, self._is_euclidean, alpha, deadline))
         end, iterations, error, capped = driver.solve(program, goal, state or _COLD, fallback)
         u = end.start.answer.u  # type: ignore[union-attr]
         if end.shifted_sides is not None and box[0] is not None and box[1] is not None:
@@ -103,7 +104,8 @@ class SolverProx:
             box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = clipped(u[:size] if self._has_auxiliaries else u, box)
-        if not (self._structure.is_polyhedral or goal.cap) and (scaling := end.start.scaling):
+        is_cut = capped and deadline is not None and deadline.was_reached
+        if not (self._structure.is_polyhedral or cap or is_cut) and (scaling := end.start.scaling):
             nearest, x = x, restored(program, u, x, box, scaling.size * scaling.columns)
             error += 0.0 if x is nearest else norm(x - nearest)
         return x, end, iterations, error, capped

@@ -7,6 +7,7 @@ import numpy as np
 from cvxonline._arrays import Array, largest, make
 from cvxonline._errors import StepError
 from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
@@ -62,11 +63,13 @@ class Refinement:
             result = self.run(make(Run, fields))
             if isinstance(result, Result):
                 before, found = found, _better(found, result)
-                if self._is_final(trial, result, before):
+                if self._is_final(trial, result, before) or is_late(self._goal.deadline):
                     break
                 size, start = _next_size(result, centre), self.start_from(result)
                 centre = result.verdict.residuals.point
                 has_stalled = count > 1 or scaling.size / SUITABLE < size < scaling.size * SUITABLE
+            elif is_late(self._goal.deadline):
+                break
             else:
                 self._has_failed = True  # a slack that was idle may be needed now
                 self.is_suspect = self.is_suspect or result == Claim.INFEASIBLE
@@ -120,6 +123,14 @@ class Refinement:
         fields = data_size, self._goal.alpha, verdict.allowed_gap, verdict.length, verdict.reach
         marks = verdict.residuals.is_adrift, verdict.shortfall > 1
         return make(Start, (answer, solver, scaling, *fields, *marks))
+
+    def unfinished_start(self, result: Result, data_size: float) -> Start:
+        """An answer that the deadline ended has not measured how far the optimum moves."""
+        old, start = self._start, self.start_from(result, data_size)
+        ratio = length_ratio(old.scaling, result.scaling) if old.scaling else 0.0
+        # A finer size would stall ADMM, which has not yet found the correction at this one.
+        reach = max(start.reach, result.scaling.size / 2 * (result.answer.claim == Claim.CAPPED))
+        return start._replace(gap=old.gap, length=ratio * old.length, reach=reach)
 
     def _is_final(self, trial: Trial, result: Result, before: Result | None) -> bool:
         shortfall = result.verdict.shortfall

@@ -13,6 +13,7 @@ from cvxonline._metric import Metric
 from cvxonline._solvers import certificates
 from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
+from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
@@ -100,7 +101,7 @@ class Workspace:
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
-        # An active-set method's answer that only the full check could accept.
+        # An active-set method's answer that only the full check can judge.
         self._unchecked: tuple[Program, Scaler, Answer] | None = None
 
     def run(
@@ -133,6 +134,8 @@ class Workspace:
             answer = make(Answer, (answer[0], answer.u + centre.u, *answer[2:]))
         self._last = None if centre else (answer, found, scaler)
         residuals = Residuals(program, answer, scaler, self.matrices)
+        if trial.solver.method == "interior point" and is_late(goal.deadline):
+            answer, residuals = self._or_start(run.start.answer, answer, residuals)
         verdict = judged(residuals, last, known, goal.is_euclidean)
         if verdict.shortfall == inf or (
             not goal.cap
@@ -154,8 +157,11 @@ class Workspace:
         warm = self._warm_start(
             make(Run, (trial, scaling, None, start, False, False, None)), goal, scaler
         )
-        request = make(Request, (0.0, 0.0, goal.cap or trial.limit, goal.cap is not None, False))
+        limits = goal.cap or trial.limit, goal.cap is not None, False, goal.deadline
+        request = make(Request, (0.0, 0.0, *limits))
         found = self.solve_scaled(trial, scaler.program(program), warm, request)
+        if found.claim != Claim.SOLVED and not goal.cap:
+            self._unchecked = program, scaler, found  # a second try would take as long
         if found.claim != Claim.SOLVED or not 1 / SUITABLE < (size := largest(found.u)) < SUITABLE:
             return None
         answer, matrices = scaler.unscaled(found), self.matrices
@@ -214,6 +220,17 @@ class Workspace:
             scaler = self._scaler = Scaler(self.structure, scaling, scaler)
         return scaler
 
+    def _or_start(
+        self, start: Answer | None, answer: Answer, found: Residuals
+    ) -> tuple[Answer, Residuals]:
+        """An interior point that was stopped may be further off than the last answer still is."""
+        if start is None or (start.slacks is None and not self.structure.is_polyhedral):
+            return answer, found
+        old = Residuals(found.program, start, found.scaler, self.matrices)
+        if found.worst() <= old.worst():
+            return answer, found
+        return start._replace(claim=Claim.CAPPED, iterations=answer.iterations, resume=None), old
+
     def _warm_start(self, run: Run, goal: Goal, scaler: Scaler) -> Answer | None:
         (answer, solver, *_), method, last = run.start, run.trial.solver.method, self._last
         if answer is None or method == "interior point":
@@ -248,7 +265,9 @@ class Workspace:
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
             residual = ROUNDING * extent / 4
-        return make(Request, (residual, gap, cap or trial.limit, cap is not None, is_careful))
+        return make(
+            Request, (residual, gap, cap or trial.limit, cap is not None, is_careful, goal.deadline)
+        )
 
     def _quality(
         self, trial: Trial, goal: Goal, scaler: Scaler, residuals: Residuals, is_converged: bool

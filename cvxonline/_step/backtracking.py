@@ -81,7 +81,10 @@ class Backtracking:
             alpha = proved if is_safe else max(_AIM / estimate, proved)
             move, state = stepper.propose(tick, state, x, gradient, self._share * alpha, accuracy)
             alpha = min(alpha, move.alpha / self._share)
+            is_cut = move.was_cut(tick.deadline)  # then there is no time for another try
             if self._has_domain and not domain.is_inside(stepper.plan, tick, move.z):
+                if is_cut:
+                    return stepper.accept(tick, state, move._replace(z=x))
                 state = state.updated(prox=move.warm)  # a capped prox may only need more time
                 estimate, falls, proved, is_fresh = 4 / alpha, 0, 0.0, True
                 continue
@@ -92,6 +95,9 @@ class Backtracking:
             )
             dd = dd if is_identity else dot(d, M.times(d))
             if is_measured and alpha > proved and not (alpha * du <= _LIMIT * dd and uu < inf):
+                if is_cut:
+                    state = state.updated(local_curvature=LocalCurvature(2 / alpha, 0))
+                    return stepper.accept(tick, state, move._replace(z=x))
                 jump = max(100, _relative_length(move)) / alpha
                 estimate = min(max(2 / alpha, uu / du), jump) if 0 < du and uu < inf else jump
                 falls, is_fresh = 0, True

@@ -62,8 +62,10 @@ class Direct:
             move = self._with_residuals._move(tick, None, accuracy)
         else:
             state = state.updated(**{self.field: move.warm})
-            if self.has_squares and self._has_lost_digits(move, tick.data):
-                move = self._with_residuals._move(tick, None, accuracy)
+            is_cut = move.was_cut(tick.deadline)
+            if self.has_squares and not is_cut and self._has_lost_digits(move, tick.data):
+                again = self._with_residuals._move(tick, None, accuracy)
+                move = move._replace(capped=True) if again.was_cut(tick.deadline) else again
         if self._stepper.plan.defined is not None:
             move = domain.defined(self._stepper.plan, tick, move, state.x)
         return state.updated(x=move.z), move
@@ -89,10 +91,8 @@ class Direct:
 
     def _move(self, tick: Tick, warm: Any, accuracy: float | None) -> Move:
         gradient, data = self.gradient(self._origin, tick.measured), tick.data
-        cap = self._stepper.cap
-        return step(
-            self._origin, gradient, 1.0, data[self.metric], self.prox, data, warm, cap, accuracy
-        )
+        limits = self._stepper.cap, accuracy, tick.deadline
+        return step(self._origin, gradient, 1.0, data[self.metric], self.prox, data, warm, *limits)
 
     @cached_property
     def _with_residuals(self) -> "Direct":

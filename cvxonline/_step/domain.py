@@ -1,5 +1,7 @@
 """Safeguards that keep the iterates where the atoms have a value, and g a gradient."""
 
+from math import inf
+
 import numpy as np
 
 from cvxonline._arrays import Array, norm
@@ -40,10 +42,10 @@ def restarted(plan: Plan, tick: Tick, state: State) -> State:
     return state.updated(x=x)
 
 
-def finished(tick: Tick, move: Move, prox: Prox) -> Move:
+def finished(tick: Tick, move: Move, prox: Prox, accuracy: float = 0.0) -> Move:
     """Return the same step, with its prox solved to convergence."""
     warm = move.warm if prox.resembles(move.prox) else None
-    return step(move.x, move.gradient, move.alpha, move.M, prox, tick.data, warm, None, 0.0)
+    return step(move.x, move.gradient, move.alpha, move.M, prox, tick.data, warm, None, accuracy)
 
 
 def defined(plan: Plan, tick: Tick, move: Move, start: Array | None = None) -> Move:
@@ -55,6 +57,13 @@ def defined(plan: Plan, tick: Tick, move: Move, start: Array | None = None) -> M
     with np.errstate(all="ignore"):
         if has_value is None or has_value(move.z, tick.data):
             return move
+        if move.was_cut(tick.deadline):
+            if has_value(start, tick.data):
+                return move._replace(z=start)
+            solved = finished(tick, move._replace(warm=None), move.prox, inf)
+            move = move._replace(z=solved.z, warm=solved.warm)
+            if has_value(move.z, tick.data):
+                return move
         exact = finished(tick, move, move.prox)
         # What is left is the solver's tolerance, which a very short way back usually covers.
         for share in _DOMAIN_RETREATS:

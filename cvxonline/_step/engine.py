@@ -71,10 +71,13 @@ class Engine:
             state, move = self._method.step(tick, state, None)
             fields = tick, state, (move,), 1, move.iterations, move.capped, None, 0.0
             record = make(Record, fields)
+        elif self.stopping is not None and self._plan.options.time_limit:
+            with self.stopping.timed(tick, started):
+                record = self._several_steps(tick, state)
         elif self.stopping is not None and not self._predicts:
-            record = self.stopping.run(tick, state, started)
+            record = self.stopping.run(tick, state)
         else:
-            record = self._several_steps(tick, state, started)
+            record = self._several_steps(tick, state)
         if self._lag is not None and tick.k >= self._lag.due:
             self._lag.after(record)
         return self._ended(record) if self._has_ending else record
@@ -139,7 +142,7 @@ class Engine:
         elif requested and self._plan.prox.solver_block:
             require_suitable(requested, self._plan.prox.solver_block.subproblem.structure)
 
-    def _several_steps(self, tick: Tick, state: State, started: float) -> Record:
+    def _several_steps(self, tick: Tick, state: State) -> Record:
         moves: list[Move] = []
         if self._predicts:
             state, moves = predicted(
@@ -151,7 +154,7 @@ class Engine:
                 moves.append(move)
             record = Record(tick, state, tuple(moves), capped=move.capped)
         else:
-            record = self.stopping.run(tick, state, started)
+            record = self.stopping.run(tick, state)
         iterations = record.iterations + sum(move.iterations for move in moves)
         return record._replace(steps=record.steps + len(moves), iterations=iterations)
 

@@ -80,16 +80,16 @@ class Newton:
                     < HUGE_SQUARE
                 ):
                     raise diverged("The step is not finite")
-                data, warm = tick.data, state.newton
+                given = tick.data, state.newton, stepper.cap, accuracy, tick.deadline
                 try:
-                    move = step(
-                        x, gradient, self._alpha, M, self.prox, data, warm, stepper.cap, accuracy
-                    )
+                    move = step(x, gradient, self._alpha, M, self.prox, *given)
                 except UnboundedError:  # M is definite, so its least curvature was lost in rounding
                     break
                 if self._fixed is not None or not (excess := self._excess(tick, move, here)):
                     kept = damping / 10 if damping > _LEAST_DAMPING * largest else 0.0
                     return state.updated(damping=kept), move
+                if move.was_cut(tick.deadline):  # it says nothing of the damping
+                    return state.updated(damping=damping), move._replace(z=x)
                 damping = max(4 * damping, min(excess, 100 * max(damping, largest)))
         return state, None
 

@@ -6,6 +6,7 @@ from cvxonline._arrays import Array, axpy, dot, make
 from cvxonline._graph.formula import Data
 from cvxonline._metric import Metric
 from cvxonline._prox.blocks import Prox
+from cvxonline._solvers.deadline import Deadline
 from cvxonline._tolerances import NEGLIGIBLE_MOVE
 
 
@@ -19,6 +20,7 @@ def step(
     warm: Any,
     cap: int | None,
     accuracy: float | None,
+    deadline: Deadline | None = None,
 ) -> "Move":
     """Take one inexact proximal-gradient step from x::
 
@@ -27,10 +29,10 @@ def step(
 
     M = I is the paper's step, and the Hessian of g gives the proximal Newton step. Phi needs only
     M y, so M may be singular. `gradient` includes the error e. The argmin starts from `warm`, and
-    stops after `cap` iterations or at a distance of `accuracy`.
+    stops after `cap` iterations, at a distance of `accuracy`, or on a solver at the `deadline`.
     """
     My = axpy(-alpha, gradient, M.times(x))
-    outcome = prox.apply(My, alpha, M, data, warm, cap, accuracy)
+    outcome = prox.apply(My, alpha, M, data, warm, cap, accuracy, deadline)
     return make(Move, (x, gradient, alpha, M, My, prox, *outcome))
 
 
@@ -58,6 +60,10 @@ class Move(NamedTuple):
     def y(self) -> Array:
         """The point that a plain step takes the prox of."""
         return self.M.solve(self.My)
+
+    def was_cut(self, deadline: Deadline | None) -> bool:
+        """Say whether the deadline ended the prox."""
+        return self.capped and deadline is not None and deadline.was_reached
 
     def subgradient(self) -> Array:
         """Return the subgradient of h at z that the step proves, if its prox was exact."""

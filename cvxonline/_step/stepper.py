@@ -81,8 +81,10 @@ class Stepper:
         metric, limit = tick.metric, state.length_limit
         longest = alpha / metric.least_entry
         if longest < limit.alpha and longest * self.dot(gradient, gradient) ** 0.5 <= limit.move:
-            data, warm, cap = tick.data, state.prox, self.cap
-            return step(x, gradient, alpha, metric, self.prox, data, warm, cap, accuracy), state
+            limits = self.cap, accuracy, tick.deadline
+            return step(
+                x, gradient, alpha, metric, self.prox, tick.data, state.prox, *limits
+            ), state
         return self._limited(tick, state, x, gradient, alpha, accuracy)
 
     def propose_as_given(
@@ -96,9 +98,8 @@ class Stepper:
     ) -> Move:
         if not alpha / tick.metric.least_entry * norm(gradient) < HUGE_SQUARE**0.5:
             raise diverged("The step is not finite")
-        return step(
-            x, gradient, alpha, tick.metric, self.prox, tick.data, state.prox, self.cap, accuracy
-        )
+        limits = self.cap, accuracy, tick.deadline
+        return step(x, gradient, alpha, tick.metric, self.prox, tick.data, state.prox, *limits)
 
     def accept(self, tick: Tick, state: State, move: Move) -> tuple[State, Move]:
         if self._checks_domain and (move.capped or self.plan.may_leave_domain):
@@ -154,7 +155,7 @@ class Stepper:
                 limit = LengthLimit(_ALPHA_HEADROOM * longest, moved, limit.largest)
                 break
             found = max(norm(move.z), known)
-            if found <= 10 * size:
+            if found <= 10 * size or move.was_cut(tick.deadline):
                 break
             size = found
         return move, state.updated(length_limit=limit)

@@ -1,12 +1,14 @@
 """Keep stepping until a tolerance is met or a deadline is reached."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from math import inf
 from time import perf_counter
 
 from cvxonline._arrays import Array, make, norm
 from cvxonline._backoff import after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
+from cvxonline._solvers.deadline import Deadline
 from cvxonline._step.certificate import certify, is_stationary, least_bound
 from cvxonline._step.length import auto_length, moving_length
 from cvxonline._step.parts.history import History
@@ -34,21 +36,25 @@ class _Search:
     is_converged = is_over = False
     steps = iterations = 0
 
-    def __init__(self, start: Array, deadline: float, most_steps: int) -> None:
+    def __init__(self, start: Array, deadline: Deadline | None, most_steps: int) -> None:
         self.start = start
         self._deadline, self._most_steps = deadline, most_steps
-        self._now = perf_counter() if deadline < inf else 0.0
+        self._now = deadline.clock() if deadline else 0.0
 
     def record(self, move: Move, bound: float, is_converged: bool) -> None:
         self.steps += 1
         self.iterations += move.iterations
-        if is_converged or bound <= self.best or self.move is None:
+        if is_converged or (bound <= self.best and not self.outranks(move)) or self.move is None:
             self.best, self.move, self.is_converged = bound, move, is_converged
         self.is_over = is_converged or self.steps >= self._most_steps
-        if self._deadline < inf:
+        if deadline := self._deadline:
             # The next step is taken only if it would end in time, were it as long as this one.
-            before, self._now = self._now, perf_counter()
-            self.is_over = self.is_over or 2 * self._now - before > self._deadline
+            before, self._now = self._now, deadline.clock()
+            self.is_over |= deadline.was_reached or 2 * self._now - before > deadline.end
+
+    def outranks(self, move: Move) -> bool:
+        """Say whether the best step was finished, and the deadline ended this one."""
+        return move.was_cut(self._deadline) and self.move is not None and not self.move.capped
 
 
 class Stopping:
@@ -73,14 +79,21 @@ class Stopping:
         kept = next((stage for stage in self.stages if stage.is_direct), self.stages[-1])
         return [s for s in self.stages if s is kept or not is_waiting(state.setbacks, s.name)]
 
-    def run(self, tick: Tick, state: State, started: float) -> Record:
+    @contextmanager
+    def timed(self, tick: Tick, started: float) -> Iterator[None]:
+        """Give the tick its deadline, which must not outlast it: its bounds take steps later."""
+        tick.deadline = Deadline(started + (self._options.time_limit or inf), perf_counter)
+        try:
+            yield
+        finally:
+            tick.deadline = None
+
+    def run(self, tick: Tick, state: State) -> Record:
         if self._is_one_solve:
             state, only = self.stages[0].method.step(tick, state, self._tol or inf)
             return make(Record, (tick, state, (only,), 1, only.iterations, only.capped, None, 0.0))
         options, stages, setbacks = self._options, self.available(state), state.setbacks
-        search = _Search(
-            state.x, started + (options.time_limit or inf), options.steps or AMPLE_STEPS
-        )
+        search = _Search(state.x, tick.deadline, options.steps or AMPLE_STEPS)
         if setbacks:
             setbacks = after_turn(setbacks)
         for stage in stages:
@@ -127,7 +140,8 @@ class Stopping:
             state = state.updated(history=History())
         for _ in range(1 + stage.budget // cap if cap else 1):
             state, move = stage.method.step(tick, state, accuracy)
-            search.move = None  # the solver's check outranks any certificate so far
+            if not search.outranks(move):
+                search.move = None  # the solver's check outranks any certificate so far
             # The solver could prove no distance, or not this one, which gradient steps still may.
             is_unproved = accuracy < move.error and (
                 move.error < inf or (stage.name == "whole" and not move.M.definiteness)
@@ -170,7 +184,7 @@ class Stopping:
                 accuracy = _accuracy(search, goal, stage)
             state, move = stage.method.step(tick, state, accuracy)
             bound = certify(stepper, tick, move, mu, L)
-            is_met = self._is_met(tick, move, bound, search)
+            is_met = not move.was_cut(tick.deadline) and self._is_met(tick, move, bound, search)
             if is_met and not (mu and tol):  # the length costs a value of g, so it waits until now
                 before = min(search.length, norm(move.z))
                 search.length = self._length(tick, state, move, search)

@@ -5,6 +5,7 @@ from typing import Any
 from cvxonline._arrays import Array
 from cvxonline._graph.formula import Data
 from cvxonline._metric import Metric
+from cvxonline._solvers.deadline import Deadline
 
 
 class Tick:
@@ -16,10 +17,12 @@ class Tick:
         labels: The pandas labels seen so far.
         hessian_moved: Whether a parameter moved that makes L and mu slow to find.
         metric: That of this tick's plain steps, which is diagonal.
+        deadline: That of `time_limit`, while the tick's steps are being taken.
     """
 
     hessian_moved = False
     metric: Metric
+    deadline: Deadline | None = None
     # A step often starts where the last was tested, so the last gradient is kept.
     gradient_at: Array | None = None
     gradient: Array

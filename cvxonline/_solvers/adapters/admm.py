@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxonline._arrays import largest
 from cvxonline._declarations import Between
+from cvxonline._solvers.deadline import Pace, is_late
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, no_answer
 
 # The weight of ADMM's proximal term. An auxiliary has no other curvature, and at the solvers'
@@ -45,27 +46,33 @@ class Admm:
     """Keeps one factorisation. Every run starts from the iterate and penalty that it is given."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure = structure
+        self._structure, self._pace = structure, Pace()
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
         answer = start or no_answer(self._structure)._replace(
             slacks=np.zeros((2, len(program.lower)))
         )
         penalty = Penalty() if answer.resume is None else Penalty(*answer.resume.tolist())
-        done = interruptions = 0
+        done, interruptions, deadline = 0, 0, request.deadline
         while interruptions < _MOST_INTERRUPTIONS:
             count = min(
                 request.limit - done, max(int(penalty.interval - penalty.age), _SHORTEST_RUN)
             )
+            if deadline:  # the solvers' own clocks could end a run so early that it diverges
+                count = min(count, max(self._pace.affordable(deadline, count), _SHORTEST_RUN))
+                started = deadline.clock()
             if (run := self._run(program, answer, penalty.value, count, request.residual)) is None:
                 interruptions += 1
                 continue
             (answer, imbalance), interruptions = run, 0
-            done += count if answer.claim == Claim.CAPPED else answer.iterations
+            iterations = count if answer.claim == Claim.CAPPED else answer.iterations
+            done += iterations
+            if deadline:
+                self._pace.measure(deadline, started, iterations)
             if answer.claim <= Claim.CAPPED and not largest(answer.u) + largest(answer.y) < 1e30:
                 return no_answer(self._structure)
             penalty = penalty.after(answer, imbalance)
-            if answer.claim != Claim.CAPPED or done >= request.limit:
+            if answer.claim != Claim.CAPPED or done >= request.limit or is_late(deadline):
                 return answer._replace(iterations=done, resume=np.array(penalty))
         return no_answer(self._structure)
 

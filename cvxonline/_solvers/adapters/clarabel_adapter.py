@@ -1,5 +1,6 @@
 """Clarabel, an interior-point method for every cone. It cannot warm start."""
 
+from time import perf_counter
 from typing import Any
 
 import clarabel
@@ -18,6 +19,7 @@ _MOST_ITERATIONS = 200
 _LEAST_RESIDUAL = 1e-12
 _CLAIMS = {
     "MaxIterations": Claim.CAPPED,
+    "MaxTime": Claim.CAPPED,
     "PrimalInfeasible": Claim.INFEASIBLE,
     "AlmostPrimalInfeasible": Claim.INFEASIBLE,
     "DualInfeasible": Claim.UNBOUNDED,
@@ -31,7 +33,8 @@ class Clarabel:
     def __init__(self, structure: Structure) -> None:
         self._structure, self._P = structure, Submatrix.upper_triangle(structure.P)
         self._sides: Sides | None = None
-        self._kept: tuple[Any, Program] | None = None
+        # The solver, its program, and the seconds of its set-up, which it counts in every solve.
+        self._kept: tuple[Any, Program, float] | None = None
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
         kept, self._kept = self._kept, None  # so that any failure forces a new set-up
@@ -44,10 +47,14 @@ class Clarabel:
         settings = _settings(
             request._replace(residual=request.residual / max(norm(b) * request.is_careful, 1.0))
         )
+        if deadline := request.deadline:
+            settings.time_limit = deadline.left()
         try:
             if kept is None or request.is_careful:
                 P, G = self._P.matrix(program.P), sides.G.matrix(program.A)
+                started = perf_counter()
                 solver = clarabel.DefaultSolver(P, program.q, G, b, self._cones(sides), settings)
+                set_up = perf_counter() - started
             else:
                 # It reads lists far faster than arrays.
                 solver, changes = kept[0], {"q": program.q.tolist(), "b": b.tolist()}
@@ -55,6 +62,8 @@ class Clarabel:
                     changes["P"] = self._P.values(program.P).tolist()
                 if program.A is not kept[1].A and len(b):
                     changes["A"] = sides.G.values(program.A).tolist()
+                set_up = kept[2]
+                settings.time_limit += set_up
                 solver.update(settings=settings, **changes)
             solution = solver.solve()
         except BaseException as error:
@@ -62,10 +71,12 @@ class Clarabel:
                 raise
             raise StepError(f"it panicked: {error}") from error
         if not request.is_careful:
-            self._kept = solver, program
+            self._kept = solver, program, set_up
         y, slacks = sides.by_row(_array(solution.z), _array(solution.s))
         # Where it stalls, the point is often good enough, so that too is left to the check.
         claim = _CLAIMS.get(str(solution.status), Claim.SOLVED)
+        if deadline and str(solution.status) == "MaxTime":
+            deadline.expire()
         is_at_cap = request.is_cap and solution.iterations >= request.limit
         if is_at_cap and str(solution.status) == "AlmostSolved":
             claim = Claim.CAPPED

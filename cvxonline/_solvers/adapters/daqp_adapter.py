@@ -16,7 +16,7 @@ from cvxonline._tolerances import ACTIVE_SET_RESIDUAL, UNREACHABLE
 
 # What DAQP adds to a singular Hessian's diagonal. Less loses digits, and more takes longer.
 _ACTIVE_SET_REGULARISATION = 2e-5
-_OPTIMAL, _INFEASIBLE, _ITERATION_LIMIT = 1, -1, -4
+_OPTIMAL, _INFEASIBLE, _ITERATION_LIMIT, _TIME_LIMIT = 1, -1, -4, -7
 _ACTIVE, _AT_LOWER, _EQUALITY = 1, 2, 5
 _SOLVED = Claim.SOLVED
 _LARGEST_LIMIT = 2**31 - 2
@@ -26,6 +26,8 @@ _MANY_EQUALITIES = 30
 _PROXIMAL_WEIGHT = 1e-3
 # The weights of the slack products, of which the first that leaves x some curvature is used.
 _PRODUCT_WEIGHTS = (2e-2, 5e-4)
+# Out of time it has no point, and finding one repeats this share of its work.
+_OVERTIME = 0.25
 _SETTINGS = {
     "primal_tol": ACTIVE_SET_RESIDUAL,
     "eta_prox": ACTIVE_SET_RESIDUAL,
@@ -84,6 +86,7 @@ class Daqp:
         if products is not None:
             q = products.cost(q, lower)
         settings = {"primal_tol": max(request.residual, ACTIVE_SET_RESIDUAL)}
+        deadline = request.deadline
         model, w, multipliers, claim, iterations = None, q, q[:0], _SOLVED, 0
         if len(q):
             if kept and kept[1] is start and kept[3] == limit and not request.is_careful:
@@ -101,9 +104,14 @@ class Daqp:
                 flag = model.setup(H, q, rows, upper, lower, sense, None, w)[0]
             # After a refused update it still solves, and reports success for some other problem.
             if flag >= 0:
+                if deadline:
+                    model.settings = {"time_limit": deadline.left()}
                 w, value, flag, info = model.solve()
                 iterations = info["iterations"]
-            if flag == _ITERATION_LIMIT and request.is_cap:
+            if flag == _TIME_LIMIT or (flag == _ITERATION_LIMIT and request.is_cap):
+                if deadline and flag == _TIME_LIMIT:
+                    deadline.expire()
+                    limit = 1 + int(_OVERTIME * iterations)
                 begun = self._start(start, lower, upper)
                 w, value, flag, info = _with_more_rows(dense, q, lower, upper, *begun, limit)
                 model, claim, iterations = None, Claim.CAPPED, limit
@@ -117,6 +125,8 @@ class Daqp:
             w, multipliers = elimination.expanded(w, multipliers, origin, len(program.lower))
         answer = make(Answer, (claim, w, multipliers, iterations, None, None))
         if model is not None and not is_singular and request.residual <= ACTIVE_SET_RESIDUAL:
+            if deadline:
+                model.settings = {"time_limit": 0.0}  # which is none
             self._kept = model, answer, dense, limit
         return answer
 

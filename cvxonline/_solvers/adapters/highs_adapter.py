@@ -1,5 +1,6 @@
 """HiGHS's simplex method for linear programs, from the last basis."""
 
+from math import inf
 from typing import Any
 
 import highspy
@@ -25,6 +26,7 @@ _STATUSES = np.array([_AT.kLower, _AT.kBasic, _AT.kUpper, _AT.kZero], object)
 _CLAIMS = {
     _ENDED.kOptimal: Claim.SOLVED,
     _ENDED.kIterationLimit: Claim.CAPPED,
+    _ENDED.kTimeLimit: Claim.CAPPED,
     _ENDED.kInfeasible: Claim.INFEASIBLE,
     _ENDED.kUnbounded: Claim.UNBOUNDED,
 }
@@ -60,7 +62,14 @@ class Highs:
         highs.setOptionValue(
             "primal_feasibility_tolerance", max(request.residual, _SIMPLEX_RESIDUAL)
         )
+        # Its clock adds up all of its runs.
+        deadline = request.deadline
+        highs.setOptionValue(
+            "time_limit", highs.getRunTime() + deadline.left() if deadline else inf
+        )
         highs.run()
+        if deadline and highs.getModelStatus() == _ENDED.kTimeLimit:
+            deadline.expire()
         claim, solution = _CLAIMS.get(highs.getModelStatus(), Claim.FAILED), highs.getSolution()
         if claim > Claim.CAPPED or not solution.value_valid:
             return no_answer(self._structure, max(claim, Claim.INFEASIBLE))

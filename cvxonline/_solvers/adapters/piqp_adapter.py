@@ -8,6 +8,7 @@ import piqp
 from cvxonline._arrays import Array
 from cvxonline._solvers.adapters.bounds import Bounds
 from cvxonline._solvers.adapters.sides import near_sides
+from cvxonline._solvers.deadline import Deadline, Pace
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
 from cvxonline._tolerances import UNREACHABLE
 
@@ -38,7 +39,7 @@ class Piqp:
     """Keeps the symbolic factorisation while the same sides are present."""
 
     def __init__(self, structure: Structure) -> None:
-        self._P = Submatrix.upper_triangle(structure.P)
+        self._P, self._pace = Submatrix.upper_triangle(structure.P), Pace()
         self._kept: tuple[Any, Program, _Layout, bytes] | None = None
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
@@ -63,13 +64,29 @@ class Piqp:
         settings.eps_abs, settings.eps_duality_gap_abs = request.residual, request.gap
         settings.iterative_refinement_always_enabled = request.is_careful
         (solver.update if kept else solver.setup)(**data)
-        claim, result = _CLAIMS.get(solver.solve(), Claim.SOLVED), solver.result
+        status = self._in_time(solver, request.deadline) if request.deadline else solver.solve()
+        claim, result = _CLAIMS.get(status, Claim.SOLVED), solver.result
         self._kept = solver, program, layout, key
 
         y = np.zeros(len(lower))
         y[layout.equalities], y[layout.inequalities] = result.y, result.z_u - result.z_l
         y[layout.bounds.rows] = layout.bounds.multipliers(program, result.z_bu - result.z_bl)
         return Answer(claim, np.array(result.x), y, result.info.iter)
+
+    def _in_time(self, solver: Any, deadline: Deadline) -> Any:
+        """PIQP has no clock, so it gets the iterations that fit. The first run only times one."""
+        pace, most = self._pace, solver.settings.max_iter
+        count = 1 if pace.seconds is None else max(pace.affordable(deadline, most + 1) - 1, 1)
+        while True:
+            solver.settings.max_iter, started = count, deadline.clock()
+            status = solver.solve()
+            pace.measure(deadline, started, solver.result.info.iter + 1)  # its start costs one
+            if status != piqp.PIQP_MAX_ITER_REACHED or count == most:
+                return status
+            before, count = count, pace.affordable(deadline, most + 1) - 1
+            if count <= before:
+                deadline.expire()
+                return status
 
 
 def _new_solver(layout: _Layout) -> Any:

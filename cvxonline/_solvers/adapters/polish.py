@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from cvxonline._arrays import Array, largest
 from cvxonline._external import reraise_external
+from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.program import (
     Answer,
     Claim,
@@ -42,7 +43,7 @@ class Polish:
             shifted = (kkt @ point + point)[width:]
             sides = np.minimum(np.maximum(shifted, lower), upper)
             active = (sides != shifted) | (lower == upper)
-            if held is not None and np.array_equal(active, held):
+            if held is not None and (np.array_equal(active, held) or is_late(request.deadline)):
                 break
             held, is_unknown = active, np.append(np.ones(width, bool), active)
             try:

@@ -9,6 +9,7 @@ import numpy as np
 from cvxonline._arrays import Array, largest, largest_by
 from cvxonline._errors import StepError
 from cvxonline._solvers.adapters.clarabel_adapter import Clarabel
+from cvxonline._solvers.deadline import Deadline, OutOfTime, is_late
 from cvxonline._solvers.program import Claim, Cones, Pattern, Program, Request, Structure, no_answer
 
 # A row takes part in a conflict if its multiplier is this share of the largest.
@@ -81,7 +82,13 @@ class Elastic:
         self._solver = Clarabel(self._structure)
 
     def solve(
-        self, values: Array, sides: Array, limits: Array, tolerance: float, is_careful: bool
+        self,
+        values: Array,
+        sides: Array,
+        limits: Array,
+        tolerance: float,
+        is_careful: bool,
+        deadline: Deadline | None,
     ) -> ElasticAnswer:
         """`sides` and the `limits` on the slacks each have two rows."""
         rows, A, count = self._rows, self._rows.A, len(self._signs)
@@ -93,11 +100,13 @@ class Elastic:
             np.concatenate((np.zeros(count), sides[0])),
             np.concatenate((limits[self.has_slack], sides[1])),
         )
-        request = Request(tolerance, tolerance, _MOST_ITERATIONS, is_careful=is_careful)
+        request = Request(tolerance, tolerance, _MOST_ITERATIONS, False, is_careful, deadline)
         try:
             answer = self._solver.solve(program, None, request)
         except StepError:
             answer = no_answer(self._structure)
+        if is_late(deadline):
+            raise OutOfTime
         y = answer.y[count:]
         is_solved = answer.claim == Claim.SOLVED and bool(np.isfinite(answer.u).all())
         least = _CONFLICT_MULTIPLIER * (1.0 if is_solved else largest(y))

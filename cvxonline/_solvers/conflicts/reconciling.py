@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from math import inf
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cvxonline._solvers.choice import suits_interior_point
 from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.conflicts.shifting import Shifted, Shifter
+from cvxonline._solvers.deadline import Deadline, OutOfTime
 from cvxonline._solvers.driver import Driver, Solved, SolverState
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Program
@@ -41,7 +43,7 @@ class Reconciler:
         """`search` solves the program as it is."""
         conflicts, solve = state.conflicts, partial(_solve_shifted, driver, program, goal, state)
         if conflicts.left:
-            shifted = self._at_watched_rows(program, allowed(), conflicts)
+            shifted = self._at_watched_rows(program, allowed(), conflicts, goal.deadline)
             conflicts = conflicts._replace(left=conflicts.watch if shifted else conflicts.left - 1)
             search = partial(solve, shifted) if shifted else search
         try:
@@ -51,7 +53,7 @@ class Reconciler:
             if is_real or not suits_interior_point(program.structure):
                 raise
             try:
-                shifted, conflicts = _at_any_rows(program, allowed(), conflicts)
+                shifted, conflicts = _at_any_rows(program, allowed(), conflicts, goal.deadline)
             except Conflict:
                 if not isinstance(failure, Conflict):
                     raise
@@ -61,14 +63,17 @@ class Reconciler:
             return _remembering(solve(shifted), conflicts)
         if driver.is_in_doubt and suits_interior_point(program.structure):
             # A slight conflict lets a solver come close, and no closer.
-            shifted, found = _at_any_rows(program, allowed(), conflicts)
-            with suppress(StepError):
-                if shifted and shifted.is_proved:
-                    return _remembering(solve(shifted), found)
+            try:
+                shifted, found = _at_any_rows(program, allowed(), conflicts, goal.deadline)
+                with suppress(StepError):
+                    if shifted and shifted.is_proved:
+                        return _remembering(solve(shifted), found)
+            except OutOfTime:
+                solved = solved[0], solved[1], inf, True
         return _remembering(solved, conflicts)
 
     def _at_watched_rows(
-        self, program: Program, allowed: Array, conflicts: Conflicts
+        self, program: Program, allowed: Array, conflicts: Conflicts, deadline: Deadline | None
     ) -> Shifted | None:
         rows, units = conflicts.rows, conflicts.units
         assert rows is not None and units is not None
@@ -76,7 +81,7 @@ class Reconciler:
         if last is None or not all(a is b or np.array_equal(a, b) for a, b in zip(key, last[0])):
             if self._watched is None or self._watched.rows.numbers is not rows:
                 self._watched = Shifter(program.structure, rows, is_careful=False)
-            last = self._last = key, self._watched.shifted(program, allowed, units)
+            last = self._last = key, self._watched.shifted(program, allowed, units, deadline)
         return last[1]
 
 
@@ -92,11 +97,11 @@ def allowances_of(program: Formula, data: Data) -> Formula:
 
 
 def _at_any_rows(
-    program: Program, allowed: Array, conflicts: Conflicts
+    program: Program, allowed: Array, conflicts: Conflicts, deadline: Deadline | None
 ) -> tuple[Shifted | None, Conflicts]:
     units, rows = from_data(program, uses_costs=False).columns, np.arange(len(program.lower))
     shifter = Shifter(program.structure, rows, is_careful=True)
-    shifted = shifter.shifted(program, allowed, units)
+    shifted = shifter.shifted(program, allowed, units, deadline)
     return shifted, conflicts.after(program, shifted.rows, units) if shifted else conflicts
 
 

@@ -17,6 +17,7 @@ from cvxonline._solvers.certificates import Conflict, cancels
 from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
 from cvxonline._solvers.conflicts.elastic import Elastic, ElasticAnswer, RowSubset
+from cvxonline._solvers.deadline import Deadline
 from cvxonline._solvers.program import Cones, Pattern, Program, Structure
 from cvxonline._tolerances import BEST_RESIDUAL, DEFAULT_RESIDUAL
 
@@ -63,11 +64,13 @@ class Shifter:
         self._dependencies: tuple[Array, Array | None] | None = None
 
     @np.errstate(all="ignore")
-    def shifted(self, program: Program, allowed: Array, units: Array) -> Shifted | None:
+    def shifted(
+        self, program: Program, allowed: Array, units: Array, deadline: Deadline | None = None
+    ) -> Shifted | None:
         """Return the whole program's new sides, or None if none are needed or none were found.
 
         `units` are the likely sizes of the entries of u. Raise `Conflict` on a proof that the
-        allowances are not enough.
+        allowances are not enough, and `OutOfTime` at the deadline.
         """
         rows, numbers, A = self.rows, self.rows.numbers, self.rows.A
         values = program.A[rows.entries] * units[rows.columns][A.cols]
@@ -83,7 +86,7 @@ class Shifter:
         scaled = _Scaled(values, start, rooms * factors, largest(forced))
         found = self._of_equations(scaled) if rows.equality.all() else None
         method = self._of_cones if self._is_conic else self._of_polyhedron
-        sides, marked, is_proved = found or method(scaled)
+        sides, marked, is_proved = found or method(scaled, deadline)
         if not (marked := marked | is_crossed).any():
             return None
         # A side that stops a rounding error short of zero would leave the conflict in place.
@@ -106,7 +109,7 @@ class Shifter:
         is_needed = (np.abs(change) > _SHIFT_RESOLUTION * rooms[0]).any()
         return sides, np.full(len(change), is_needed), True
 
-    def _of_polyhedron(self, scaled: _Scaled) -> _Found:
+    def _of_polyhedron(self, scaled: _Scaled, deadline: Deadline | None) -> _Found:
         """The first pass finds a point that is nearly feasible.
 
         Each other moves the origin to the last point, and works at the scale of what is violated
@@ -120,7 +123,9 @@ class Shifter:
             if not scale:
                 break
             left = np.fmax((outer - sides) * _OUTWARD, 0.0) if marked.any() else rooms
-            found = self._solve_elastic(values, (sides - image) / scale, left / scale, not count)
+            found = self._solve_elastic(
+                values, (sides - image) / scale, left / scale, not count, deadline
+            )
             u = u + scale * found.u if found.is_solved else u
             # A proof needs more digits than a shift.
             y = cancelling(A, values, found.y) if self._is_careful else found.y
@@ -138,11 +143,11 @@ class Shifter:
             scale = largest(missed[missed > noise + floor])
         return sides, marked, is_proved
 
-    def _of_cones(self, scaled: _Scaled) -> _Found:
+    def _of_cones(self, scaled: _Scaled, deadline: Deadline | None) -> _Found:
         """A cone cannot be magnified, so a second pass only adds the limits on the slacks."""
         values, start, rooms, size = scaled
         for is_first in (True, False) if size else ():
-            found = self._solve_elastic(values, start / size, rooms / size, is_first)
+            found = self._solve_elastic(values, start / size, rooms / size, is_first, deadline)
             gap, is_proved = self._farkas(scaled, found.y, size * found.u * found.is_solved, size)
             if not found.is_solved:
                 break
@@ -159,7 +164,7 @@ class Shifter:
         return start, np.zeros(self.rows.A.height, bool), False
 
     def _solve_elastic(
-        self, values: Array, sides: Array, limits: Array, is_first: bool
+        self, values: Array, sides: Array, limits: Array, is_first: bool, deadline: Deadline | None
     ) -> ElasticAnswer:
         has_slack, elastic = limits > 0, self._elastics.get(is_first)
         if elastic is None or not np.array_equal(elastic.has_slack, has_slack):
@@ -170,7 +175,7 @@ class Shifter:
             sides, limits = sides.clip(-_TRUST_RADIUS, _TRUST_RADIUS), limits.clip(0, _TRUST_RADIUS)
         is_careful = self._is_careful or self._is_conic
         tolerance = BEST_RESIDUAL if is_careful else DEFAULT_RESIDUAL
-        return elastic.solve(values, sides, limits, tolerance, is_careful)
+        return elastic.solve(values, sides, limits, tolerance, is_careful, deadline)
 
     def _moved_to(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
         """Move the marked linear rows' sides to a point, which then meets them exactly."""
