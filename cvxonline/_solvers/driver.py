@@ -181,7 +181,7 @@ class _Search:
         ):
             # Work adds up only in ADMM. The two take turns, in case there is time to converge.
             admm = choice.admm_trial(program.structure)
-            self._trials = [admm, *(each for each in self._trials if each.name != admm.name)]
+            self._trials = choice.without_repeats([admm, *self._trials])
         self._setbacks = setbacks and after_turn(setbacks)
         self._runs = Refinement(driver.workspace, program, goal, self._start)
         self._failures: list[str] = []

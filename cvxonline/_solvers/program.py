@@ -158,6 +158,11 @@ class Structure:
     def width(self) -> int:
         return self.A.width
 
+    @property
+    def order(self) -> int:
+        """The number of variables and rows."""
+        return self.width + self.A.height
+
     @cached_property
     def linear(self) -> int:
         """The number of linear rows."""

@@ -32,6 +32,8 @@ from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
 _AIM = 0.2
+# One residual bounds an interior point's rows and forces, and the check asks this share of forces.
+_BALANCE_AIM = 0.1
 # An interior point that fell short is asked for this share of its residual, and less of a gap too.
 _REPEATED_AIM = 1e-2
 # An interior point whose error is this many times the correction's size has diverged.
@@ -254,11 +256,13 @@ class Workspace:
         length = max(min(known, 1.0), rounding)
         residual, gap = _AIM * CONVERGED_VIOLATION * (length if centre else 1.0), 0.0
         if trial.solver.method == "ADMM":
-            by, order = self._sensitivity_of(goal, scaler), self.structure.kkt.height
+            by, order = self._sensitivity_of(goal, scaler), self.structure.order
             residual = goal.for_admm(by, residual / 2, extent, order, norm(warm.y) if warm else 0.0)
         elif trial.solver.method == "interior point":
             first = CONVERGED_GAP * (1e-5 if self.structure.is_polyhedral else 1e-2)
             gap = _AIM * (start.gap * scaler.of_objective or first)
+            if self.structure.is_polyhedral and not cap:
+                residual *= _BALANCE_AIM
             if is_repeat:
                 residual, gap = residual * _REPEATED_AIM, gap * _REPEATED_AIM**0.5
             by = self._sensitivity_of(goal, scaler)

@@ -128,7 +128,7 @@ def _exact_stages(stepper: Stepper, plain: Method, budget: int) -> list[Stage]:
     is_sparse = plan.prox.solver_block is not None and plan.h.width > 2 * g.size
     wide = _WIDE_FOR_SPARSE if is_sparse else _WIDE
     has_wide = any(
-        not part.is_sparse and part.columns > max(wide, 5 * part.height) for part in parts
+        not part.is_sparse and part.columns > max(wide, 2 * part.height) for part in parts
     )
     if g.curvature.is_constant and has_hessian and (must_keep or not has_wide):
         return [Stage("direct", lambda: Direct(stepper, ()))]

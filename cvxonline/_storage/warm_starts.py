@@ -34,7 +34,7 @@ def load(entry: Any, version: int, prox: Prox, plan: Plan, x: Array, data: Data)
     """Return the warm start, or None if it does not fit, since it would then fail every tick."""
     size = plan.model.graph.extent
     if prox.solver_block is not None:
-        size += prox.solver_block.subproblem.structure.kkt.height
+        size += prox.solver_block.subproblem.structure.order
     try:
         entry = Unpacker(_MOST_VECTORS * size).unpacked(entry)
     except Oversized:

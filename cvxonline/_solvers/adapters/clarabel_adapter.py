@@ -17,6 +17,8 @@ _CERTIFICATE_AIM = 1e-12
 _MOST_ITERATIONS = 200
 # Asked for less, it takes a rise in a residual's rounding for divergence, and stops far too early.
 _LEAST_RESIDUAL = 1e-12
+# Below this many operations in a factorisation, faer's dense blocks cost more than they save.
+_SUPERNODAL_WORK = 3e6
 _CLAIMS = {
     "MaxIterations": Claim.CAPPED,
     "MaxTime": Claim.CAPPED,
@@ -33,6 +35,7 @@ class Clarabel:
     def __init__(self, structure: Structure) -> None:
         self._structure, self._P = structure, Submatrix.upper_triangle(structure.P)
         self._sides: Sides | None = None
+        self._linear_solver = "auto"  # for those sides
         # The solver, its program, and the seconds of its set-up, which it counts in every solve.
         self._kept: tuple[Any, Program, float] | None = None
 
@@ -41,19 +44,20 @@ class Clarabel:
         near = near_sides(program)
         if self._sides is None or not self._sides.are(near):
             self._sides, kept = Sides(self._structure, near, _cone_rows(self._structure)), None
+            self._linear_solver = "auto"
         sides = self._sides
         b = sides.right_sides(program)
         # Its residuals are shares of the sides.
         settings = _settings(
             request._replace(residual=request.residual / max(norm(b) * request.is_careful, 1.0))
         )
+        settings.direct_solve_method = self._linear_solver
         if deadline := request.deadline:
             settings.time_limit = deadline.left()
         try:
             if kept is None or request.is_careful:
-                P, G = self._P.matrix(program.P), sides.G.matrix(program.A)
                 started = perf_counter()
-                solver = clarabel.DefaultSolver(P, program.q, G, b, self._cones(sides), settings)
+                solver = self._set_up(program, sides, b, settings)
                 set_up = perf_counter() - started
             else:
                 # It reads lists far faster than arrays.
@@ -81,6 +85,16 @@ class Clarabel:
         if is_at_cap and str(solution.status) == "AlmostSolved":
             claim = Claim.CAPPED
         return Answer(claim, _array(solution.x), y, solution.iterations, slacks)
+
+    def _set_up(self, program: Program, sides: Sides, b: Array, settings: Any) -> Any:
+        """Left to itself, Clarabel takes faer for any dense factor, however small."""
+        P, G = self._P.matrix(program.P), sides.G.matrix(program.A)
+        solver = clarabel.DefaultSolver(P, program.q, G, b, self._cones(sides), settings)
+        factor = solver.get_info().linsolver
+        if factor.name != "faer" or factor.nnzL**2 >= _SUPERNODAL_WORK * sum(G.shape):
+            return solver
+        self._linear_solver = settings.direct_solve_method = "qdldl"
+        return self._set_up(program, sides, b, settings)
 
     def _cones(self, sides: Sides) -> list[Any]:
         cones = self._structure.cones

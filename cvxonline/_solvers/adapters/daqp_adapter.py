@@ -79,6 +79,8 @@ class Daqp:
         if P is not dense.P or A is not dense.A:
             dense = self._dense = self._densified(program)
         _, _, H, rows, is_singular, elimination, E, products = dense
+        if is_singular and not request.is_cap and (limit := limit - len(H)) <= 0:
+            return no_answer(self._structure)  # its set-up costs an iteration for each variable
         if elimination is not None:
             q, lower, upper, origin = elimination.reduced(program)
         elif E is not None:

@@ -10,7 +10,7 @@ from cvxonline._solvers.adapters.bounds import Bounds
 from cvxonline._solvers.adapters.sides import near_sides
 from cvxonline._solvers.deadline import Deadline, Pace
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
-from cvxonline._tolerances import UNREACHABLE
+from cvxonline._tolerances import CERTIFICATE, UNREACHABLE
 
 # It converges in far fewer than this, or never.
 _MOST_ITERATIONS = 60
@@ -94,6 +94,8 @@ def _new_solver(layout: _Layout) -> Any:
     settings = solver.settings
     settings.num_threads, settings.preconditioner_iter = 1, 0
     settings.eps_rel = settings.eps_duality_gap_rel = UNREACHABLE
+    # At its default, the large multipliers of a costly slack pass for a proof of a conflict.
+    settings.eps_primal_inf = settings.eps_dual_inf = CERTIFICATE
     if layout.has_short_rows:
         settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
     return solver
