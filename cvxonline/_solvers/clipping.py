@@ -36,7 +36,7 @@ def restored(program: Program, u: Array, x: Array, box: Box, units: Array) -> Ar
         if bound is not None:
             room[:size] = np.minimum(room[:size], np.abs(x - bound))
     weights = np.minimum(room, units)
-    matrix = A.by_rows(program.A * weights[A.cols])[: len(misses)]
+    matrix = A.sparse(program.A * weights[A.cols]).tocsr()[: len(misses)]
     lengths = abs(matrix).sum(axis=1).A1
     rows = np.intersect1d(rows, np.flatnonzero(lengths > np.abs(misses)))  # the rest have no room
     if not len(rows):

@@ -1,5 +1,6 @@
 """The products with a program's matrices that centring and the check need."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,11 +26,15 @@ def centred(program: Program, centre: Point) -> Program:
     return make(Program, (structure, P, gradient, A, lower - rows, upper - rows, float))
 
 
+def _filler(pattern: Pattern) -> Callable[[Array], Any]:
+    cells = pattern.height * pattern.width
+    is_dense = cells <= max(_FEW_CELLS, _CELLS_PER_ENTRY * len(pattern.rows))
+    return pattern.dense if is_dense else pattern.by_rows()
+
+
 class Matrix:
-    def __init__(self, pattern: Pattern, values: Array) -> None:
-        cells = pattern.height * pattern.width
-        is_dense = cells <= max(_FEW_CELLS, _CELLS_PER_ENTRY * len(pattern.rows))
-        self._fill, self.values = pattern.dense if is_dense else pattern.by_rows, values
+    def __init__(self, fill: Callable[[Array], Any], values: Array) -> None:
+        self._fill, self.values = fill, values
         self.entries = self._fill(values)
 
     @cached_property
@@ -41,12 +46,7 @@ class Matrices:
     """Keeps each while its values stand still."""
 
     def __init__(self, structure: Structure) -> None:
-        P, A = structure.P, structure.A
-        rows, cols = np.append(P.rows, P.height + A.rows), np.append(P.cols, A.cols)
-        self._patterns = (
-            Pattern(P.height + A.height, A.width, rows, cols),
-            Pattern(A.width, A.height, A.cols, A.rows),
-        )
+        self._structure = structure
         self._stacked: tuple[Any, Any, Any] = None, None, None
         self._diagonal: tuple[Any, Any] = None, None
         self._transposed: Matrix | None = None
@@ -55,13 +55,13 @@ class Matrices:
         """Return P above A."""
         kept, P, A = self._stacked, program.P, program.A
         if kept[0] is not P or kept[1] is not A:
-            kept = self._stacked = P, A, Matrix(self._patterns[0], np.concatenate((P, A)))
+            kept = self._stacked = P, A, Matrix(self._fill_stacked, np.concatenate((P, A)))
         return kept[2]
 
     def transposed(self, program: Program) -> Matrix:
         """Return A'."""
         if (kept := self._transposed) is None or kept.values is not program.A:
-            kept = self._transposed = Matrix(self._patterns[1], program.A)
+            kept = self._transposed = Matrix(self._fill_transposed, program.A)
         return kept
 
     def diagonal(self, program: Program) -> Array:
@@ -72,3 +72,14 @@ class Matrices:
     def point(self, program: Program, u: Array) -> Point:
         image = self.stacked(program).entries.dot(u)
         return make(Point, (u, image[: len(u)] + program.q, image[len(u) :]))
+
+    @cached_property
+    def _fill_stacked(self) -> Callable[[Array], Any]:
+        P, A = self._structure.P, self._structure.A
+        rows, cols = np.append(P.rows, P.height + A.rows), np.append(P.cols, A.cols)
+        return _filler(Pattern(P.height + A.height, A.width, rows, cols))
+
+    @cached_property
+    def _fill_transposed(self) -> Callable[[Array], Any]:
+        A = self._structure.A
+        return _filler(Pattern(A.width, A.height, A.cols, A.rows))

@@ -47,14 +47,15 @@ class Pattern:
         """Return a CSC matrix. Zeros are stored, so its layout is the same for all values."""
         return _filled(self._by_columns, values[self._by_columns.data])
 
-    def by_rows(self, values: Array) -> Any:
-        """Return it in CSR format, which SciPy multiplies faster."""
-        return _filled(self._by_rows, values[self._by_rows.data])
+    def by_rows(self) -> Callable[[Array], Any]:
+        """Return what fills a CSR matrix, which SciPy multiplies faster. It keeps no pattern."""
+        layout = self.numbered().tocsr()
+        return lambda values: _filled(layout, values[layout.data])
 
-    @cached_property
-    def _by_rows(self) -> Any:
-        numbered = np.arange(len(self.rows)), (self.rows, self.cols)
-        return sparse.csr_matrix(numbered, (self.height, self.width))
+    def numbered(self) -> Any:
+        """Return a COO matrix of each entry's place among the values."""
+        places = np.arange(len(self.rows)), (self.rows, self.cols)
+        return sparse.coo_matrix(places, (self.height, self.width))
 
     @cached_property
     def counts(self) -> Array:
@@ -72,8 +73,7 @@ class Pattern:
 
     @cached_property
     def _by_columns(self) -> Any:
-        numbered = np.arange(len(self.rows)), (self.rows, self.cols)
-        return sparse.csc_matrix(numbered, (self.height, self.width))
+        return self.numbered().tocsc()
 
 
 def _filled(layout: Any, values: Array) -> Any:
@@ -87,26 +87,25 @@ class Submatrix:
     """Some rows of a pattern, each with a sign, as a CSC matrix whose values are refilled."""
 
     def __init__(self, pattern: Pattern, rows: Array, signs: Array | None = None) -> None:
-        numbered = pattern.sparse(np.arange(1.0, len(pattern.rows) + 1))
-        self._keep(numbered.tocsr()[rows].tocsc())
+        self._keep(pattern.numbered().tocsr()[rows].tocsc())
         self._signs = 1.0 if signs is None else signs[self._layout.indices]
 
     @classmethod
     def upper_triangle(cls, pattern: Pattern) -> "Submatrix":
         made = object.__new__(cls)
-        made._keep(sparse.triu(pattern.sparse(np.arange(1.0, len(pattern.rows) + 1)), format="csc"))
+        made._keep(sparse.triu(pattern.numbered(), format="csc"))
         made._signs = 1.0
         return made
 
     def values(self, values: Array) -> Array:
-        return values[self._places] * self._signs
+        return values[self._layout.data] * self._signs
 
     def matrix(self, values: Array) -> Any:
         return _filled(self._layout, self.values(values))
 
     def _keep(self, numbered: Any) -> None:
         numbered.sort_indices()
-        self._layout, self._places = numbered, numbered.data.astype(np.intp) - 1
+        self._layout = numbered
 
 
 @dataclass(frozen=True)
@@ -215,13 +214,6 @@ class Structure:
             return values
         largest = np.maximum.reduceat(values, self.heads - self.linear)
         return largest[self.groups[self.linear :] - self.linear]
-
-    @cached_property
-    def kkt(self) -> Pattern:
-        """The pattern of [[P, A'], [A, 0]], for the values of P, A and A laid end to end."""
-        below, order = self.A.rows + self.width, self.width + self.A.height
-        rows = np.concatenate((self.P.rows, self.A.cols, below))
-        return Pattern(order, order, rows, np.concatenate((self.P.cols, below, self.A.cols)))
 
 
 class Program(NamedTuple):

@@ -40,6 +40,8 @@ _REPEATED_AIM = 1e-2
 _WILD = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
+# A program with more entries than this keeps one solver's factors at a time.
+_MOST_ENTRIES_FOR_ALL = 100_000
 
 
 class Unsolved(Exception):
@@ -183,6 +185,10 @@ class Workspace:
         self, trial: Trial, program: Program, start: Answer | None, request: Request
     ) -> Answer:
         if (adapter := self._adapters.get(trial.solver.adapter)) is None:
+            is_large = len(program.P) + len(program.A) > _MOST_ENTRIES_FOR_ALL
+            # Under a deadline two solvers take turns, and a set-up cannot be interrupted.
+            if is_large and trial.solver.method != "polish" and not request.deadline:
+                self._adapters.clear()
             adapter = self._adapters[trial.solver.adapter] = trial.solver.adapter(self.structure)
         try:
             return adapter.solve(program, start, request)

@@ -1,6 +1,7 @@
 """The linear constraints, as bounds on x and two-sided rows, and the ranges that they imply."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,6 @@ class Polyhedron:
 
     def __init__(self, graph: Graph, linear: Sequence[Linear]) -> None:
         self._graph, self.size = graph, graph.x.size
-        self._known: dict[bytes, int] = {}
         self._conditions: list[Form] = []
         linear = sorted(linear, key=lambda rows: rows.is_equality)
         moves = [is_moving(graph, rows.form) for rows in linear]
@@ -151,6 +151,13 @@ class Polyhedron:
             return np.where(known, low, -np.inf), np.where(known, high, np.inf)
         both = apply(limits, self.lower.at(targets), self.upper.at(targets), graph.evaluate(offset))
         return apply(lambda pair: pair[0], both), apply(lambda pair: pair[1], both)
+
+    @cached_property
+    def _known(self) -> dict[bytes, int]:
+        """The target of each fixed inequality row. It is large, and few models read it."""
+        table = self.tables[0]
+        rows = np.flatnonzero(~table.equality)
+        return dict(zip(_keys(table.matrix.take(rows)), (rows + self.size).tolist()))
 
     def _budgets(self, matrix: Entries) -> Iterator[tuple[Array, float, float, Array, Array]]:
         """Yield the longest fixed rows of one sign, with their sides and the box."""
@@ -200,9 +207,10 @@ class Polyhedron:
     def _merge(self, unit: Entries, rows: Array, equal: Array, targets: Array) -> Array:
         """Give equal inequality rows one target, and return the rows that stand for the targets."""
         kept: list[int] = []
+        known: dict[bytes, int] = {}
         for row, key in zip(rows.tolist(), _keys(unit.take(rows))):
             target = self.size + len(kept)
-            targets[row] = target if equal[row] else self._known.setdefault(key, target)
+            targets[row] = target if equal[row] else known.setdefault(key, target)
             if targets[row] == target:
                 kept.append(row)
         return np.array(kept, int)

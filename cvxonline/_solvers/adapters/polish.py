@@ -27,18 +27,23 @@ from cvxonline._solvers.program import (
 # What a polish adds to the diagonal of the optimality conditions, so that they can be factored.
 _POLISH_REGULARISATION = 1e-9
 _GUESSES, _REFINEMENTS = 4, 20
+# SuperLU keeps several dense vectors for each column of a panel, which can outweigh the factor.
+_PANEL = 2
 
 
 class Polish:
     def __init__(self, structure: Structure) -> None:
-        self._structure = structure
+        self._structure, P, A = structure, structure.P, structure.A
+        below, order = A.rows + structure.width, structure.order
+        rows = np.concatenate((P.rows, A.cols, below))
+        cols = np.concatenate((P.cols, below, A.cols))
+        self._kkt = Pattern(order, order, rows, cols).by_rows()  # [[P, A'], [A, 0]]
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
         assert start is not None
-        width, pattern = self._structure.width, self._structure.kkt
-        lower, upper = program.lower, program.upper
-        values = np.concatenate((program.P, program.A, program.A))
-        kkt, point, held = pattern.by_rows(values), np.concatenate((start.u, start.y)), None
+        width, lower, upper = self._structure.width, program.lower, program.upper
+        kkt = self._kkt(np.concatenate((program.P, program.A, program.A)))
+        point, held = np.concatenate((start.u, start.y)), None
         for _ in range(_GUESSES):
             shifted = (kkt @ point + point)[width:]
             sides = np.minimum(np.maximum(shifted, lower), upper)
@@ -47,7 +52,7 @@ class Polish:
                 break
             held, is_unknown = active, np.append(np.ones(width, bool), active)
             try:
-                factor = splu(_ridged(pattern, values, is_unknown, width), "MMD_AT_PLUS_A", 1e-3)
+                factor = _factor(kkt, is_unknown, width)
             except RuntimeError as error:
                 reraise_external(error)
                 return no_answer(self._structure)
@@ -57,13 +62,13 @@ class Polish:
                 if not (now := largest(residual)) < 0.9 * before:
                     break
                 point[is_unknown], before = point[is_unknown] + factor.solve(residual), now
+            del factor  # before the next is made
         return Answer(Claim.SOLVED, point[:width], point[width:])
 
 
-def _ridged(pattern: Pattern, values: Array, is_unknown: Array, width: int) -> Any:
-    """Return the rows and columns of the unknowns, with the regularisation on the diagonal."""
-    places, kept = is_unknown.cumsum() - 1, is_unknown[pattern.rows] & is_unknown[pattern.cols]
-    each = np.arange(places[-1] + 1)
-    ridge = np.where(each < width, _POLISH_REGULARISATION, -_POLISH_REGULARISATION)
-    rows, cols = (np.append(places[at[kept]], each) for at in (pattern.rows, pattern.cols))
-    return sparse.csc_array((np.append(values[kept], ridge), (rows, cols)))
+def _factor(kkt: Any, is_unknown: Array, width: int) -> Any:
+    """Factor the rows and columns of the unknowns, with the regularisation on the diagonal."""
+    unknowns = np.flatnonzero(is_unknown)
+    ridge = np.where(unknowns < width, _POLISH_REGULARISATION, -_POLISH_REGULARISATION)
+    ridged = (kkt[unknowns][:, unknowns] + sparse.diags_array(ridge)).tocsc()
+    return splu(ridged, "MMD_AT_PLUS_A", 1e-3, panel_size=_PANEL)
