@@ -26,7 +26,7 @@ from cvxonline._model.kinks import KINK_RULES
 from cvxonline._model.model import Model, Term
 from cvxonline._prox.nonsmooth import NonsmoothPart
 from cvxonline._smooth.atoms import SMOOTH_RULES
-from cvxonline._smooth.domains import membership, restricted, sign_conditions
+from cvxonline._smooth.domains import Restoration, membership, restricted, sign_conditions
 from cvxonline._smooth.function import SmoothPart
 from cvxonline._solvers.whole.reference import Reference
 
@@ -65,8 +65,9 @@ class Plan:
         sides = [arg for c in constraints for arg in c.args if not arg.is_affine()]
         h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
         whole = graph.stacked([pile([g_form, h_form])])[0]
+        self._restricted = restricted(graph, whole)
         # Whether every atom has a value at a point. None if that is so at all points.
-        self.defined = membership(graph, restricted(graph, whole), strict=False)
+        self.defined = membership(graph, self._restricted, strict=False)
         self.may_leave_domain = self.g.admits is not None or bool(restricted(graph, h_form))
         # The affine forms that the atoms' domains keep at or above zero, and no constraint does.
         self.signs = [
@@ -97,6 +98,11 @@ class Plan:
     @cached_property
     def feasible_set(self) -> NonsmoothPart:
         return self._constraints.extended([], self.signs)
+
+    @cached_property
+    def restoration(self) -> Restoration:
+        """Moves a point toward the domain of every atom, in g or in h."""
+        return Restoration(self.model.graph, self._restricted)
 
     def violation(self, x: Array, data: Data) -> float:
         """Return the largest miss of a constraint, or of an atom's domain."""

@@ -1,5 +1,6 @@
 """Safeguards that keep the iterates where the atoms have a value, and g a gradient."""
 
+from collections.abc import Iterator
 from math import inf
 
 import numpy as np
@@ -66,7 +67,14 @@ def defined(plan: Plan, tick: Tick, move: Move, start: Array | None = None) -> M
                 return move
         exact = finished(tick, move, move.prox)
         # What is left is the solver's tolerance, which a very short way back usually covers.
-        for share in _DOMAIN_RETREATS:
-            if has_value(z := exact.z + share * (start - exact.z), tick.data):
-                return move._replace(z=z, error=exact.error + norm(z - exact.z))
+        for anchor in _anchors(plan, tick, start, exact.z):
+            for share in _DOMAIN_RETREATS:
+                if has_value(z := exact.z + share * (anchor - exact.z), tick.data):
+                    return move._replace(z=z, error=exact.error + norm(z - exact.z))
     return move._replace(z=exact.z, error=exact.error)
+
+
+def _anchors(plan: Plan, tick: Tick, start: Array, z: Array) -> Iterator[Array]:
+    """Yield the points to retreat toward. A first tick's start may itself be outside."""
+    yield start
+    yield plan.restoration.nearer(z, tick.data, None)
