@@ -30,12 +30,14 @@ _FLAT_SHARE = 1e-5
 _FIRST_STEPS, _MEMORY = 16, 12
 # A dense Hessian is formed for its diagonal up to this order.
 _SMALL = 300
+# Past this many variables the run's solvers are shared, since a second set doubles their memory.
+_LARGE = 20_000
 
 
 class LookAhead:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        prox = plan.prox.with_own_solvers()
+        prox = plan.prox if plan.g.size > _LARGE else plan.prox.with_own_solvers()
         self.stepper = stepper = Stepper(plan, prox, plan.g.gradient, None, None)
         self._plain = ProximalGradient(stepper, Derived(stepper, plan.g.curvature, 1.0, False))
         self._long_steps: Method = BarzilaiBorwein(stepper, self._plain, is_long=True)
