@@ -66,8 +66,8 @@ _INTERIOR_POINT_COST, _COLD_ADMM = 200, 1000
 _SIMPLEX_STEPS = 40
 # DAQP's set-up is cubic in the free variables. Past this many it needs a dense Hessian to pay.
 _MOST_FREE = 400
-# The overhead of calling a sparse solver from Python.
-_CALL_COST = 100_000
+# The overhead of calling a sparse solver from Python, and that of one of DAQP's iterations.
+_CALL_COST, _LEAST_ITERATION = 100_000, 200
 _LARGEST_INTERIOR_POINT, _LARGEST_DENSE = 2e6, 2000
 
 
@@ -93,16 +93,15 @@ def trials(
     admm, found = admm_trial(structure), [_trial(requested)] if requested else []
     if is_dense := _dense_work(structure) <= _sparse_work(structure):
         # An exact answer is worth twice an interior point's time.
-        budget = int(2 * _sparse_work(structure) / _dense_iteration(structure))
-        most = 100 + 10 * structure.order
-        found.append(_trial("DAQP", most if is_capped else min(most, budget)))
+        iteration = max(_dense_iteration(structure), _LEAST_ITERATION)
+        found.append(_trial("DAQP", int(2 * _sparse_work(structure) / iteration)))
     if is_capped or not suits_interior_point(structure):
         found.append(_trial(admm.name))
     found.append(_trial("HIGHS", _SIMPLEX_STEPS + structure.A.height // 30, needs_start=True))
     if structure.cones.semidefinite:
         found.append(admm._replace(needs_start=admm.limit <= _COLD_ADMM))
     elif is_euclidean and (not is_dense or is_slow_to_factor(structure)):
-        found.append(admm._replace(needs_start=True))
+        found.append(admm._replace(needs_start=structure.width < _LARGEST_DENSE))
     if suits_interior_point(structure):
         found += _trial("PIQP"), _trial("CLARABEL")
     return without_repeats(trial for trial in found if _takes(trial.solver, structure))
