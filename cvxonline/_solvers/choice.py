@@ -1,15 +1,15 @@
 """The table of solvers, and the order in which a program tries them.
 
 Those that warm start come first, each for about the work of the interior-point solve that would
-follow. Which solvers failed is the run's state: see `_backoff.py`.
+follow, as `work.py` counts it. Which solvers failed is the run's state: see `_backoff.py`.
 """
 
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, Protocol
 
-import numpy as np
-
+from cvxonline._backoff import Setbacks, is_waiting
 from cvxonline._errors import CompileError, suggestion
+from cvxonline._solvers import work
 from cvxonline._solvers.adapters.clarabel_adapter import Clarabel
 from cvxonline._solvers.adapters.daqp_adapter import Daqp
 from cvxonline._solvers.adapters.highs_adapter import Highs
@@ -56,19 +56,9 @@ class Trial(NamedTuple):
 
 
 AMPLE_ITERATIONS = 20_000
-# Work is counted in operations on one entry of a sparse matrix. In a dense iteration, and in a
-# dense factorisation, one costs these shares.
-_DENSE_SHARE, _FACTORING_SHARE = 0.4, 0.05
-# An interior-point solve costs about this many ADMM iterations, besides its dense blocks. ADMM
-# needs about the second many from cold.
-_INTERIOR_POINT_COST, _COLD_ADMM = 200, 1000
-# It costs about this many simplex steps, and one more for every 30 rows.
-_SIMPLEX_STEPS = 40
-# DAQP's set-up is cubic in the free variables. Past this many it needs a dense Hessian to pay.
-_MOST_FREE = 400
-# The overhead of calling a sparse solver from Python, and that of one of DAQP's iterations.
-_CALL_COST, _LEAST_ITERATION = 100_000, 200
-_LARGEST_INTERIOR_POINT, _LARGEST_DENSE = 2e6, 2000
+# ADMM needs about this many from cold.
+_COLD_ADMM = 1000
+_LARGEST_INTERIOR_POINT = 2e6
 
 
 def require_suitable(name: str, structure: Structure) -> None:
@@ -90,45 +80,47 @@ def trials(
     `is_euclidean` says that the quadratic is that of a plain prox, on which ADMM tends to be fast.
     `is_capped` asks that the first can carry on from a capped answer.
     """
-    admm, found = admm_trial(structure), [_trial(requested)] if requested else []
-    if is_dense := _dense_work(structure) <= _sparse_work(structure):
+    admm, is_dense = _admm(structure), work.suits_dense(structure)
+    can_factor = suits_interior_point(structure)
+    is_quick = is_euclidean and (not is_dense or work.is_slow_to_factor(structure))
+    needs_start = admm.limit <= _COLD_ADMM and structure.width < work.LARGEST_DENSE
+    table = [
         # An exact answer is worth twice an interior point's time.
-        iteration = max(_dense_iteration(structure), _LEAST_ITERATION)
-        found.append(_trial("DAQP", int(2 * _sparse_work(structure) / iteration)))
-    if is_capped or not suits_interior_point(structure):
-        found.append(_trial(admm.name))
-    found.append(_trial("HIGHS", _SIMPLEX_STEPS + structure.A.height // 30, needs_start=True))
-    if structure.cones.semidefinite:
-        found.append(admm._replace(needs_start=admm.limit <= _COLD_ADMM))
-    elif is_euclidean and (not is_dense or is_slow_to_factor(structure)):
-        found.append(admm._replace(needs_start=structure.width < _LARGEST_DENSE))
-    if suits_interior_point(structure):
-        found += _trial("PIQP"), _trial("CLARABEL")
-    return without_repeats(trial for trial in found if _takes(trial.solver, structure))
+        (is_dense, _trial("DAQP", 2 * work.dense_steps(structure))),
+        (is_capped or not can_factor, _trial(admm.name)),
+        (True, _trial("HIGHS", work.simplex_steps(structure), needs_start=True)),
+        (is_quick or bool(structure.cones.semidefinite), admm._replace(needs_start=needs_start)),
+        (can_factor, _trial("PIQP")),
+        (can_factor, _trial("CLARABEL")),
+    ]
+    found = [_trial(requested)] if requested else []
+    found += [trial for applies, trial in table if applies]
+    return _without_repeats(trial for trial in found if _takes(trial.solver, structure))
 
 
-def without_repeats(found: Iterable[Trial]) -> list[Trial]:
-    """Keep each solver's first trial."""
-    first: dict[str, Trial] = {}
-    for trial in found:
-        first.setdefault(trial.name, trial)
-    return list(first.values())
+def available(found: list[Trial], setbacks: Setbacks, has_start: bool, last: str) -> list[Trial]:
+    """Leave out those that wait after a failure, or lack a start. The final one always stays.
+
+    `last` names the solver that ran last, which can carry on from any answer of its own.
+    """
+    return [
+        trial
+        for trial in found[:-1]
+        if not is_waiting(setbacks, trial.name)
+        and (has_start or not trial.needs_start or trial.name == last)
+    ] + found[-1:]
 
 
-def admm_trial(structure: Structure) -> Trial:
-    """Return ADMM, for as long as an interior-point solve would take."""
-    sides = np.array(structure.cones.semidefinite, float)
-    # Clarabel factors a dense block for each semidefinite cone, where ADMM finds eigenvalues.
-    iteration = len(structure.P.rows) + 2 * len(structure.A.rows) + structure.order + sum(sides**3)
-    factoring = _FACTORING_SHARE * 5 * sum((sides * (sides + 1) / 2) ** 3)
-    cost = _INTERIOR_POINT_COST / (2 if structure.is_polyhedral else 1)  # PIQP is the faster
-    limit = int(min(cost + (_CALL_COST + factoring) / iteration, AMPLE_ITERATIONS))
-    return _trial("OSQP" if structure.is_polyhedral else "SCS", limit)
+def after_deadline(found: list[Trial], structure: Structure, last: str) -> list[Trial]:
+    """Work adds up in ADMM, so it takes turns with an interior point that runs out of time."""
+    if last not in SOLVERS or SOLVERS[last].method != "interior point":
+        return found
+    return _without_repeats([_admm(structure), *found])
 
 
 def finishing(structure: Structure) -> list[Trial]:
     """Return the ways to improve an answer that is close: a quick one, and then a long one."""
-    _, admm, budget, _ = admm_trial(structure)
+    _, admm, budget, _ = _admm(structure)
     quick = Trial("polish", POLISH, 1) if structure.is_polyhedral else Trial("polish", admm, budget)
     return [quick, Trial("long polish", admm, min(10 * budget, AMPLE_ITERATIONS))]
 
@@ -138,14 +130,9 @@ def suits_interior_point(structure: Structure) -> bool:
     return len(structure.A.rows) + structure.width + blocks / 5 <= _LARGEST_INTERIOR_POINT
 
 
-def is_slow_to_factor(structure: Structure) -> bool:
-    """Say whether a sparse solve is cheaper than the dense factorisation that DAQP needs."""
-    return _FACTORING_SHARE * structure.width**2 * structure.order / 2 > _sparse_work(structure)
-
-
-def proxes_per_sparse_solve(structure: Structure, size: int) -> float:
-    """Return how many warm proxes on `size` variables cost as much as an interior-point solve."""
-    return _sparse_work(structure) / (_dense_work(structure, size) + _CALL_COST / 20)
+def _admm(structure: Structure) -> Trial:
+    steps = min(work.admm_steps(structure), AMPLE_ITERATIONS)
+    return _trial("OSQP" if structure.is_polyhedral else "SCS", steps)
 
 
 def _trial(name: str, limit: int | None = None, needs_start: bool = False) -> Trial:
@@ -159,30 +146,9 @@ def _takes(solver: Solver, structure: Structure) -> bool:
     )
 
 
-def _dense_work(structure: Structure, curved: int = 0) -> float:
-    """`curved` counts the variables that get curvature from a metric that is not yet in P."""
-    width, height, free = structure.width, structure.A.height, _free(structure)
-    is_large = width > _LARGEST_DENSE or width * height > 5 * _LARGEST_DENSE**2
-    is_sparse = free > _MOST_FREE and len(structure.P.rows) < width * width / 10
-    if is_large or is_sparse or not structure.is_polyhedral:
-        return np.inf
-    flat = max(free - curved - int(np.count_nonzero(structure.P.counts)), 0)
-    # Its active set changes in proportion to its size, and more where there is no curvature.
-    iterations = 2 + free / 100 + flat / 2
-    return iterations * _dense_iteration(structure) + _DENSE_SHARE * width * height
-
-
-def _dense_iteration(structure: Structure) -> float:
-    """DAQP's iterations are dense in the variables that the equalities leave free."""
-    free, inequalities = _free(structure), structure.A.height - int(structure.equality.sum())
-    return _DENSE_SHARE * free * (inequalities + free)
-
-
-def _free(structure: Structure) -> int:
-    return max(structure.width - int(structure.equality.sum()), 1)
-
-
-def _sparse_work(structure: Structure) -> float:
-    entries, counts = len(structure.P.rows) / 2 + len(structure.A.rows), structure.P.counts
-    # The last term is the dozen factorisations of a dense Hessian.
-    return _CALL_COST + _INTERIOR_POINT_COST * (entries + structure.order) + float(counts @ counts)
+def _without_repeats(found: Iterable[Trial]) -> list[Trial]:
+    """Keep each solver's first trial."""
+    first: dict[str, Trial] = {}
+    for trial in found:
+        first.setdefault(trial.name, trial)
+    return list(first.values())

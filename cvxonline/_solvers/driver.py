@@ -11,7 +11,7 @@ import numpy as np
 from cvxonline._arrays import Array, largest, make, scattered
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
-from cvxonline._solvers import choice
+from cvxonline._solvers import choice, work
 from cvxonline._solvers.balancing import solve_balanced
 from cvxonline._solvers.capped import capped_run
 from cvxonline._solvers.certificates import Conflict
@@ -64,7 +64,7 @@ class Driver:
         self._trials = [
             choice.trials(structure, requested, is_euclidean, cap) for cap in (False, True)
         ]
-        self._counts_factorisations = requested is None and choice.is_slow_to_factor(structure)
+        self._counts_factorisations = requested is None and work.is_slow_to_factor(structure)
         self._summed: tuple[Array | None, Array | None, float] = None, None, 0.0
         # Whether the last solve missed its goal, and whether it then also missed some row.
         self.fell_short = self.is_in_doubt = False
@@ -72,7 +72,7 @@ class Driver:
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
         """Return the name of the solver that the next warm solve starts with."""
-        return _available(self._trials[is_capped], state.setbacks, None)[0].name
+        return choice.available(self._trials[is_capped], state.setbacks, True, "")[0].name
 
     def solve(
         self, program: Program, goal: Goal, state: SolverState, fallback: Fallback | None = None
@@ -170,18 +170,14 @@ class _Search:
     def __init__(self, driver: Driver, program: Program, goal: Goal, state: SolverState) -> None:
         self._driver, self._program, self._goal, self._state = driver, program, goal, state
         self._start, setbacks, self._checksum, _, _ = state
+        answer, last = self._start.answer, self._start.solver
+        is_unfinished = self._start.is_early and answer is not None and answer.claim == Claim.CAPPED
         self._trials = driver._trials[goal.cap is not None]
-        if setbacks or not self._start.answer or self._start.is_early:
-            self._trials = _available(self._trials, setbacks, self._start)
-        if (
-            goal.deadline
-            and not goal.cap
-            and _is_unfinished(self._start)
-            and _is_cold(self._start.solver)
-        ):
-            # Work adds up only in ADMM. The two take turns, in case there is time to converge.
-            admm = choice.admm_trial(program.structure)
-            self._trials = choice.without_repeats([admm, *self._trials])
+        if setbacks or not answer or is_unfinished:
+            has_start = answer is not None and not is_unfinished
+            self._trials = choice.available(self._trials, setbacks, has_start, last)
+        if goal.deadline and not goal.cap and is_unfinished:
+            self._trials = choice.after_deadline(self._trials, program.structure, last)
         self._setbacks = setbacks and after_turn(setbacks)
         self._runs = Refinement(driver.workspace, program, goal, self._start)
         self._failures: list[str] = []
@@ -307,22 +303,6 @@ class _Search:
             "infeasible, unbounded or badly scaled: loosen or rescale its constraints.",
             best and best.answer.u,
         )
-
-
-def _available(trials: list[Trial], setbacks: Setbacks, start: Start | None) -> list[Trial]:
-    """Leave out those that wait after a failure, or lack a start. The last is always tried."""
-    ready = [trial for trial in trials[:-1] if not is_waiting(setbacks, trial.name)]
-    if start is not None and (start.answer is None or _is_unfinished(start)):
-        ready = [trial for trial in ready if not trial.needs_start or trial.name == start.solver]
-    return ready + trials[-1:]
-
-
-def _is_unfinished(start: Start) -> bool:
-    return start.is_early and start.answer is not None and start.answer.claim == Claim.CAPPED
-
-
-def _is_cold(name: str) -> bool:
-    return name in choice.SOLVERS and choice.SOLVERS[name].method == "interior point"
 
 
 def _excludes_zero(program: Program) -> bool:

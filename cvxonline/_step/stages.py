@@ -16,7 +16,7 @@ from cvxonline._model.model import Term
 from cvxonline._smooth.curvature import Part
 from cvxonline._smooth.jacobian import has_jacobian
 from cvxonline._smooth.operations import HalfQuadraticForm, is_half_square
-from cvxonline._solvers.choice import proxes_per_sparse_solve
+from cvxonline._solvers.work import proxes_per_sparse_solve
 from cvxonline._step.direct import Direct
 from cvxonline._step.newton import Newton
 from cvxonline._step.stepper import Method, Stepper
