@@ -81,15 +81,15 @@ def trials(
     `is_capped` asks that the first can carry on from a capped answer.
     """
     admm, is_dense = _admm(structure), work.suits_dense(structure)
-    can_factor = suits_interior_point(structure)
+    can_factor, has_matrices = suits_interior_point(structure), bool(structure.cones.semidefinite)
     is_quick = is_euclidean and (not is_dense or work.is_slow_to_factor(structure))
-    needs_start = admm.limit <= _COLD_ADMM and structure.width < work.LARGEST_DENSE
+    needs_start = admm.limit <= _COLD_ADMM if has_matrices else structure.width < work.LARGEST_DENSE
     table = [
         # An exact answer is worth twice an interior point's time.
         (is_dense, _trial("DAQP", 2 * work.dense_steps(structure))),
         (is_capped or not can_factor, _trial(admm.name)),
         (True, _trial("HIGHS", work.simplex_steps(structure), needs_start=True)),
-        (is_quick or bool(structure.cones.semidefinite), admm._replace(needs_start=needs_start)),
+        (is_quick or has_matrices, admm._replace(needs_start=needs_start)),
         (can_factor, _trial("PIQP")),
         (can_factor, _trial("CLARABEL")),
     ]
