@@ -13,6 +13,7 @@ from cvxonline._metric import Metric
 from cvxonline._solvers import certificates
 from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
+from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
@@ -31,12 +32,16 @@ from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
 _AIM = 0.2
+# One residual bounds an interior point's rows and forces, and the check asks this share of forces.
+_BALANCE_AIM = 0.1
 # An interior point that fell short is asked for this share of its residual, and less of a gap too.
 _REPEATED_AIM = 1e-2
 # An interior point whose error is this many times the correction's size has diverged.
 _WILD = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
+# A program with more entries than this keeps one solver's factors at a time.
+_MOST_ENTRIES_FOR_ALL = 100_000
 
 
 class Unsolved(Exception):
@@ -100,7 +105,7 @@ class Workspace:
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
-        # An active-set method's answer that only the full check could accept.
+        # An active-set method's answer that only the full check can judge.
         self._unchecked: tuple[Program, Scaler, Answer] | None = None
 
     def run(
@@ -133,7 +138,16 @@ class Workspace:
             answer = make(Answer, (answer[0], answer.u + centre.u, *answer[2:]))
         self._last = None if centre else (answer, found, scaler)
         residuals = Residuals(program, answer, scaler, self.matrices)
+        if trial.solver.method == "interior point" and is_late(goal.deadline):
+            answer, residuals = self._or_start(run.start.answer, answer, residuals)
         verdict = judged(residuals, last, known, goal.is_euclidean)
+        is_sizeless = verdict.shortfall > 1 and not verdict.length
+        if is_sizeless and self.structure.is_polyhedral and not goal.cap:
+            # With no length only an exact answer passes, and refinement never reaches the origin.
+            origin = answer._replace(u=np.zeros(len(answer.u)))
+            there = Residuals(program, origin, scaler, self.matrices)
+            if (passed := judged(there, last, known, goal.is_euclidean)).shortfall <= 1:
+                answer, residuals, verdict, self._last = origin, there, passed, None
         if verdict.shortfall == inf or (
             not goal.cap
             and verdict.error > _WILD * scaling.size
@@ -154,8 +168,11 @@ class Workspace:
         warm = self._warm_start(
             make(Run, (trial, scaling, None, start, False, False, None)), goal, scaler
         )
-        request = make(Request, (0.0, 0.0, goal.cap or trial.limit, goal.cap is not None, False))
+        limits = goal.cap or trial.limit, goal.cap is not None, False, goal.deadline
+        request = make(Request, (0.0, 0.0, *limits))
         found = self.solve_scaled(trial, scaler.program(program), warm, request)
+        if found.claim != Claim.SOLVED and not goal.cap:
+            self._unchecked = program, scaler, found  # a second try would take as long
         if found.claim != Claim.SOLVED or not 1 / SUITABLE < (size := largest(found.u)) < SUITABLE:
             return None
         answer, matrices = scaler.unscaled(found), self.matrices
@@ -175,6 +192,10 @@ class Workspace:
         self, trial: Trial, program: Program, start: Answer | None, request: Request
     ) -> Answer:
         if (adapter := self._adapters.get(trial.solver.adapter)) is None:
+            is_large = len(program.P) + len(program.A) > _MOST_ENTRIES_FOR_ALL
+            # Under a deadline two solvers take turns, and a set-up cannot be interrupted.
+            if is_large and trial.solver.method != "polish" and not request.deadline:
+                self._adapters.clear()
             adapter = self._adapters[trial.solver.adapter] = trial.solver.adapter(self.structure)
         try:
             return adapter.solve(program, start, request)
@@ -214,6 +235,17 @@ class Workspace:
             scaler = self._scaler = Scaler(self.structure, scaling, scaler)
         return scaler
 
+    def _or_start(
+        self, start: Answer | None, answer: Answer, found: Residuals
+    ) -> tuple[Answer, Residuals]:
+        """An interior point that was stopped may be further off than the last answer still is."""
+        if start is None or (start.slacks is None and not self.structure.is_polyhedral):
+            return answer, found
+        old = Residuals(found.program, start, found.scaler, self.matrices)
+        if found.worst() <= old.worst():
+            return answer, found
+        return start._replace(claim=Claim.CAPPED, iterations=answer.iterations, resume=None), old
+
     def _warm_start(self, run: Run, goal: Goal, scaler: Scaler) -> Answer | None:
         (answer, solver, *_), method, last = run.start, run.trial.solver.method, self._last
         if answer is None or method == "interior point":
@@ -237,18 +269,22 @@ class Workspace:
         length = max(min(known, 1.0), rounding)
         residual, gap = _AIM * CONVERGED_VIOLATION * (length if centre else 1.0), 0.0
         if trial.solver.method == "ADMM":
-            by, order = self._sensitivity_of(goal, scaler), self.structure.kkt.height
+            by, order = self._sensitivity_of(goal, scaler), self.structure.order
             residual = goal.for_admm(by, residual / 2, extent, order, norm(warm.y) if warm else 0.0)
         elif trial.solver.method == "interior point":
             first = CONVERGED_GAP * (1e-5 if self.structure.is_polyhedral else 1e-2)
             gap = _AIM * (start.gap * scaler.of_objective or first)
+            if self.structure.is_polyhedral and not cap:
+                residual *= _BALANCE_AIM
             if is_repeat:
                 residual, gap = residual * _REPEATED_AIM, gap * _REPEATED_AIM**0.5
             by = self._sensitivity_of(goal, scaler)
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
             residual = ROUNDING * extent / 4
-        return make(Request, (residual, gap, cap or trial.limit, cap is not None, is_careful))
+        return make(
+            Request, (residual, gap, cap or trial.limit, cap is not None, is_careful, goal.deadline)
+        )
 
     def _quality(
         self, trial: Trial, goal: Goal, scaler: Scaler, residuals: Residuals, is_converged: bool

@@ -1,5 +1,6 @@
 """Clarabel, an interior-point method for every cone. It cannot warm start."""
 
+from time import perf_counter
 from typing import Any
 
 import clarabel
@@ -16,8 +17,11 @@ _CERTIFICATE_AIM = 1e-12
 _MOST_ITERATIONS = 200
 # Asked for less, it takes a rise in a residual's rounding for divergence, and stops far too early.
 _LEAST_RESIDUAL = 1e-12
+# Below this many operations in a factorisation, faer's dense blocks cost more than they save.
+_SUPERNODAL_WORK = 3e6
 _CLAIMS = {
     "MaxIterations": Claim.CAPPED,
+    "MaxTime": Claim.CAPPED,
     "PrimalInfeasible": Claim.INFEASIBLE,
     "AlmostPrimalInfeasible": Claim.INFEASIBLE,
     "DualInfeasible": Claim.UNBOUNDED,
@@ -31,23 +35,30 @@ class Clarabel:
     def __init__(self, structure: Structure) -> None:
         self._structure, self._P = structure, Submatrix.upper_triangle(structure.P)
         self._sides: Sides | None = None
-        self._kept: tuple[Any, Program] | None = None
+        self._linear_solver = "auto"  # for those sides
+        # The solver, its program, and the seconds of its set-up, which it counts in every solve.
+        self._kept: tuple[Any, Program, float] | None = None
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
         kept, self._kept = self._kept, None  # so that any failure forces a new set-up
         near = near_sides(program)
         if self._sides is None or not self._sides.are(near):
             self._sides, kept = Sides(self._structure, near, _cone_rows(self._structure)), None
+            self._linear_solver = "auto"
         sides = self._sides
         b = sides.right_sides(program)
         # Its residuals are shares of the sides.
         settings = _settings(
             request._replace(residual=request.residual / max(norm(b) * request.is_careful, 1.0))
         )
+        settings.direct_solve_method = self._linear_solver
+        if deadline := request.deadline:
+            settings.time_limit = deadline.left()
         try:
             if kept is None or request.is_careful:
-                P, G = self._P.matrix(program.P), sides.G.matrix(program.A)
-                solver = clarabel.DefaultSolver(P, program.q, G, b, self._cones(sides), settings)
+                started = perf_counter()
+                solver = self._set_up(program, sides, b, settings)
+                set_up = perf_counter() - started
             else:
                 # It reads lists far faster than arrays.
                 solver, changes = kept[0], {"q": program.q.tolist(), "b": b.tolist()}
@@ -55,6 +66,8 @@ class Clarabel:
                     changes["P"] = self._P.values(program.P).tolist()
                 if program.A is not kept[1].A and len(b):
                     changes["A"] = sides.G.values(program.A).tolist()
+                set_up = kept[2]
+                settings.time_limit += set_up
                 solver.update(settings=settings, **changes)
             solution = solver.solve()
         except BaseException as error:
@@ -62,14 +75,26 @@ class Clarabel:
                 raise
             raise StepError(f"it panicked: {error}") from error
         if not request.is_careful:
-            self._kept = solver, program
+            self._kept = solver, program, set_up
         y, slacks = sides.by_row(_array(solution.z), _array(solution.s))
         # Where it stalls, the point is often good enough, so that too is left to the check.
         claim = _CLAIMS.get(str(solution.status), Claim.SOLVED)
+        if deadline and str(solution.status) == "MaxTime":
+            deadline.expire()
         is_at_cap = request.is_cap and solution.iterations >= request.limit
         if is_at_cap and str(solution.status) == "AlmostSolved":
             claim = Claim.CAPPED
         return Answer(claim, _array(solution.x), y, solution.iterations, slacks)
+
+    def _set_up(self, program: Program, sides: Sides, b: Array, settings: Any) -> Any:
+        """Left to itself, Clarabel takes faer for any dense factor, however small."""
+        P, G = self._P.matrix(program.P), sides.G.matrix(program.A)
+        solver = clarabel.DefaultSolver(P, program.q, G, b, self._cones(sides), settings)
+        factor = solver.get_info().linsolver
+        if factor.name != "faer" or factor.nnzL**2 >= _SUPERNODAL_WORK * sum(G.shape):
+            return solver
+        self._linear_solver = settings.direct_solve_method = "qdldl"
+        return self._set_up(program, sides, b, settings)
 
     def _cones(self, sides: Sides) -> list[Any]:
         cones = self._structure.cones

@@ -8,8 +8,9 @@ import piqp
 from cvxonline._arrays import Array
 from cvxonline._solvers.adapters.bounds import Bounds
 from cvxonline._solvers.adapters.sides import near_sides
+from cvxonline._solvers.deadline import Deadline, Pace
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
-from cvxonline._tolerances import UNREACHABLE
+from cvxonline._tolerances import CERTIFICATE, UNREACHABLE
 
 # It converges in far fewer than this, or never.
 _MOST_ITERATIONS = 60
@@ -38,7 +39,7 @@ class Piqp:
     """Keeps the symbolic factorisation while the same sides are present."""
 
     def __init__(self, structure: Structure) -> None:
-        self._P = Submatrix.upper_triangle(structure.P)
+        self._P, self._pace = Submatrix.upper_triangle(structure.P), Pace()
         self._kept: tuple[Any, Program, _Layout, bytes] | None = None
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
@@ -63,7 +64,8 @@ class Piqp:
         settings.eps_abs, settings.eps_duality_gap_abs = request.residual, request.gap
         settings.iterative_refinement_always_enabled = request.is_careful
         (solver.update if kept else solver.setup)(**data)
-        claim, result = _CLAIMS.get(solver.solve(), Claim.SOLVED), solver.result
+        status = self._in_time(solver, request.deadline) if request.deadline else solver.solve()
+        claim, result = _CLAIMS.get(status, Claim.SOLVED), solver.result
         self._kept = solver, program, layout, key
 
         y = np.zeros(len(lower))
@@ -71,12 +73,29 @@ class Piqp:
         y[layout.bounds.rows] = layout.bounds.multipliers(program, result.z_bu - result.z_bl)
         return Answer(claim, np.array(result.x), y, result.info.iter)
 
+    def _in_time(self, solver: Any, deadline: Deadline) -> Any:
+        """PIQP has no clock, so it gets the iterations that fit. The first run only times one."""
+        pace, most = self._pace, solver.settings.max_iter
+        count = 1 if pace.seconds is None else max(pace.affordable(deadline, most + 1) - 1, 1)
+        while True:
+            solver.settings.max_iter, started = count, deadline.clock()
+            status = solver.solve()
+            pace.measure(deadline, started, solver.result.info.iter + 1)  # its start costs one
+            if status != piqp.PIQP_MAX_ITER_REACHED or count == most:
+                return status
+            before, count = count, pace.affordable(deadline, most + 1) - 1
+            if count <= before:
+                deadline.expire()
+                return status
+
 
 def _new_solver(layout: _Layout) -> Any:
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.num_threads, settings.preconditioner_iter = 1, 0
     settings.eps_rel = settings.eps_duality_gap_rel = UNREACHABLE
+    # At its default, the large multipliers of a costly slack pass for a proof of a conflict.
+    settings.eps_primal_inf = settings.eps_dual_inf = CERTIFICATE
     if layout.has_short_rows:
         settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
     return solver
