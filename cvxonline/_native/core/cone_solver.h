@@ -154,8 +154,8 @@ void co_find_residuals(const ConeSolver *c);
  * strict tolerances are for steps that still improve. */
 double co_shortfall(const ConeSolver *c, bool is_strict);
 
-/* The `reach` for the current answer, whose typical length is given. */
-double co_reach(const ConeSolver *c, double length);
+/* The `reach` for the current answer. */
+double co_reach(const ConeSolver *c, Sizes sizes);
 
 /* kkt.c */
 

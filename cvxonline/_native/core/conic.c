@@ -252,7 +252,7 @@ static void learn(const ConeSolver *c, bool was_cut) {
     else if (sizes.extent != before)
         learned->growth *= sizes.extent / before;
     if (!learned->is_cut)
-        learned->reach = co_reach(c, sizes.length);
+        learned->reach = co_reach(c, sizes);
     co_learn_sizes(c, sizes);
     if (c->is_warm && !was_cut && !learned->is_cut)
         co_learn_shift(c);

@@ -30,6 +30,8 @@ static const double MOST_SLOPE = 30;
 /* The reach starts at no more than a share of the typical length. In a solve it may grow by a
  * factor, so that one jump does not loosen the check, and it fades by another. */
 static const double FIRST_REACH = 1e-2, MOST_GROWTH = 1e3, FADING = 0.9;
+/* A first answer has not moved, and its reach is this share of its size. */
+static const double COLD_REACH = 1e-5;
 static const double LARGEST_TERMS = 1e50, TINY = 1e-150;
 
 /* The sums over the cones that bind, of multiplier times size, and of the multipliers alone. */
@@ -180,17 +182,17 @@ static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
 }
 
 /* Count only what curvature or a binding row sees. Along a flat direction any point will do. */
-double co_reach(const ConeSolver *c, double length) {
+double co_reach(const ConeSolver *c, Sizes sizes) {
+    const double known = c->learned->reach, length = sizes.length;
     double moved = 0;
     if (!c->is_warm)
-        return 0;
+        return smaller(larger(COLD_REACH * sizes.extent, known), FIRST_REACH * length);
     for (int i = 0; i < c->m; i++)
         if (fabs(c->s[i]) <= balance_of(c, i) * fabs(c->z[i]))
             moved = larger(fabs(c->values[i] - c->first_values[i]) * c->per_row_unit[i], moved);
     for (int j = 0; j < c->n; j++)
         if (c->curvatures[j] > 0)
             moved = larger(fabs(c->u[j] - c->start.u[j]) / c->units[j], moved);
-    const double known = c->learned->reach;
     moved = smaller(moved, larger(MOST_GROWTH * known, FIRST_REACH * length));
     return smaller(larger(moved, FADING * known), length);
 }
@@ -201,7 +203,7 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
         return NAN;
     const Sizes sizes = co_sizes(c);
     const double cone_length = binding.work / (binding.force + sizes.steepest + TINY);
-    const double reach = is_strict ? 0 : co_reach(c, sizes.length);
+    const double reach = is_strict ? 0 : co_reach(c, sizes);
     const double length = LEAST_MISS * sizes.length + MISS * reach;
     const double in_cones = CONIC_MISS * smaller(cone_length, sizes.length);
     const double change =
