@@ -170,6 +170,8 @@ class _Search:
     def __init__(self, driver: Driver, program: Program, goal: Goal, state: SolverState) -> None:
         self._driver, self._program, self._goal, self._state = driver, program, goal, state
         self._start, setbacks, self._checksum, _, _ = state
+        if self._start.is_adrift and not (goal.cap or goal.metric.has_positive_diagonal):
+            self._start = Start()  # as a centre, it would carry its drift into every later answer
         answer, last = self._start.answer, self._start.solver
         is_unfinished = self._start.is_early and answer is not None and answer.claim == Claim.CAPPED
         self._trials = driver._trials[goal.cap is not None]
