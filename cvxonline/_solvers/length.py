@@ -56,7 +56,7 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
     """
     size, least = found.scaler.scaling.size, LEAST_LENGTH * found.extent
     known, moved = known / size, _movement(found, last) if last else 0.0
-    cones = found.cone_terms and found.cone_terms / (float(np.abs(found.y).sum()) + found.slope)
+    cones = found.cone_terms and found.cone_terms / _total_force(found)
     trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, cones)
     if is_plain:
         entries = found.program.structure.size
@@ -108,6 +108,12 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
     least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * finest <= distance else 0.0
     distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.extent)
     return found.shortfall(min(distance, most / 10), distance, least_share)[0]
+
+
+def _total_force(found: Residuals) -> float:
+    """Add up the multipliers and the slopes. A huge price on an idle slack would swamp both."""
+    forces, (slope, limit) = np.abs(found.y), found.slopes_within(0.0)
+    return float((np.minimum(forces, limit) if limit < found.steepest else forces).sum()) + slope
 
 
 def _movement(found: Residuals, last: Point) -> float:
