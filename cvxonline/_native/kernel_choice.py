@@ -17,10 +17,10 @@ _LITTLE_WORK = 300_000
 # A warm solve on the sparse kernel takes about this many iterations.
 _ITERATIONS = 4
 # A tick of gradient steps in Python costs about as much as the kernel's does with this many
-# products in dense matrices, or with this many variables if L / mu is at most the third figure.
-_MOST_PRODUCTS, _MOST_VARIABLES, _WELL_CONDITIONED = 500_000, 400, 100
-# A Hessian that stays the same is not multiplied out again, and is often not factored again.
-_SAVING_IF_FIXED = 16
+# products in dense matrices, or with this many variables. Past the third as L / mu, they may fail.
+_MOST_PRODUCTS, _MOST_VARIABLES, _WELL_CONDITIONED = 500_000, 400, 1e3
+# A Hessian that need not be multiplied out at each tick costs this many times less.
+_SAVING_IF_FORMED = 16
 
 
 def prefers_gradient_steps(curvature: Curvature) -> bool:
@@ -30,16 +30,20 @@ def prefers_gradient_steps(curvature: Curvature) -> bool:
         rank = min(part.height, part.columns) * part.is_dense
         if part.lower is not part.upper:  # its rows go into every factorisation
             products += rank * part.height * part.columns * _ITERATIONS
+        elif part.middle is not None and not part.is_sparse:
+            products += part.columns**3 / _SAVING_IF_FORMED
         elif is_fixed(*part):
-            products += rank**2 * part.columns / _SAVING_IF_FIXED
+            products += rank**2 * part.columns / _SAVING_IF_FORMED
         else:
             products += rank * part.height * part.columns
-    if products > _MOST_PRODUCTS:
-        return True
-    if curvature.size <= _MOST_VARIABLES or curvature.quick.inputs:
+    if products <= _MOST_PRODUCTS and curvature.size <= _MOST_VARIABLES:
         return False
-    mu, L, _ = Data()[curvature.quick]
-    return bool(L <= _WELL_CONDITIONED * mu)
+    if not curvature.quick.inputs:
+        mu, L, _ = Data()[curvature.quick]
+        if (is_easy := bool(L <= _WELL_CONDITIONED * mu)) or curvature.is_constant:
+            return is_easy
+    is_wide = sum(part.height for part in curvature.parts) < curvature.size  # and so mu is zero
+    return products > _MOST_PRODUCTS and not is_wide
 
 
 def kernel_for(
