@@ -53,7 +53,7 @@ def assert_python_agrees(tracker, before, native):
         assert native.steps == python.steps
     elif norm(ours - theirs) > 1e-6 * size and (native.steps == 1 or not move.is_plain):
         # A library's answer is less exact, or is another of many. So ours must be as good.
-        allowed = plan.violation(theirs, tick.data) + _rounding_of_rows(plan, tick, ours)
+        allowed = plan.violation(theirs, tick.data) + _rise_within(plan, tick, ours, 1e-11 * size)
         assert plan.violation(ours, tick.data) <= allowed + 1e-9 * size
         mine, other = (_step_objective(plan, tick, move, z) for z in (ours, theirs))
         is_outside = plan.violation(theirs, tick.data) > plan.violation(ours, tick.data)
@@ -63,10 +63,10 @@ def assert_python_agrees(tracker, before, native):
         assert norm(ours - theirs) <= 1e-4 * size
 
 
-def _rounding_of_rows(plan, tick, z):
-    """Return what z's rounding can add to its violation, which a row's large entries magnify."""
+def _rise_within(plan, tick, z, distance):
+    """Return what a tiny move can add to z's violation, which a steep row magnifies."""
     signs = np.random.default_rng(0).choice([-1, 1], (4, len(z)))
-    nearby = z * (1 + 64 * EPSILON * np.vstack([0 * z, signs, -signs]))
+    nearby = z + distance / len(z) ** 0.5 * np.vstack([0 * z, signs, -signs])
     violations = [plan.violation(point, tick.data) for point in nearby]
     return max(violations) - violations[0]
 
