@@ -18,7 +18,7 @@ _LITTLE_WORK = 300_000
 _ITERATIONS = 4
 # A tick of gradient steps in Python costs about as much as the kernel's does with this many
 # products in dense matrices, or with this many variables. Past the third as L / mu, they may fail.
-_MOST_PRODUCTS, _MOST_VARIABLES, _WELL_CONDITIONED = 500_000, 400, 1e3
+_MOST_PRODUCTS, _MOST_VARIABLES, _WELL_CONDITIONED = 500_000, 250, 1e3
 # A Hessian that need not be multiplied out at each tick costs this many times less.
 _SAVING_IF_FORMED = 16
 
@@ -38,7 +38,7 @@ def prefers_gradient_steps(curvature: Curvature) -> bool:
             products += rank * part.height * part.columns
     if products <= _MOST_PRODUCTS and curvature.size <= _MOST_VARIABLES:
         return False
-    if not curvature.quick.inputs:
+    if not (curvature.shaping or curvature.quick.inputs):
         mu, L, _ = Data()[curvature.quick]
         if (is_easy := bool(L <= _WELL_CONDITIONED * mu)) or curvature.is_constant:
             return is_easy

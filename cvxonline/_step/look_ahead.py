@@ -93,10 +93,10 @@ class LookAhead:
         g = self._plan.g
         if self._plan.prox.solver_block is None or not g.has_bounded_curvature:
             return False
-        name = warm[-1].start.solver
-        if name not in SOLVERS or SOLVERS[name].method != "interior point":
-            return False
-        return not g.curvature.diagonal(tick.data).all()
+        answer, name = warm[-1].start[:2]
+        is_sparse_kernel = not name and answer is not None and answer.resume is not None
+        is_interior = name in SOLVERS and SOLVERS[name].method == "interior point"
+        return (is_sparse_kernel or is_interior) and not g.curvature.diagonal(tick.data).all()
 
 
 def _anderson(moves: list[Move]) -> Array:

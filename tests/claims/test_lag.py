@@ -9,6 +9,7 @@ import pytest
 from numpy.linalg import norm
 
 import cvxonline as co
+from benchmarks.field_models import MODELS
 from tests.spies import watch_solvers
 from tests.streams import SETS, Stream
 
@@ -40,6 +41,12 @@ def test_a_lag_is_reported_once_with_its_size_and_remedy(options):
     assert k <= 30
     assert 'tol="auto"' in text
     assert 0.6 < float(re.search(r"by (\d+)%", text)[1]) / 100 <= 2**-0.5 + 0.01
+
+
+def test_a_lag_of_entries_with_no_curvature_is_reported():
+    problem, ticks = MODELS["charging"]()
+    ((_, text),) = warnings_of(co.compile(problem), ticks[:22])
+    assert "One step lags" in text
 
 
 def test_a_lag_that_begins_late_is_reported():
