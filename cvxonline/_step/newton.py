@@ -11,6 +11,7 @@ from cvxonline._graph.formula import Formula, defer
 from cvxonline._metric import Metric
 from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.terms import constant_hessian
+from cvxonline._solvers.workspace import Unconverged
 from cvxonline._step import domain
 from cvxonline._step.parts.growth import diverged
 from cvxonline._step.parts.length_limit import LONGEST_MOVE, objective_slope
@@ -83,7 +84,8 @@ class Newton:
                 given = tick.data, state.newton, stepper.cap, accuracy, tick.deadline
                 try:
                     move = step(x, gradient, self._alpha, M, self.prox, *given)
-                except UnboundedError:  # M is definite, so its least curvature was lost in rounding
+                except (UnboundedError, Unconverged):
+                    # Rounding lost M's least curvature. Any other cause stops a plain step too.
                     break
                 if self._fixed is not None or not (excess := self._excess(tick, move, here)):
                     kept = damping / 10 if damping > _LEAST_DAMPING * largest else 0.0

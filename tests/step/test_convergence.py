@@ -73,6 +73,15 @@ def test_curved_problems_converge_from_far_away(name, options):
     np.testing.assert_allclose(step[x], tracker.reference()[x], atol=1e-5)
 
 
+@pytest.mark.parametrize("seed", [2, 6, 15, 19])
+def test_a_hessian_that_no_solver_can_take_gives_way_to_a_gradient_step(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    cost = CURVED["exp"](design(rng, 12, 4, 100) @ x - rng.standard_normal(12), x)
+    problem, x.value = cp.Problem(cp.Minimize(cost + 0.1 * cp.norm1(x))), np.full(4, 5.0)
+    before = problem.objective.value
+    assert co.compile(problem, metric="hessian", steps=20).step().objective < 1e-3 * before
+
+
 @pytest.mark.parametrize("kind", ["none", "l1 and box", "polytope", "overlap"])
 def test_momentum_needs_far_fewer_steps(kind):
     stream = Stream(kind, condition=2000, size=1e3 if kind == "none" else 1)
