@@ -68,9 +68,11 @@ def _with_balanced_cones(program: Program, solution: Array | None) -> tuple[Prog
         structure.A.height,
         structure.heads,
     )
-    first = len(cones.second_order) + len(cones.semidefinite)
-    exponential = heads[first : first + cones.exponential]
-    A, powers = structure.A.sparse(program.A).tocsr(), range(first + cones.exponential, len(heads))
+    exponential, powers = (
+        structure.exponential_heads,
+        range(len(heads) - len(cones.power), len(heads)),
+    )
+    A = structure.A.sparse(program.A).tocsr()
     products = structure.products
     differences = abs(abs(A[heads[products]]) - abs(A[heads[products] + 1])).sum(axis=1)
     products = products[np.ravel(differences) == 0]

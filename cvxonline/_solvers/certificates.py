@@ -75,9 +75,7 @@ def _drop_exponents(structure: Structure, y: Array) -> None:
 
     That weight would pass as noise, and yet the proof could rest on it, as for exp(x) <= 1e-9.
     """
-    cones = structure.cones
-    first = len(cones.second_order) + len(cones.semidefinite)
-    heads = structure.heads[first : first + cones.exponential]
+    heads = structure.exponential_heads
     heads = heads[np.abs(y[heads]) <= _SLIGHT_EXPONENT * np.abs(y[heads + 2])]
     y[heads], y[heads + 1] = 0.0, np.minimum(y[heads + 1], 0.0)
 

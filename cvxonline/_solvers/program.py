@@ -182,6 +182,11 @@ class Structure:
         return self.linear + sizes.cumsum() - sizes
 
     @cached_property
+    def exponential_heads(self) -> Array:
+        first = len(self.cones.second_order) + len(self.cones.semidefinite)
+        return self.heads[first : first + self.cones.exponential]
+
+    @cached_property
     def products(self) -> Array:
         """The numbers of the cones that CVXPY may have written as (u + v, u - v, 2 w)."""
         A, found = self.A, np.flatnonzero(np.array(self.cones.second_order, int) > 2)

@@ -5,6 +5,7 @@ from unittest import mock
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import cvxonline as co
 from benchmarks.field_models import PLANTS
@@ -115,6 +116,25 @@ def test_a_feasible_problem_is_not_searched_for_a_conflict(name):
     with mock.patch.object(Shifter, "shifted") as search:
         loop.run(co.compile(loop.problem, tol="auto", native=False).step, 8)
     search.assert_not_called()
+
+
+@pytest.mark.parametrize("native", [None, False])
+def test_a_conflict_over_a_long_horizon_is_proved_at_every_tick(native):
+    """Its proof has a thousand multipliers, so their norm is far above the largest."""
+    flow = np.zeros((15, 15))
+    flow[:6, 6:12], flow[[6, 8, 10], [12, 13, 14]] = np.eye(6), 1
+    flow[6:12, :6] = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
+    A, B = np.hsplit(scipy.linalg.expm(0.3 * flow)[:12], [12])
+    x, u, start = cp.Variable((12, 61)), cp.Variable((3, 60)), cp.Parameter(12)
+    rules = [x[:, 0] == start, x[:, 1:] == A @ x[:, :-1] + B @ u]
+    rules += [cp.abs(x[:6, 1:]) <= 3, cp.norm(u, axis=0) <= 0.6]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + 0.1 * cp.sum_squares(u)), rules)
+    tracker = co.compile(problem, tol="auto", native=native)
+    for position in (1.03, 1.04, 1.05):
+        tracker.step({start: position * np.eye(12)[0]})
+    for position in (9.21, 9.22, 9.23, 9.24):
+        with pytest.raises(co.InfeasibleError):
+            tracker.step({start: position * np.eye(12)[0]})
 
 
 @pytest.mark.parametrize("build", [schedule, distant_ball])

@@ -19,6 +19,21 @@ enum { MOST_WARM_STALLS = 4, MOST_COLD_STALLS = 8, FIRST_ITERATIONS = 3 };
 static const double LONG_STEP = 0.8, NEXT_TRY = 1e-2, DECIDED = 6, UNDECIDED_SHARE = 0.01;
 enum { FEW_UNDECIDED = 2, MOST_FINISHES = 6, MOST_CHANGES = 2 };
 
+/* The method gives up once the multipliers show that no feasible point is within this many sizes of
+ * u. That proves nothing, but more steps would be wasted. */
+static const double HOPELESS = 100;
+
+/* By Farkas's lemma, any feasible point is at least -y' (A u - b) / |A' y| away. */
+static inline bool is_hopeless(const ConeSolver *c) {
+    const double gap = -dot(c->m, c->y, c->values);
+    if (!(gap > 0))
+        return false;
+    double pull = 0;
+    for (int j = 0; j < c->n; j++)
+        pull += (fabs(c->gradient[j] - c->imbalances[j]) + rounding_of(c->forces[j])) * c->units[j];
+    return gap > HOPELESS * pull * larger(c->learned->length, co_extent(c, c->u));
+}
+
 static inline bool is_decided(const ConeSolver *c) {
     int undecided = 0;
     for (int i = c->equalities; i < c->inequalities_end; i++)
@@ -66,7 +81,7 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         if (is_cold && iteration > 0)
             co_learn_sizes(c, co_sizes(c));
         const double mu = co_mean_gap(c), typical = learned->length * learned->force;
-        if (!(mu > 0 && mu < INFINITY))
+        if (!(mu > 0 && mu < INFINITY) || (mu > NEAR * typical && is_hopeless(c)))
             break;
         if (!is_polyhedral(c) && mu < NEAR * typical && co_shortfall(c, false) <= 1) {
             if (c->step_length <= distance) {

@@ -1,5 +1,6 @@
 """Clarabel, an interior-point method for every cone. It cannot warm start."""
 
+from math import sqrt
 from time import perf_counter
 from typing import Any
 
@@ -12,8 +13,9 @@ from cvxonline._solvers.adapters.sides import Sides, near_sides
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE
 
-# What Clarabel asks of a proof of infeasibility before it stops.
-_CERTIFICATE_AIM = 1e-12
+# What Clarabel asks of a proof of infeasibility before it stops. It measures by the norm of all
+# multipliers, and the check by the largest, so past this many rows it is asked for more.
+_CERTIFICATE_AIM, _FEW_ROWS = 1e-12, 20
 _MOST_ITERATIONS = 200
 # Asked for less, it takes a rise in a residual's rounding for divergence, and stops far too early.
 _LEAST_RESIDUAL = 1e-12
@@ -48,9 +50,8 @@ class Clarabel:
         sides = self._sides
         b = sides.right_sides(program)
         # Its residuals are shares of the sides.
-        settings = _settings(
-            request._replace(residual=request.residual / max(norm(b) * request.is_careful, 1.0))
-        )
+        residual = request.residual / max(norm(b) * request.is_careful, 1.0)
+        settings = _settings(request._replace(residual=residual), len(b))
         settings.direct_solve_method = self._linear_solver
         if deadline := request.deadline:
             settings.time_limit = deadline.left()
@@ -112,7 +113,7 @@ def _array(values: list[float]) -> Array:
     return np.fromiter(values, float, len(values))
 
 
-def _settings(request: Request) -> Any:
+def _settings(request: Request, rows: int) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
     settings.max_iter = min(request.limit, _MOST_ITERATIONS)
@@ -124,7 +125,8 @@ def _settings(request: Request) -> Any:
     )
     settings.tol_feas = max(request.residual, _LEAST_RESIDUAL)
     settings.tol_gap_abs, settings.tol_gap_rel = request.gap, 0
-    settings.tol_infeas_rel, settings.reduced_tol_infeas_rel = _CERTIFICATE_AIM, CERTIFICATE
+    settings.tol_infeas_rel = _CERTIFICATE_AIM * sqrt(_FEW_ROWS / max(rows, _FEW_ROWS))
+    settings.reduced_tol_infeas_rel = CERTIFICATE
     return settings
 
 
