@@ -8,11 +8,11 @@ Example::
         act(step[x])
 
 Importing the package also makes `problem.solve(method="online")` do one such step, and
-`problem.solve(method="warm")` give the answer of a plain solve, sooner.
+`problem.solve(method="warm")` give the answer of a plain solve, sooner. Under `with co.warm():`
+every `solve()` has that method.
 """
 
 from cvxonline._api import online as _online  # noqa: F401
-from cvxonline._api import warm as _warm  # noqa: F401
 from cvxonline._api.estimators import Bandit, Noisy
 from cvxonline._api.results import Solution, Step
 from cvxonline._api.tracker import Tracker, compile
@@ -28,6 +28,7 @@ from cvxonline._errors import (
 from cvxonline._study.results import Run
 from cvxonline._study.study import compare, run
 from cvxonline._study.tuning import Tuning, tune
+from cvxonline._warm.everywhere import load_ipython_extension, unload_ipython_extension, warm
 
 __version__ = "0.1.0"
 
@@ -48,6 +49,9 @@ __all__ = [
     "Tuning",
     "compare",
     "compile",
+    "load_ipython_extension",
     "run",
     "tune",
+    "unload_ipython_extension",
+    "warm",
 ]

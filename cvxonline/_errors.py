@@ -71,6 +71,11 @@ def warn(message: str) -> None:
         warnings.warn(message, TrackingWarning, stacklevel=_users_frame()[1])
 
 
+def warn_as_cvxpy(message: str) -> None:
+    """Issue one of CVXPY's own warnings, which programs filter by its class and its first words."""
+    warnings.warn(message, UserWarning, stacklevel=_users_frame()[1])
+
+
 def warn_once(message: str) -> None:
     """Warn once from each of the user's lines, although a loop may make a new problem each time.
 

@@ -1,10 +1,16 @@
 import pytest
 
 import cvxonline as co
+from cvxonline._warm import memory
 from tests.native.shadow import shadowed
 
 # The tests in the other folders count calls, interrupt ticks or measure memory.
 SHADOWED_FOLDERS = {"claims", "compiler", "input", "model", "problems", "prox", "smooth", "step"}
+
+
+@pytest.fixture(autouse=True)
+def forget_the_problems_of_other_tests():
+    memory.forget()
 
 
 @pytest.fixture(autouse=True)

@@ -311,3 +311,13 @@ class SolvingTracker(Tracker):
     """One for the solve methods. They read every tick's objective, so C finds it with the tick."""
 
     _finds_objective = True
+
+    @property
+    def native_bytes(self) -> int:
+        return self._native.lowered.arena.nbytes if self._native else 0
+
+    @cached_property
+    def is_polyhedral(self) -> bool:
+        """Whether the step that is the whole problem has no cones."""
+        block = (direct := self._engine.direct()) and direct.prox.solver_block
+        return bool(block and block.subproblem.structure.is_polyhedral)

@@ -15,10 +15,12 @@ def fields_of(node: Any) -> dict[str, Any]:
         return {"objective": node.objective, "constraints": node.constraints}
     fields = vars(node).copy()  # In one step, since another thread may be filling a cache.
     return {
-        key: field
-        for key, field in fields.items()
-        if not (key.endswith("__cache__") or key.startswith("_lazy") or key == "_callback")
+        key: field for key, field in fields.items() if not (is_cache(key) or key == "_callback")
     }
+
+
+def is_cache(name: str) -> bool:
+    return name.endswith("__cache__") or name.startswith("_lazy")
 
 
 def from_fields(cls: type, fields: Mapping[str, Any]) -> Any:

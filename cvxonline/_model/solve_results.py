@@ -1,9 +1,10 @@
 """What a solve leaves on a CVXPY problem, and the non-public parts that it takes to leave it."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -27,6 +28,8 @@ SOLVER_NAME = "CVXONLINE"
 SOLVE_ARGUMENTS = tuple(inspect.signature(cp.Problem._solve).parameters)[1:-1]
 # Where a pending dual variable keeps its source. `cloning` leaves out keys with this prefix.
 _SOURCE = "_lazy_source"
+# True inside a plain solve, so that the solves which CVXPY makes on its way are plain too.
+IS_PLAIN = ContextVar("is_plain", default=False)
 
 
 def is_installed(solver: str) -> bool:
@@ -42,10 +45,22 @@ def plain_solve(problem: Tree, arguments: Mapping[str, Any], recompile: bool = F
     """Solve as if no `method` had been given. With `recompile`, use nothing that is cached."""
     if recompile:
         problem._cache.invalidate()
+    token = IS_PLAIN.set(True)
     try:
         return cp.Problem._solve(problem, **arguments)
     finally:
+        IS_PLAIN.reset(token)
         problem._solver_cache = _SolverCache(problem._solver_cache)
+
+
+def default_solver(problem: Tree, arguments: Mapping[str, Any]) -> str:
+    """Return the name of the solver that CVXPY chooses. The solve reuses what this compiles."""
+    if arguments.get("nlp") or not (arguments.get("gp") or problem.is_dcp()):
+        return ""
+    names = ("gp", "enforce_dpp", "ignore_dpp", "canon_backend")
+    chosen = {name: arguments[name] for name in names if name in arguments}
+    options = {name: value for name, value in arguments.items() if name not in SOLVE_ARGUMENTS}
+    return problem.get_problem_data(None, solver_opts=options, **chosen)[1].solver.name()
 
 
 class _SolverCache(dict[str, Any]):
@@ -67,10 +82,17 @@ def record_solve(problem: Tree, value: float, status: str) -> None:
     """Set `problem.value` and `problem.status`, and drop what an earlier full solve left."""
     if problem._solution is not None:
         problem._solution = problem._solver_stats = None
+        _forget_derivative(problem)
         for constraint in problem.constraints:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
     problem._value, problem._status = value, status
+
+
+def _forget_derivative(problem: Tree) -> None:
+    """Have `backward` raise, as it does after a plain solve, and not use an earlier solve's."""
+    if problem._solver_cache.pop(settings.DIFFCP, None) is not None:
+        problem._cache.invalidate()
 
 
 def record_statistics(
@@ -89,14 +111,22 @@ def record_statistics(
         }
 
 
+class Twins(NamedTuple):
+    """What stands for a problem's parts in the problem that is tracked in its place."""
+
+    variables: Sequence[Tree]
+    constraints: Sequence[Tree]
+    own_constraints: Sequence[Tree]
+
+
 class Recorder:
     """Leaves on a problem what CVXPY's `unpack` does, but for duals that are found when read."""
 
-    def __init__(self, problem: Tree) -> None:
-        self._problem = problem
-        self._variables = problem.variables()
-        self._diagonal = [v for v in self._variables if v.attributes["diag"] and v.ndim == 2]
-        self._scalars = [v for v in self._variables if v.num_attributes and not v.ndim]
+    def __init__(self, problem: Tree, variables: list[Tree], twins: Twins | None = None) -> None:
+        self.problem, self._variables, self._twins = problem, variables, twins
+        declared = [variable for variable in variables if variable.num_attributes]
+        self._diagonal = [v for v in declared if v.attributes["diag"] and v.ndim == 2]
+        self._scalars = [v for v in declared if not v.ndim]
         self._duals = _DualSource(problem.constraints)
 
     def values(self) -> list[Any]:
@@ -113,9 +143,13 @@ class Recorder:
         point: Mapping[Any, Array],
         multipliers: Callable[[Any], Mapping[int, Any]],
     ) -> None:
-        """The variables hold `point` already. `multipliers` is called on it at most once."""
-        problem = self._problem
-        solution = _LazySolution(status, value, self._variables, point, multipliers)
+        """The tracked variables hold `point`. `multipliers` is called on it at most once."""
+        problem, twins = self.problem, self._twins
+        solution = _LazySolution(status, value, self._variables, twins, point, multipliers)
+        if twins:
+            self.put_back([twin.__dict__[VALUE] for twin in twins.variables])
+        if problem._solver_cache:
+            _forget_derivative(problem)
         for variable in self._diagonal:
             variable.save_value(variable.value.todia())
         for variable in self._scalars:  # CVXPY leaves only the plain ones as arrays
@@ -157,19 +191,26 @@ class _LazySolution(Solution):
         status: str,
         value: float,
         variables: list[Tree],
+        twins: Twins | None,
         point: Mapping[Any, Array],
         multipliers: Callable[[Any], Mapping[int, Any]],
     ) -> None:
         self.status, self.opt_val, self.attr = status, value, {}  # type: ignore[var-annotated]
         self._variables, self._point, self._multipliers = variables, point, multipliers
+        self._twins = twins
 
     @Lazy
     def primal_vars(self) -> dict[int, Array]:
-        return {variable.id: self._point[variable] for variable in self._variables}
+        tracked = self._twins.variables if self._twins else self._variables
+        return {own.id: self._point[twin] for own, twin in zip(self._variables, tracked)}
 
     @Lazy
     def dual_vars(self) -> dict[int, Any]:
         found = self._multipliers(self._point)
+        if twins := self._twins:
+            found = {
+                own.id: found[c.id] for own, c in zip(twins.own_constraints, twins.constraints)
+            }
         return {key: value for key, value in found.items() if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -198,7 +198,9 @@ def test_a_time_limit_reaches_the_solver_of_an_integer_problem(monkeypatch):
 
 def test_a_tick_that_runs_out_of_time_says_so():
     problem, tick = lasso()
-    assert np.isfinite(solve(problem, tick(0), time_limit=1e-9))
+    with pytest.warns(UserWarning, match="^Solution may be inaccurate") as caught:
+        assert np.isfinite(solve(problem, tick(0), time_limit=1e-9))
+    assert [warning.filename for warning in caught] == [__file__]
     assert problem.status == cp.USER_LIMIT
 
 

@@ -32,7 +32,9 @@ LAYERS += [
     "_native",
     "_storage",
     "_api",
+    "_warm",
     "_study",
+    "__main__",
 ]
 
 

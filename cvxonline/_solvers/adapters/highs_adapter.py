@@ -34,11 +34,21 @@ _DEVEX = 1  # steepest-edge weights would cost a solve for each row, at every st
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
+    "threads": 1,
     "solver": "simplex",
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": _DEVEX,
     "dual_feasibility_tolerance": _SIMPLEX_RESIDUAL,
 }
+
+
+def _run_alone(highs: Any) -> None:
+    """Leave no thread pool: it would fix the size of the program's own, and hang a forked child."""
+    highspy.Highs.resetGlobalScheduler(True)  # one of another size would refuse this run
+    try:
+        highs.run()
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 class Highs:
@@ -67,7 +77,7 @@ class Highs:
         highs.setOptionValue(
             "time_limit", highs.getRunTime() + deadline.left() if deadline else inf
         )
-        highs.run()
+        _run_alone(highs)
         if deadline and highs.getModelStatus() == _ENDED.kTimeLimit:
             deadline.expire()
         claim, solution = _CLAIMS.get(highs.getModelStatus(), Claim.FAILED), highs.getSolution()

@@ -1,0 +1,1 @@
+"""Make `problem.solve()` a tick: with `method="warm"`, or everywhere under `warm()`."""

@@ -1,0 +1,73 @@
+"""Give every `solve()` the warm method, by replacing two of CVXPY's methods for a while."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any
+
+import cvxpy as cp
+
+from cvxonline._locks import process_lock
+from cvxonline._model.internals import Leaf
+from cvxonline._model.setter import with_short_cut
+from cvxonline._model.solve_results import IS_PLAIN
+from cvxonline._warm.method import solve
+from cvxonline._warm.report import OPEN, Report
+
+_LOCK = process_lock()
+# Each holds what undoes it: the replacements, and the block that IPython's extension opened.
+_REPLACED, _EXTENSION = ExitStack(), ExitStack()
+
+
+@contextmanager
+def warm() -> Iterator[Report]:
+    """Inside, each `solve()` that names no method is warm: in every thread, and in libraries too.
+
+    It also makes CVXPY's `.value` setter cheap, with the same checks. Example::
+
+        with co.warm() as report:
+            back_test()
+        print(report)  # the calls, the ticks, and why the others were plain solves
+    """
+    report = Report()
+    try:
+        with _LOCK:
+            OPEN.append(report)
+            if len(OPEN) == 1:
+                _replace(cp.Problem, "_solve", _with_ticks)
+                _replace(Leaf, "_validate_value", with_short_cut)
+        yield report
+    finally:
+        with _LOCK:
+            OPEN.remove(report)
+            if not OPEN:
+                _REPLACED.close()
+
+
+def load_ipython_extension(shell: Any) -> None:
+    """`%load_ext cvxonline` opens a `warm()` block, and `%warm_report` prints its report."""
+    _EXTENSION.close()
+    report = _EXTENSION.enter_context(warm())
+    shell.register_magic_function(lambda line: print(report), magic_name="warm_report")
+
+
+def unload_ipython_extension(shell: Any) -> None:
+    _EXTENSION.close()
+
+
+def _replace(owner: type, name: str, wrap: Callable[[Any], Any]) -> None:
+    original = vars(owner)[name]
+    _REPLACED.callback(setattr, owner, name, original)
+    setattr(owner, name, wrap(original))
+
+
+def _with_ticks(plain: Callable[..., Any]) -> Callable[..., Any]:
+    """`Problem.solve` calls this one if it is given no method, once for each solver on a path."""
+
+    @wraps(plain)
+    def warm_solve(problem: cp.Problem, *args: Any, **keywords: Any) -> Any:
+        if IS_PLAIN.get():
+            return plain(problem, *args, **keywords)
+        return solve(problem, args, keywords, True)
+
+    return warm_solve

@@ -1,0 +1,214 @@
+"""`problem.solve(method="warm")`: the answer of a plain solve, from a tracker where that pays.
+
+A problem that is solved again gets a tracker of its own. One that is new may belong to a family.
+"""
+
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import cvxpy as cp
+
+from cvxonline._errors import warn_once
+from cvxonline._external import reraise_external
+from cvxonline._model.cloning import freezes_parameters
+from cvxonline._model.internals import everything, hidden_parameters, kind
+from cvxonline._model.outline import NoOutline, Outline
+from cvxonline._model.solve_results import Recorder, Twins, forget_compilation, plain_solve
+from cvxonline._warm import memory
+from cvxonline._warm.arguments import Call, named
+from cvxonline._warm.family import Family
+from cvxonline._warm.first_solve import solve_small_qp
+from cvxonline._warm.report import count_plain
+from cvxonline._warm.ticker import Failure, Ticker, options_for, reason_of
+
+# It lives on the problem, so the two are collected together.
+_ATTRIBUTE = "_cvxonline_warm"
+# Under `warm()`, a problem that its family serves gets its own tracker after this many calls.
+_BORROWED_CALLS = 16
+_INVALID = "CVXPY is likely to refuse the call's arguments."
+_EARLY = "The problem had not been solved often enough, with these arguments, to repay a compile."
+_UNCHANGED = "The problem was solved again, and has no parameters."
+_NO_OPTIMUM = "A tick found no optimum, which is left to the caller's solver to confirm."
+
+
+def solve_warm(problem: cp.Problem, *args: Any, **keywords: Any) -> Any:
+    """Solve, set all that a plain solve sets, and return the optimal value."""
+    return solve(problem, args, keywords, False)
+
+
+def solve(problem: Any, args: tuple[Any, ...], keywords: dict[str, Any], is_implicit: bool) -> Any:
+    started = perf_counter()
+    if not (loop := problem.__dict__.get(_ATTRIBUTE)):
+        loop = problem.__dict__[_ATTRIBUTE] = _Loop(problem)
+    return loop.solve(named(args, keywords) if args else keywords, is_implicit, started)
+
+
+class _Loop:
+    """A problem's tracker, and what is remembered of the calls so far."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self._problem, self._has_warned = problem, False
+        # The last call, if the problem's own tracker served it.
+        self._usual: Call | None = None
+        self._ticker: Ticker | None = None
+        self._limits: tuple[Any, Any] | None = None  # the tracker's tol and time_limit
+        self._refusal = ""  # why there can be no tracker
+        self._solves: dict[Any, int] = {}  # that gave an answer, by the kind of call
+        self._is_new, self._borrowed, self._digest = True, 0, 0
+        self._has_parameters = self._may_be_refused = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, ()  # a pickle of the problem has no tracker, and loads without this package
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> tuple[()]:
+        """Leave a deep copy of the problem with no tracker, and fit to be solved."""
+        forget_compilation(memo.values())
+        return ()
+
+    def solve(self, arguments: dict[str, Any], is_implicit: bool, started: float) -> Any:
+        call, ticker = self._usual, self._ticker
+        if not (call and ticker and call.is_repeated_by(arguments, is_implicit)):
+            return self._choose(Call(self._problem, arguments, is_implicit), started)
+        outcome = ticker.tick(call, self._recorder, started)
+        return self._after(outcome, ticker, call) if type(outcome) is Failure else outcome
+
+    def _choose(self, call: Call, started: float) -> Any:
+        if call.refusal or call.is_invalid:
+            value = self._plain(call, call.refusal or _INVALID, is_tracked=False)
+            return self._warned(call, call.refusal, value)
+        if self._is_new or self._borrows(call):
+            outline = self._outline()
+            # A problem with parameters and limits compiles at once, so that no later call does.
+            if outline and not (self._may_be_refused or (call.has_limits and outline.parameters)):
+                return self._in_family(call, outline, started)
+        return self._on_its_own(call, started)
+
+    def _borrows(self, call: Call) -> bool:
+        """Say whether a problem that is solved again stays with the family that served it."""
+        if not (self._borrowed and self._has_parameters):
+            return bool(self._borrowed)
+        return call.is_implicit and self._borrowed < _BORROWED_CALLS
+
+    def _outline(self) -> Outline | None:
+        self._is_new = False
+        try:
+            outline = Outline(self._problem)
+        except NoOutline as error:
+            outline, self._why_alone = None, f"A rebuilt problem is not recognised if {error}."
+        if outline and not outline.holds_parameters:
+            self._has_parameters = bool(outline.parameters)
+            return outline
+        trees = everything(self._problem)
+        self._has_parameters = any(isinstance(tree, cp.Parameter) for tree in trees)
+        self._may_be_refused = self._problem.is_mixed_integer() or any(
+            kind(tree) == "FiniteSet" or hidden_parameters(tree) for tree in trees
+        )
+        return outline
+
+    def _in_family(self, call: Call, outline: Outline, started: float) -> Any:
+        options, family = options_for(call), memory.borrow(outline, call.kind)
+        self._digest = outline.digest
+        try:
+            if family.take(self._problem, outline, options, call.patience):
+                self._borrowed += 1
+                return self._borrowed_tick(call, outline, family, started)
+            self._borrowed = 0
+            if call.has_limits:
+                value = self._on_its_own(call, started)
+            else:
+                value = self._early(call, family.reason)
+            family.solves += 1
+            return self._warned(call, family.refusal, value)
+        finally:
+            memory.give_back(family)
+
+    def _borrowed_tick(self, call: Call, outline: Outline, family: Family, started: float) -> Any:
+        template, ticker = family.template, family.ticker
+        assert template and ticker
+        twins = Twins(template.variables, template.constraints, outline.constraints)
+        outcome = ticker.tick(call, Recorder(self._problem, outline.variables, twins), started)
+        return self._after(outcome, ticker, call) if type(outcome) is Failure else outcome
+
+    def _on_its_own(self, call: Call, started: float) -> Any:
+        # Compiling at once says in the first call why a problem is refused.
+        if not (call.has_limits or (self._may_be_refused and not call.is_implicit)):
+            if not self._has_parameters:
+                return self._early(call, self._why_alone)
+            if not self._is_due(call):
+                return self._early(call, _EARLY)
+        if call.limits != self._limits and not self._refusal:
+            self._compile(call)
+        if (ticker := self._ticker) is None:
+            value = self._plain(call, self._refusal, is_tracked=False)
+            return self._warned(call, self._refusal, value)
+        self._usual = call
+        outcome = ticker.tick(call, self._recorder, started)
+        return self._after(outcome, ticker, call) if type(outcome) is Failure else outcome
+
+    def _is_due(self, call: Call) -> bool:
+        """Under `warm()`, CVXPY sees each new set of arguments once, and so can refuse them."""
+        solves = sum(self._solves.values()) + self._borrowed
+        if call.is_implicit and not (self._borrowed or call.kind in self._solves):
+            return False
+        return bool(self._ticker) or solves >= call.patience
+
+    def _compile(self, call: Call) -> None:
+        options = options_for(call)
+        if not call.is_implicit:
+            memory.forget(self._digest)  # each of its problems would compile anyway
+        try:
+            self._ticker = Ticker(self._problem, options)
+        except Exception as error:
+            reraise_external(error)
+            self._ticker, self._refusal = None, reason_of(error)
+        self._limits, self._usual = call.limits, None
+
+    def _early(self, call: Call, reason: str) -> Any:
+        """Solve with no tracker, where one may come later."""
+        problem, ignore_dpp = self._problem, bool(call.arguments.get("ignore_dpp"))
+        # With `verbose`, the caller wants to see CVXPY's own report.
+        is_ours = self._has_parameters and not (call.is_implicit or call.is_verbose)
+        if is_ours and solve_small_qp(problem, ignore_dpp):
+            count_plain(reason)
+        else:
+            self._plain(call, reason, is_tracked=True)
+        self._solves[call.kind] = self._solves.get(call.kind, 0) + 1
+        return problem.value
+
+    def _after(self, failure: Failure, ticker: Ticker, call: Call) -> Any:
+        # Even a proof that there is no answer is left to the caller's solver, which may forgive a
+        # slight infeasibility, and whose status and certificate the program expects.
+        value = self._plain(call, _NO_OPTIMUM if failure.is_proof else failure.reason, True)
+        is_right = failure.is_proof and self._problem.status not in cp.settings.SOLUTION_PRESENT
+        if is_right or not failure.was_tried:
+            return value
+        ticker.note(failure)
+        return self._warned(call, failure.reason, value)
+
+    def _plain(self, call: Call, reason: str, is_tracked: bool) -> Any:
+        """Solve as the caller wrote it. What CVXPY raises is raised with no warning of ours."""
+        count_plain(reason)
+        arguments = call.for_plain_solve(self._problem, is_tracked and self._has_parameters)
+        recompile = self._may_be_refused and self._freezes_parameters
+        return plain_solve(self._problem, arguments, recompile)
+
+    def _warned(self, call: Call, reason: str, value: Any) -> Any:
+        """Under `warm()` the report says why, and the program sees nothing new."""
+        if reason and not (self._has_warned or call.is_implicit):
+            self._has_warned = True
+            warn_once(f'method="warm" used the plain solve, which is no faster. {reason}')
+        return value
+
+    _why_alone = _UNCHANGED
+
+    @cached_property
+    def _freezes_parameters(self) -> bool:
+        return freezes_parameters(self._problem)
+
+    @cached_property
+    def _recorder(self) -> Recorder:
+        return Recorder(self._problem, self._problem.variables())
+
+
+cp.Problem.register_solve("warm", solve_warm)

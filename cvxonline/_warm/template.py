@@ -1,0 +1,179 @@
+"""A private copy of a problem, with a parameter in the place of each constant that moves."""
+
+from collections.abc import Callable, Mapping, Sequence
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxonline._arrays import Array
+from cvxonline._errors import CompileError
+from cvxonline._model import cloning
+from cvxonline._model.internals import VALUE, Tree, bottom_up, everything
+from cvxonline._model.kinds import kind
+from cvxonline._model.outline import Outline, contents
+
+# The attributes that convexity may rest on, each with CVXPY's own test of a constant.
+_TESTS: dict[str, Callable[[Tree], bool]] = {
+    "nonneg": methodcaller("is_nonneg"),
+    "nonpos": methodcaller("is_nonpos"),
+    "PSD": methodcaller("is_psd"),
+    "NSD": methodcaller("is_nsd"),
+    "symmetric": methodcaller("is_symmetric"),
+}
+_SIGNS, _OF_MATRICES = ("nonneg", "nonpos"), ("PSD", "NSD", "symmetric")
+_WRAPS = {
+    "PSD": cp.psd_wrap,
+    "NSD": cp.atoms.affine.wraps.nsd_wrap,
+    "symmetric": cp.atoms.affine.wraps.symmetric_wrap,
+}
+# A dense matrix keeps its zeros if it has this many entries, of which at most this share are not.
+_LARGE_MATRIX, _SPARSE_SHARE = 400, 0.25
+
+
+class Range(NamedTuple):
+    """What has been seen of a constant that moves."""
+
+    lacks: frozenset[str] = frozenset()  # attributes that it once had, and lost
+    support: Array | None = None  # where a large or sparse matrix has had entries, in C order
+
+    def including(self, value: Any) -> "Range":
+        if not (sp.issparse(value) or (value.ndim == 2 and value.size >= _LARGE_MATRIX)):
+            return self
+        known = [0] if self.support is None else self.support  # CVXPY takes no empty pattern
+        return self._replace(support=np.union1d(known, _entries(value)[0]))
+
+
+class _Slot:
+    """The parameter for one constant. `expression` takes that constant's place."""
+
+    def __init__(self, value: Any, attribute: str | None, support: Array | None) -> None:
+        self.attribute, self._test = attribute, attribute and _TESTS[attribute]
+        is_dense = support is None or (
+            not sp.issparse(value) and len(support) > _SPARSE_SHARE * value.size
+        )
+        self._support = None if is_dense else support
+        declared: dict[str, Any] = {"complex": True} if value.dtype.kind == "c" else {}
+        if self._support is not None:
+            declared["sparsity"] = np.unravel_index(self._support, value.shape)
+        # CVXPY allows a parameter only one kind of structure.
+        wrap = _WRAPS.get(attribute or "") if declared else None
+        declared |= {attribute: True} if attribute and not wrap else {}
+        parameter = cp.Parameter(value.shape, **declared)
+        self.expression, self._leaf = wrap(parameter) if wrap else parameter, vars(parameter)
+
+    def lacks_attribute(self, constant: Tree) -> bool:
+        return bool(self._test and not self._test(constant))
+
+    def take(self, constant: Tree, value: Any) -> bool:
+        """Give the parameter this value, if it can stand for it."""
+        if (support := self._support) is not None:
+            positions, entries = _entries(value)
+            places = support.searchsorted(positions)
+            if not np.array_equal(support.take(places, mode="clip"), positions):
+                return False
+            value = np.zeros(len(support), entries.dtype)
+            np.add.at(value, places, entries)
+        self._leaf[VALUE] = value
+        return not self.lacks_attribute(constant)
+
+
+class Template:
+    """Stands for each problem with the outline's key whose constants it can take.
+
+    It shares nothing with the problem that it is made from.
+    """
+
+    def __init__(self, problem: cp.Problem, outline: Outline, moving: Mapping[int, Range]) -> None:
+        """Raise a `CompileError` if parameters make the problem lose its convexity."""
+        values = outline.values()
+        self._fixed = {i: contents(value) for i, value in enumerate(values) if i not in moving}
+        copies = {id(array): array.copy() for array in outline.settings}
+        copies |= {id(outline.data[i]): _copy(outline.data[i]) for i in self._fixed}
+        parts = problem.objective, outline.constraints, outline.variables, outline.parameters
+        for attributes in _attribute_choices(problem, outline, moving):
+            self.slots = {
+                i: _Slot(values[i], attributes.get(i), moving[i].support) for i in sorted(moving)
+            }
+            copies |= {id(outline.data[i]): slot.expression for i, slot in self.slots.items()}
+            objective, self.constraints, self.variables, parameters = cloning.clone(parts, copies)
+            self.problem = cp.Problem(objective, self.constraints)
+            if self.problem.is_dcp():
+                self._parameters = [vars(parameter) for parameter in parameters]
+                return
+        raise CompileError("With its moving constants as parameters, the problem is not DCP.")
+
+    def take(self, outline: Outline, values: Sequence[Any]) -> bool:
+        """Give the parameters the values of a problem's, and of its constants, if those fit."""
+        for i, known in self._fixed.items():
+            if contents(values[i]) != known:
+                return False
+        for i, slot in self.slots.items():
+            if not slot.take(outline.data[i], values[i]):
+                return False
+        for leaf, parameter in zip(self._parameters, outline.parameters):
+            leaf[VALUE] = stored_value(parameter)
+        return True
+
+
+def stored_value(parameter: Tree) -> Any:
+    """Return the value as a plain parameter would store it. A subclass may compute it."""
+    return parameter.value if parameter.sparse_idx is None else vars(parameter)[VALUE]
+
+
+def _attribute_choices(
+    problem: cp.Problem, outline: Outline, moving: Mapping[int, Range]
+) -> list[dict[int, str]]:
+    """Return ways to declare the parameters, the least binding first.
+
+    Each attribute is a promise that a later constant may break, which costs another compile.
+    """
+    matrices, factors = _roles(problem)
+    constants = {i: outline.data[i] for i in moving if isinstance(outline.data[i], cp.Constant)}
+    everyone = set(map(id, constants.values()))
+    choices: list[dict[int, str]] = []
+    for signed, forgets in ((set(), False), (factors, False), (everyone, False), (everyone, True)):
+        choice = {}
+        for i, constant in constants.items():
+            wanted = _OF_MATRICES * (id(constant) in matrices) + _SIGNS * (id(constant) in signed)
+            kept = [name for name in wanted if forgets or name not in moving[i].lacks]
+            if found := next((name for name in kept if _TESTS[name](constant)), None):
+                choice[i] = found
+        choices += [choice] * (choice not in choices)
+    return choices
+
+
+def _roles(problem: cp.Problem) -> tuple[set[int], set[int]]:
+    """Return the ids of the matrices in quadratic forms, and of the nonlinear atoms' constants."""
+    matrices, factors = set[int](), set[int]()
+    for tree in everything(problem):
+        if isinstance(tree, cp.Expression) and not tree.is_affine():
+            for arg in () if kind(tree) == "AddExpression" else tree.args:
+                leaves = (
+                    [*bottom_up(arg)]
+                    if isinstance(arg, cp.Expression) and arg.is_constant()
+                    else []
+                )
+                factors.update(map(id, leaves))
+                if kind(tree) in ("QuadForm", "MatrixFrac") and arg is tree.args[1]:
+                    matrices.update(id(leaf) for leaf in leaves if leaf.ndim == 2)
+    return matrices, factors
+
+
+def _copy(item: Any) -> Any:
+    """The user may edit an array in place, while a tracker still reads it."""
+    return item.copy() if type(item) is np.ndarray else cloning.constant(item.value.copy())
+
+
+def _entries(matrix: Any) -> tuple[Array, Array]:
+    """Return the positions in C order of the entries that are not zero, and their values.
+
+    A sparse matrix is stored by columns, and may have several entries at one position.
+    """
+    if not sp.issparse(matrix):
+        return (positions := np.flatnonzero(matrix)), matrix.take(positions)
+    width, is_entry = matrix.shape[1], matrix.data != 0
+    columns = np.arange(width).repeat(np.diff(matrix.indptr))
+    return (matrix.indices * np.int64(width) + columns)[is_entry], matrix.data[is_entry]
