@@ -4,17 +4,20 @@
 
 Few of those tests solve a problem with parameters twice, so the keyword alone seldom reaches a
 tracker. `--warm=tracker` also passes `tol="auto"`, which makes every solve a tick if it can be.
+`--warm=block` adds no keyword, and runs each test under `co.warm()`.
 """
 
 import sys
 from collections import Counter
+from contextlib import nullcontext
 
 import cvxpy as cp
 import pytest
 
-import cvxonline  # noqa: F401
+import cvxonline as co
 
-KEYWORDS = {"keyword": {"method": "warm"}, "tracker": {"method": "warm", "tol": "auto"}, "off": {}}
+KEYWORDS = {"keyword": {"method": "warm"}, "tracker": {"method": "warm", "tol": "auto"}}
+KEYWORDS |= {"block": {}, "off": {}}
 
 
 def pytest_addoption(parser):
@@ -35,6 +38,7 @@ def _add_the_keyword(request, monkeypatch, record_property):
             solvers[problem.solver_stats.solver_name if problem.solver_stats else "none"] += 1
 
     monkeypatch.setattr(cp.Problem, "solve", solve)
-    yield
+    with co.warm() if request.config.option.warm == "block" else nullcontext():
+        yield
     record_property("solves", solvers.total())
     record_property("ours", solvers["CVXONLINE"])

@@ -18,7 +18,7 @@ from benchmarks import peers
 from benchmarks.field_models import ClosedLoop, exact
 from benchmarks.isolation import Isolated, time_limit_message
 from benchmarks.race import SETUP_REPEATS, Result, is_native, median, take_turns
-from cvxonline._api import warm
+from cvxonline._warm import ticker
 
 TURN_TICKS = 20
 TURN_SECONDS = 0.5  # so that a slow method has reported some ticks when its time runs out
@@ -241,7 +241,7 @@ def _setups(course, prepare, values):
 
 def _warm_natives(course, prepare, ticks):
     _quieten()
-    tick, steps, compile_tracker = prepare(course.problem()), [], warm.SolvingTracker
+    tick, steps, compile_tracker = prepare(course.problem()), [], ticker.SolvingTracker
 
     def watched(*args):
         tracker = compile_tracker(*args)
@@ -252,7 +252,7 @@ def _warm_natives(course, prepare, ticks):
 
         return mock.Mock(wraps=tracker, step=step)
 
-    with mock.patch.object(warm, "SolvingTracker", watched):
+    with mock.patch.object(ticker, "SolvingTracker", watched):
         for values in ticks:
             steps.clear()
             tick(values)

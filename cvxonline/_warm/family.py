@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from cvxonline._compiler.options import Options
 from cvxonline._errors import CompileError, silenced
-from cvxonline._external import reraise_external
 from cvxonline._model.outline import Outline, contents
 from cvxonline._warm.template import Range, Template, stored_value
 from cvxonline._warm.ticker import Ticker, reason_of
@@ -92,7 +91,6 @@ class Family:
                 ticker = Ticker(template.problem, options)
             size = _require_room(size + ticker.tracker.native_bytes)
         except Exception as error:
-            reraise_external(error)
             self.refusal = reason_of(error)
             return False
         self.template, self.ticker, self._tracker_bytes = template, ticker, size

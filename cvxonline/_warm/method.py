@@ -10,7 +10,6 @@ from typing import Any
 import cvxpy as cp
 
 from cvxonline._errors import warn_once
-from cvxonline._external import reraise_external
 from cvxonline._model.cloning import freezes_parameters
 from cvxonline._model.internals import everything, hidden_parameters, kind
 from cvxonline._model.outline import NoOutline, Outline
@@ -160,7 +159,6 @@ class _Loop:
         try:
             self._ticker = Ticker(self._problem, options)
         except Exception as error:
-            reraise_external(error)
             self._ticker, self._refusal = None, reason_of(error)
         self._limits, self._usual = call.limits, None
 

@@ -12,7 +12,14 @@ from cvxonline._api.results import Step
 from cvxonline._api.tracker import SolvingTracker
 from cvxonline._backoff import Setbacks, after_try, after_turn, is_waiting
 from cvxonline._compiler.options import Options, parse
-from cvxonline._errors import Error, InfeasibleError, StepError, UnboundedError, warn_as_cvxpy
+from cvxonline._errors import (
+    CompileError,
+    Error,
+    InfeasibleError,
+    StepError,
+    UnboundedError,
+    warn_as_cvxpy,
+)
 from cvxonline._external import reraise_external
 from cvxonline._model.solve_results import Recorder, record_statistics
 from cvxonline._warm.arguments import TICK_ACCURACY, TOO_ACCURATE, Call
@@ -29,6 +36,9 @@ def options_for(call: Call) -> Options:
 
 
 def reason_of(error: BaseException) -> str:
+    """Say what went wrong, unless the error is one that must reach the program."""
+    if error.__cause__ or not isinstance(error, CompileError | InfeasibleError):
+        reraise_external(error)
     return str(error) if isinstance(error, Error) else f"It raised {error!r}."
 
 
@@ -63,7 +73,6 @@ class Ticker:
             recorder.put_back(held)
             if not isinstance(error, Exception):
                 raise
-            reraise_external(error)
             is_proof = isinstance(error, InfeasibleError | UnboundedError)
             return Failure(f"A tick failed. {reason_of(error)}", is_proof)
         value = np.float64(step.objective)
