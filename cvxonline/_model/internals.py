@@ -270,7 +270,8 @@ def support_set(atom: Tree) -> tuple[Tree, list[Tree]]:
 
 def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
     """Return the positions that a `sparsity` leaf stores, in CVXPY's order."""
-    return leaf.sparse_idx
+    # Copies, since SciPy cannot index by a large array that came through pickle.
+    return leaf.sparse_idx and tuple(map(np.array, leaf.sparse_idx))
 
 
 # A leaf's attribute dictionary holds its value under this key. Going there directly skips the

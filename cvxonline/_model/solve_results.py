@@ -30,6 +30,8 @@ SOLVE_ARGUMENTS = tuple(inspect.signature(cp.Problem._solve).parameters)[1:-1]
 _SOURCE = "_lazy_source"
 # True inside a plain solve, so that the solves which CVXPY makes on its way are plain too.
 IS_PLAIN = ContextVar("is_plain", default=False)
+# CVXPY's `Problem._solve`.
+Solve = Callable[..., Any]
 
 
 def is_installed(solver: str) -> bool:
@@ -41,13 +43,15 @@ def is_dpp(problem: Tree) -> bool:
     return problem.is_dpp("dcp", quad_form_dpp="qp")
 
 
-def plain_solve(problem: Tree, arguments: Mapping[str, Any], recompile: bool = False) -> Any:
+def plain_solve(
+    problem: Tree, arguments: Mapping[str, Any], recompile: bool = False, solve: Solve | None = None
+) -> Any:
     """Solve as if no `method` had been given. With `recompile`, use nothing that is cached."""
     if recompile:
         problem._cache.invalidate()
     token = IS_PLAIN.set(True)
     try:
-        return cp.Problem._solve(problem, **arguments)
+        return (solve or cp.Problem._solve)(problem, **arguments)
     finally:
         IS_PLAIN.reset(token)
         problem._solver_cache = _SolverCache(problem._solver_cache)

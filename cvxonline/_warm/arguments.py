@@ -9,7 +9,13 @@ from typing import Any
 import cvxpy as cp
 
 from cvxonline._api.online import OTHER_MODES
-from cvxonline._model.solve_results import SOLVE_ARGUMENTS, default_solver, is_dpp, is_installed
+from cvxonline._model.solve_results import (
+    SOLVE_ARGUMENTS,
+    Solve,
+    default_solver,
+    is_dpp,
+    is_installed,
+)
 
 # These solvers have an option of the same name and meaning.
 _TAKE_TIME_LIMIT = ("CLARABEL", "CUOPT", "HIGHS", "OSQP")
@@ -35,6 +41,7 @@ class Call:
     A call is *implicit* if `warm()` made it warm. Its author then meant all options for the solver.
 
     Attributes:
+        plain: The solve that `warm()` has replaced, if the call is implicit.
         refusal: Why no tick can stand for it, if none can.
         is_invalid: Whether CVXPY is likely to refuse it, whatever the parameters' values.
         patience: How many plain solves come before a compile.
@@ -42,8 +49,9 @@ class Call:
         kind: Equal for calls that CVXPY would accept or refuse alike, and that one tracker serves.
     """
 
-    def __init__(self, problem: cp.Problem, given: dict[str, Any], is_implicit: bool) -> None:
-        self.is_implicit, self.is_verbose = is_implicit, bool(given.get("verbose"))
+    def __init__(self, problem: cp.Problem, given: dict[str, Any], plain: Solve | None) -> None:
+        self.plain, self.is_verbose = plain, bool(given.get("verbose"))
+        self.is_implicit = is_implicit = plain is not None
         self.arguments, solver = dict(given), given.get("solver")
         self.patience = 2 if is_implicit else 1
         # A container could be edited in place, and an array cannot be compared.
@@ -61,10 +69,11 @@ class Call:
         self.refusal = _unsupported(given) or (self._read_options() if is_implicit else "")
         self.is_demanding = min(self.gap, self.residual) < TICK_ACCURACY
         self.is_invalid = not self.refusal and _is_invalid(problem, given)
-        self.kind = str(solver).upper(), *map(repr, self.limits), *sorted(self.arguments)
+        chosen = [(k, repr(v) if k in SOLVE_ARGUMENTS else "") for k, v in self.arguments.items()]
+        self.kind = repr(self.limits), *sorted(chosen)
 
-    def is_repeated_by(self, given: dict[str, Any], is_implicit: bool) -> bool:
-        return is_implicit is self.is_implicit and given == self._given
+    def is_repeated_by(self, given: dict[str, Any], plain: Solve | None) -> bool:
+        return plain is self.plain and given == self._given
 
     def for_plain_solve(self, problem: cp.Problem, is_tracked: bool) -> dict[str, Any]:
         arguments = dict(self.arguments)

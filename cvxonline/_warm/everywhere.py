@@ -1,8 +1,10 @@
-"""Give every `solve()` the warm method, by replacing two of CVXPY's methods for a while."""
+"""Give every `solve()` the warm method, by replacing a few of CVXPY's functions for a while."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
@@ -36,6 +38,7 @@ def warm() -> Iterator[Report]:
             if len(OPEN) == 1:
                 _replace(cp.Problem, "_solve", _with_ticks)
                 _replace(Leaf, "_validate_value", with_short_cut)
+                _pass_warnings_on()
         yield report
     finally:
         with _LOCK:
@@ -55,10 +58,21 @@ def unload_ipython_extension(shell: Any) -> None:
     _EXTENSION.close()
 
 
-def _replace(owner: type, name: str, wrap: Callable[[Any], Any]) -> None:
+def _replace(owner: Any, name: str, wrap: Callable[[Any], Any]) -> None:
     original = vars(owner)[name]
     _REPLACED.callback(setattr, owner, name, original)
     setattr(owner, name, wrap(original))
+
+
+def _pass_warnings_on() -> None:
+    """Have CVXPY's warnings point at the user's line, past this package's frames too."""
+    module, package = sys.modules.get("cvxpy.utilities.warn"), str(Path(__file__).parents[1] / "_")
+    if hasattr(module, "_is_internal_frame"):
+        _replace(
+            module, "_is_internal_frame", lambda test: lambda f: f.startswith(package) or test(f)
+        )
+    if getattr(module, "_CVXPY_SKIP_PREFIXES", ()):
+        _replace(module, "_CVXPY_SKIP_PREFIXES", lambda prefixes: (*prefixes, package))
 
 
 def _with_ticks(plain: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,6 +82,6 @@ def _with_ticks(plain: Callable[..., Any]) -> Callable[..., Any]:
     def warm_solve(problem: cp.Problem, *args: Any, **keywords: Any) -> Any:
         if IS_PLAIN.get():
             return plain(problem, *args, **keywords)
-        return solve(problem, args, keywords, True)
+        return solve(problem, args, keywords, plain)
 
     return warm_solve

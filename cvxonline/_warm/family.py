@@ -1,5 +1,6 @@
 """The problems of one structure that a loop builds anew, and when a tracker for them pays."""
 
+from collections import defaultdict
 from typing import Any
 
 import cvxpy as cp
@@ -9,14 +10,14 @@ import scipy.sparse as sp
 from cvxonline._compiler.options import Options
 from cvxonline._errors import CompileError, silenced
 from cvxonline._model.outline import Outline, contents
-from cvxonline._warm.template import Range, Template, stored_value
+from cvxonline._warm.template import Range, Template, may_keep_zeros, stored_value
 from cvxonline._warm.ticker import Ticker, reason_of
 
 # All families together keep at most this many bytes.
 MOST_BYTES = 512 * 2**20
-# A tracker's bytes for each node, for each byte of data, and for each entry of a variable or a
-# constraint, beside its native memory. They are on the high side of what was measured.
-_PER_NODE, _PER_BYTE, _PER_ENTRY = 8_000, 16, 2_000
+# A tracker's bytes for each node, for each byte of data and of native memory, and for each entry of
+# a variable or a constraint. They are on the high side of what was measured.
+_PER_NODE, _PER_BYTE, _PER_ENTRY = 12_000, 8, 2_000
 _PER_TOKEN = 300
 # After this many compiles, each further one waits twice as long. This many ticks repay one.
 _PROMPT_COMPILES, _TICKS_PER_COMPILE = 2, 4
@@ -39,12 +40,12 @@ class Family:
         self._own_bytes = _PER_TOKEN * len(outline.key) + sum(a.nbytes for a in outline.settings)
         self._tracker_bytes = 0
         self._digests: list[int] = []  # of the last problem that was not a tick
-        self._moving: dict[int, Range] = {}
+        self._moving, self._ranges = set[int](), defaultdict[int, Range](Range)
         self._has_changed, self._unpaid, self._wait = False, 0.0, 0
 
     @property
     def bytes(self) -> int:
-        supports = (seen.support for seen in self._moving.values() if seen.support is not None)
+        supports = (seen.support for seen in self._ranges.values() if seen.support is not None)
         return self._own_bytes + self._tracker_bytes + sum(found.nbytes for found in supports)
 
     @property
@@ -68,34 +69,34 @@ class Family:
             return False
         self._unpaid += 1
         self._wait = int(2 ** (self._unpaid - _PROMPT_COMPILES + 1)) // 2
-        return self._compile(problem, outline, options)
+        self._compile(problem, outline, options)
+        return bool(self.template and self.template.take(outline, values))
 
     def _observe(self, outline: Outline, values: list[Any]) -> None:
         numbers = [*values, *map(stored_value, outline.parameters)]
         digests, before = [_digest(value) for value in numbers], self._digests
         changed = [i for i, (new, old) in enumerate(zip(digests, before)) if new != old]
         self._digests, self._has_changed = digests, self._has_changed or bool(changed)
-        for i in {*self._moving, *(i for i in changed if i < len(values))}:
-            self._moving[i] = self._moving.get(i, Range()).including(values[i])
+        self._moving.update(i for i in changed if i < len(values))
+        for i in changed if before else range(len(values)):
+            if i < len(values) and may_keep_zeros(values[i]):
+                self._ranges[i] = self._ranges[i].including(values[i])
         for i, slot in self.template.slots.items() if self.template else ():
             if slot.attribute and slot.lacks_attribute(outline.data[i]):
-                seen = self._moving[i]
-                self._moving[i] = seen._replace(lacks=seen.lacks | {slot.attribute})
+                self._ranges[i] = self._ranges[i].without(slot.attribute)
 
-    def _compile(self, problem: cp.Problem, outline: Outline, options: Options) -> bool:
+    def _compile(self, problem: cp.Problem, outline: Outline, options: Options) -> None:
         try:
             size = _require_room(_estimated_bytes(outline))
             with silenced():
-                template = Template(problem, outline, self._moving)
-                template.take(outline, outline.values())
+                template = Template(problem, outline, {i: self._ranges[i] for i in self._moving})
                 ticker = Ticker(template.problem, options)
-            size = _require_room(size + ticker.tracker.native_bytes)
+            size = _require_room(size + _PER_BYTE * ticker.tracker.native_bytes)
         except Exception as error:
             self.refusal = reason_of(error)
-            return False
+            return
         self.template, self.ticker, self._tracker_bytes = template, ticker, size
         self.refusal = ""
-        return True
 
 
 def _digest(value: Any) -> int:

@@ -3,6 +3,7 @@
 A problem that is solved again gets a tracker of its own. One that is new may belong to a family.
 """
 
+from collections import Counter
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -13,7 +14,7 @@ from cvxonline._errors import warn_once
 from cvxonline._model.cloning import freezes_parameters
 from cvxonline._model.internals import everything, hidden_parameters, kind
 from cvxonline._model.outline import NoOutline, Outline
-from cvxonline._model.solve_results import Recorder, Twins, forget_compilation, plain_solve
+from cvxonline._model.solve_results import Recorder, Solve, Twins, forget_compilation, plain_solve
 from cvxonline._warm import memory
 from cvxonline._warm.arguments import Call, named
 from cvxonline._warm.family import Family
@@ -33,14 +34,16 @@ _NO_OPTIMUM = "A tick found no optimum, which is left to the caller's solver to 
 
 def solve_warm(problem: cp.Problem, *args: Any, **keywords: Any) -> Any:
     """Solve, set all that a plain solve sets, and return the optimal value."""
-    return solve(problem, args, keywords, False)
+    return solve(problem, args, keywords, None)
 
 
-def solve(problem: Any, args: tuple[Any, ...], keywords: dict[str, Any], is_implicit: bool) -> Any:
+def solve(
+    problem: Any, args: tuple[Any, ...], keywords: dict[str, Any], plain: Solve | None
+) -> Any:
     started = perf_counter()
     if not (loop := problem.__dict__.get(_ATTRIBUTE)):
         loop = problem.__dict__[_ATTRIBUTE] = _Loop(problem)
-    return loop.solve(named(args, keywords) if args else keywords, is_implicit, started)
+    return loop.solve(named(args, keywords) if args else keywords, plain, started)
 
 
 class _Loop:
@@ -53,9 +56,10 @@ class _Loop:
         self._ticker: Ticker | None = None
         self._limits: tuple[Any, Any] | None = None  # the tracker's tol and time_limit
         self._refusal = ""  # why there can be no tracker
-        self._solves: dict[Any, int] = {}  # that gave an answer, by the kind of call
+        self._solves = Counter[Any]()  # that gave an answer, by the kind of call
         self._is_new, self._borrowed, self._digest = True, 0, 0
         self._has_parameters = self._may_be_refused = False
+        self._why_alone = _UNCHANGED  # if it has no parameters
 
     def __reduce__(self) -> tuple[Any, ...]:
         return tuple, ()  # a pickle of the problem has no tracker, and loads without this package
@@ -65,10 +69,10 @@ class _Loop:
         forget_compilation(memo.values())
         return ()
 
-    def solve(self, arguments: dict[str, Any], is_implicit: bool, started: float) -> Any:
+    def solve(self, arguments: dict[str, Any], plain: Solve | None, started: float) -> Any:
         call, ticker = self._usual, self._ticker
-        if not (call and ticker and call.is_repeated_by(arguments, is_implicit)):
-            return self._choose(Call(self._problem, arguments, is_implicit), started)
+        if not (call and ticker and call.is_repeated_by(arguments, plain)):
+            return self._choose(Call(self._problem, arguments, plain), started)
         outcome = ticker.tick(call, self._recorder, started)
         return self._after(outcome, ticker, call) if type(outcome) is Failure else outcome
 
@@ -111,6 +115,7 @@ class _Loop:
         try:
             if family.take(self._problem, outline, options, call.patience):
                 self._borrowed += 1
+                self._solves[call.kind] += 1
                 return self._borrowed_tick(call, outline, family, started)
             self._borrowed = 0
             if call.has_limits:
@@ -146,11 +151,10 @@ class _Loop:
         return self._after(outcome, ticker, call) if type(outcome) is Failure else outcome
 
     def _is_due(self, call: Call) -> bool:
-        """Under `warm()`, CVXPY sees each new set of arguments once, and so can refuse them."""
-        solves = sum(self._solves.values()) + self._borrowed
-        if call.is_implicit and not (self._borrowed or call.kind in self._solves):
-            return False
-        return bool(self._ticker) or solves >= call.patience
+        """Under `warm()` each kind of call counts apart, so that comparing solvers still does."""
+        if call.is_implicit:
+            return self._solves[call.kind] >= call.patience
+        return bool(self._ticker or self._solves)
 
     def _compile(self, call: Call) -> None:
         options = options_for(call)
@@ -171,7 +175,7 @@ class _Loop:
             count_plain(reason)
         else:
             self._plain(call, reason, is_tracked=True)
-        self._solves[call.kind] = self._solves.get(call.kind, 0) + 1
+        self._solves[call.kind] += 1
         return problem.value
 
     def _after(self, failure: Failure, ticker: Ticker, call: Call) -> Any:
@@ -189,7 +193,7 @@ class _Loop:
         count_plain(reason)
         arguments = call.for_plain_solve(self._problem, is_tracked and self._has_parameters)
         recompile = self._may_be_refused and self._freezes_parameters
-        return plain_solve(self._problem, arguments, recompile)
+        return plain_solve(self._problem, arguments, recompile, call.plain)
 
     def _warned(self, call: Call, reason: str, value: Any) -> Any:
         """Under `warm()` the report says why, and the program sees nothing new."""
@@ -197,8 +201,6 @@ class _Loop:
             self._has_warned = True
             warn_once(f'method="warm" used the plain solve, which is no faster. {reason}')
         return value
-
-    _why_alone = _UNCHANGED
 
     @cached_property
     def _freezes_parameters(self) -> bool:

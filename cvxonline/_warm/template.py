@@ -1,63 +1,65 @@
 """A private copy of a problem, with a parameter in the place of each constant that moves."""
 
-from collections.abc import Callable, Mapping, Sequence
-from operator import methodcaller
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import ArpackError
 
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError
+from cvxonline._input.attributes import Semidefinite
+from cvxonline._input.conversion import Refusal
 from cvxonline._model import cloning
-from cvxonline._model.internals import VALUE, Tree, bottom_up, everything
+from cvxonline._model.internals import VALUE, Tree, everything
 from cvxonline._model.kinds import kind
 from cvxonline._model.outline import Outline, contents
 
-# The attributes that convexity may rest on, each with CVXPY's own test of a constant.
-_TESTS: dict[str, Callable[[Tree], bool]] = {
-    "nonneg": methodcaller("is_nonneg"),
-    "nonpos": methodcaller("is_nonpos"),
-    "PSD": methodcaller("is_psd"),
-    "NSD": methodcaller("is_nsd"),
-    "symmetric": methodcaller("is_symmetric"),
-}
-_SIGNS, _OF_MATRICES = ("nonneg", "nonpos"), ("PSD", "NSD", "symmetric")
-_WRAPS = {
-    "PSD": cp.psd_wrap,
-    "NSD": cp.atoms.affine.wraps.nsd_wrap,
-    "symmetric": cp.atoms.affine.wraps.symmetric_wrap,
-}
+_SIGNS, _DEFINITE = ("nonneg", "nonpos"), ("PSD", "NSD")
+# Marks a matrix that the user has wrapped, and that CVXPY therefore does not test.
+_ASSUMED = "assumed "
+_PRODUCTS = ("multiply", "MulExpression", "DivExpression", "kron", "convolve")
+_WRAPS = {"PSD": cp.psd_wrap, "NSD": cp.atoms.affine.wraps.nsd_wrap}
 # A dense matrix keeps its zeros if it has this many entries, of which at most this share are not.
 _LARGE_MATRIX, _SPARSE_SHARE = 400, 0.25
 
 
 class Range(NamedTuple):
-    """What has been seen of a constant that moves."""
+    """What has been seen of a constant."""
 
-    lacks: frozenset[str] = frozenset()  # attributes that it once had, and lost
-    support: Array | None = None  # where a large or sparse matrix has had entries, in C order
+    lacks: frozenset[str] = frozenset()  # attributes that it is not to be given
+    support: Array | None = None  # where a matrix that keeps its zeros has had entries, in C order
+    is_dense: bool = False
 
     def including(self, value: Any) -> "Range":
-        if not (sp.issparse(value) or (value.ndim == 2 and value.size >= _LARGE_MATRIX)):
-            return self
+        most = np.inf if sp.issparse(value) else _SPARSE_SHARE * value.size
+        if self.is_dense or (most < np.inf and np.count_nonzero(value) > most):
+            return Range(self.lacks, is_dense=True)
         known = [0] if self.support is None else self.support  # CVXPY takes no empty pattern
-        return self._replace(support=np.union1d(known, _entries(value)[0]))
+        support = np.union1d(known, _entries(value)[0])
+        return Range(self.lacks, support) if len(support) <= most else Range(self.lacks, None, True)
+
+    def without(self, attribute: str) -> "Range":
+        """A constant that has changed its sign once will do so again."""
+        return self._replace(lacks=self.lacks.union(_SIGNS if attribute in _SIGNS else [attribute]))
+
+
+def may_keep_zeros(value: Any) -> bool:
+    return type(value) is not np.ndarray or (value.size >= _LARGE_MATRIX and value.ndim == 2)
 
 
 class _Slot:
     """The parameter for one constant. `expression` takes that constant's place."""
 
     def __init__(self, value: Any, attribute: str | None, support: Array | None) -> None:
-        self.attribute, self._test = attribute, attribute and _TESTS[attribute]
-        is_dense = support is None or (
-            not sp.issparse(value) and len(support) > _SPARSE_SHARE * value.size
-        )
-        self._support = None if is_dense else support
+        self.attribute = attribute
+        self._support = support
+        attribute = attribute and attribute.removeprefix(_ASSUMED)
         declared: dict[str, Any] = {"complex": True} if value.dtype.kind == "c" else {}
-        if self._support is not None:
-            declared["sparsity"] = np.unravel_index(self._support, value.shape)
+        if support is not None:
+            declared["sparsity"] = np.unravel_index(support, value.shape)
         # CVXPY allows a parameter only one kind of structure.
         wrap = _WRAPS.get(attribute or "") if declared else None
         declared |= {attribute: True} if attribute and not wrap else {}
@@ -65,7 +67,7 @@ class _Slot:
         self.expression, self._leaf = wrap(parameter) if wrap else parameter, vars(parameter)
 
     def lacks_attribute(self, constant: Tree) -> bool:
-        return bool(self._test and not self._test(constant))
+        return bool(self.attribute and not _has(constant, self.attribute))
 
     def take(self, constant: Tree, value: Any) -> bool:
         """Give the parameter this value, if it can stand for it."""
@@ -130,36 +132,49 @@ def _attribute_choices(
 
     Each attribute is a promise that a later constant may break, which costs another compile.
     """
-    matrices, factors = _roles(problem)
+    assumed, matrices, weights = _roles(problem)
     constants = {i: outline.data[i] for i in moving if isinstance(outline.data[i], cp.Constant)}
     everyone = set(map(id, constants.values()))
+    required = {i: assumed[id(c)] for i, c in constants.items() if id(c) in assumed}
+    if not all(_has(constants[i], attribute) for i, attribute in required.items()):
+        raise CompileError("A matrix that is wrapped as semidefinite is not.")
     choices: list[dict[int, str]] = []
-    for signed, forgets in ((set(), False), (factors, False), (everyone, False), (everyone, True)):
+    for signed, forgets in ((set(), False), (weights, False), (everyone, False), (everyone, True)):
         choice = {}
         for i, constant in constants.items():
-            wanted = _OF_MATRICES * (id(constant) in matrices) + _SIGNS * (id(constant) in signed)
+            wanted = _DEFINITE * (id(constant) in matrices) + _SIGNS * (id(constant) in signed)
             kept = [name for name in wanted if forgets or name not in moving[i].lacks]
-            if found := next((name for name in kept if _TESTS[name](constant)), None):
+            if found := required.get(i) or next((n for n in kept if _has(constant, n)), None):
                 choice[i] = found
         choices += [choice] * (choice not in choices)
     return choices
 
 
-def _roles(problem: cp.Problem) -> tuple[set[int], set[int]]:
-    """Return the ids of the matrices in quadratic forms, and of the nonlinear atoms' constants."""
-    matrices, factors = set[int](), set[int]()
+def _roles(problem: cp.Problem) -> tuple[dict[int, str], set[int], set[int]]:
+    """Return the ids of the wrapped matrices, of those in quadratic forms, and of the weights."""
+    assumed, matrices, weights = dict[int, str](), set[int](), set[int]()
     for tree in everything(problem):
-        if isinstance(tree, cp.Expression) and not tree.is_affine():
-            for arg in () if kind(tree) == "AddExpression" else tree.args:
-                leaves = (
-                    [*bottom_up(arg)]
-                    if isinstance(arg, cp.Expression) and arg.is_constant()
-                    else []
-                )
-                factors.update(map(id, leaves))
-                if kind(tree) in ("QuadForm", "MatrixFrac") and arg is tree.args[1]:
-                    matrices.update(id(leaf) for leaf in leaves if leaf.ndim == 2)
-    return matrices, factors
+        if (name := kind(tree)) in ("psd_wrap", "nsd_wrap"):
+            assumed[id(tree.args[0])] = _ASSUMED + name[:3].upper()
+        elif name == "QuadForm":
+            leaves = tree.args[1].constants()
+            matrices.update(id(leaf) for leaf in leaves if leaf.ndim == 2)
+            weights.update(map(id, leaves))
+        elif name in _PRODUCTS and not tree.is_affine():
+            weights.update(id(c) for arg in tree.args if arg.is_constant() for c in arg.constants())
+    return assumed, matrices, weights
+
+
+def _has(constant: Tree, attribute: str) -> bool:
+    """Ask CVXPY. A dense matrix that it does not test may miss by a parameter's rounding."""
+    name, value = attribute.removeprefix(_ASSUMED), constant.value
+    try:
+        if name == attribute or sp.issparse(value):
+            return bool(getattr(constant, f"is_{name.lower()}")())
+        Semidefinite(name == "PSD")(value)
+    except (Refusal, ArpackError, np.linalg.LinAlgError):
+        return False
+    return True
 
 
 def _copy(item: Any) -> Any:
