@@ -28,7 +28,7 @@ def main() -> None:
         sys.path[0] = os.path.dirname(os.path.realpath(script))
     with warm() as report:
         try:
-            runpy.run_path(script, run_name="__main__")
+            runpy.run_path(os.path.abspath(script), run_name="__main__")
         finally:
             if options.report:
                 print(report, file=sys.stderr)

@@ -15,7 +15,7 @@ from cvxonline._locks import process_lock
 
 # All threads share the warning filters, and two that restore them out of turn leave one behind.
 _FILTERS = process_lock()
-_CANONICALISING = r"cvxonline\._(graph|model|solvers|prox)\.|cvxpy|scipy|numpy"
+_CANONICALISING = r"cvxonline\._(graph|model|solvers|prox|warm)\.|cvxpy|scipy|numpy"
 _ADVISING = ContextVar("advising", default=True)
 # For each line of the user's and each message, the warning filters under which it was issued.
 _ISSUED: dict[tuple[str, int, str], object] = {}

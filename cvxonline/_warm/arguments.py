@@ -21,6 +21,7 @@ from cvxonline._model.solve_results import (
 _TAKE_TIME_LIMIT = ("CLARABEL", "CUOPT", "HIGHS", "OSQP")
 # Solvers name their options alike. Tolerances of the last kind say nothing of the answer's error.
 _CAP = re.compile(r"^(?!.*(refine|scaling|equilib|log)).*(iter|max_?it|time|limit)", re.IGNORECASE)
+_OUTPUT = re.compile(r"file|write|callback", re.IGNORECASE)
 _TOLERANCE = re.compile(r"tol|^eps|accuracy|gap", re.IGNORECASE)
 _OF_GAP = re.compile(r"gap|^(abs|rel)tol", re.IGNORECASE)
 _IRRELEVANT = re.compile(r"_inf(eas)?(_|$)|refine|reduced|inacc|mip|ktratio", re.IGNORECASE)
@@ -90,15 +91,17 @@ class Call:
     def _read_options(self) -> str:
         options = {k: v for k, v in self.arguments.items() if k not in SOLVE_ARGUMENTS}
         for name, value in _flattened(options):
-            if _TOLERANCE.search(name):
-                if _IRRELEVANT.search(name) or not isinstance(value, Real):
-                    continue
+            if _OUTPUT.search(name):
+                return f"The call asks its solver for output, with {name}=."
+            if not _TOLERANCE.search(name):
+                if _CAP.search(name):
+                    return f"The call limits its solver, with {name}=."
+            elif value is not None and not _IRRELEVANT.search(name):
+                asked = float(value) if isinstance(value, Real) else 0.0
                 if _OF_GAP.search(name):
-                    self.gap = min(self.gap, float(value))
+                    self.gap = min(self.gap, asked)
                 else:
-                    self.residual = min(self.residual, float(value))
-            elif _CAP.search(name):
-                return f"The call limits its solver, with {name}=."
+                    self.residual = min(self.residual, asked)
         return TOO_ACCURATE if min(self.gap, self.residual) < EXACT_ACCURACY else ""
 
 

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import wraps
-from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
@@ -12,7 +11,7 @@ import cvxpy as cp
 from cvxonline._locks import process_lock
 from cvxonline._model.internals import Leaf
 from cvxonline._model.setter import with_short_cut
-from cvxonline._model.solve_results import IS_PLAIN
+from cvxonline._model.solve_results import IS_PLAIN, plain_solve
 from cvxonline._warm.method import solve
 from cvxonline._warm.report import OPEN, Report
 
@@ -65,14 +64,13 @@ def _replace(owner: Any, name: str, wrap: Callable[[Any], Any]) -> None:
 
 
 def _pass_warnings_on() -> None:
-    """Have CVXPY's warnings point at the user's line, past this package's frames too."""
-    module, package = sys.modules.get("cvxpy.utilities.warn"), str(Path(__file__).parents[1] / "_")
+    """Have the warnings of a plain solve point at the user's line, past the frames in between."""
+    module = sys.modules.get("cvxpy.utilities.warn")
+    files = tuple(function.__code__.co_filename for function in (_with_ticks, solve, plain_solve))
     if hasattr(module, "_is_internal_frame"):
-        _replace(
-            module, "_is_internal_frame", lambda test: lambda f: f.startswith(package) or test(f)
-        )
-    if getattr(module, "_CVXPY_SKIP_PREFIXES", ()):
-        _replace(module, "_CVXPY_SKIP_PREFIXES", lambda prefixes: (*prefixes, package))
+        _replace(module, "_is_internal_frame", lambda test: lambda f: f in files or test(f))
+    if getattr(module, "_CVXPY_SKIP_PREFIXES", ()):  # Python passes over no whole name
+        _replace(module, "_CVXPY_SKIP_PREFIXES", lambda old: (*old, *(f[:-1] for f in files)))
 
 
 def _with_ticks(plain: Callable[..., Any]) -> Callable[..., Any]:

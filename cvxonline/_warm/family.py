@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxonline._compiler.options import Options
 from cvxonline._errors import CompileError, silenced
 from cvxonline._model.outline import Outline, contents
-from cvxonline._warm.template import Range, Template, may_keep_zeros, stored_value
+from cvxonline._warm.template import Range, Template, may_keep_zeros, relatives, stored_value
 from cvxonline._warm.ticker import Ticker, reason_of
 
 # All families together keep at most this many bytes.
@@ -21,6 +21,9 @@ _PER_NODE, _PER_BYTE, _PER_ENTRY = 12_000, 8, 2_000
 _PER_TOKEN = 300
 # After this many compiles, each further one waits twice as long. This many ticks repay one.
 _PROMPT_COMPILES, _TICKS_PER_COMPILE = 2, 4
+# Up to this many entries, a dense matrix costs less than more compiles for its pattern.
+_SMALL_MATRIX = 10_000
+_NOT_DCP = "The problem is not DCP."
 _NEW = "No problem of this structure had been solved often enough to repay a compile."
 _MOVED = "A constant moved in a new way, soon after a compile."
 
@@ -48,29 +51,27 @@ class Family:
         supports = (seen.support for seen in self._ranges.values() if seen.support is not None)
         return self._own_bytes + self._tracker_bytes + sum(found.nbytes for found in supports)
 
-    @property
-    def reason(self) -> str:
-        """Why a problem that it did not take is no tick."""
-        return self.refusal or (_MOVED if self.template else _NEW)
-
-    def take(self, problem: cp.Problem, outline: Outline, options: Options, patience: int) -> bool:
-        """Say whether the template now holds this problem. It waits for `patience` plain solves."""
+    def take(self, problem: cp.Problem, outline: Outline, options: Options, patience: int) -> str:
+        """Have the template hold this problem, or say why not. It waits for `patience` solves."""
         values = outline.values()
         if self.template and self.template.take(outline, values):
             self._unpaid = max(self._unpaid - 1 / _TICKS_PER_COMPILE, 0.0)
-            return True
+            return ""
         # What CVXPY will refuse says nothing of how the loop's constants move.
         if self.solves and not problem.is_dcp():
-            return False
+            return _NOT_DCP
         self._observe(outline, values)
         self._wait = max(self._wait - 1, -1)
         # Until something changes, there is no telling which constants will.
-        if self.solves < patience + (not self._has_changed) or self._wait >= 0:
-            return False
-        self._unpaid += 1
-        self._wait = int(2 ** (self._unpaid - _PROMPT_COMPILES + 1)) // 2
-        self._compile(problem, outline, options)
-        return bool(self.template and self.template.take(outline, values))
+        if self.solves >= patience + (not self._has_changed) and self._wait < 0:
+            if self._unpaid > _PROMPT_COMPILES - 1:
+                self._widen(problem, outline, values)
+            self._unpaid += 1
+            self._wait = int(2 ** (self._unpaid - _PROMPT_COMPILES + 1)) // 2
+            self._compile(problem, outline, options)
+            if self.template and self.template.take(outline, values):
+                return ""
+        return self.refusal or (_MOVED if self.template else _NEW)
 
     def _observe(self, outline: Outline, values: list[Any]) -> None:
         numbers = [*values, *map(stored_value, outline.parameters)]
@@ -84,6 +85,14 @@ class Family:
         for i, slot in self.template.slots.items() if self.template else ():
             if slot.attribute and slot.lacks_attribute(outline.data[i]):
                 self._ranges[i] = self._ranges[i].without(slot.attribute)
+
+    def _widen(self, problem: cp.Problem, outline: Outline, values: list[Any]) -> None:
+        """Constants or entries start to move one by one, as when a step runs along a horizon."""
+        slots = self.template.slots if self.template else {}
+        self._moving.update(relatives(problem, outline, [*self._moving - slots.keys()]))
+        for i in slots:
+            if type(values[i]) is np.ndarray and values[i].size <= _SMALL_MATRIX:
+                self._ranges[i] = Range(self._ranges[i].lacks, is_dense=True)
 
     def _compile(self, problem: cp.Problem, outline: Outline, options: Options) -> None:
         try:

@@ -113,7 +113,7 @@ class _Loop:
         options, family = options_for(call), memory.borrow(outline, call.kind)
         self._digest = outline.digest
         try:
-            if family.take(self._problem, outline, options, call.patience):
+            if not (reason := family.take(self._problem, outline, options, call.patience)):
                 self._borrowed += 1
                 self._solves[call.kind] += 1
                 return self._borrowed_tick(call, outline, family, started)
@@ -121,7 +121,7 @@ class _Loop:
             if call.has_limits:
                 value = self._on_its_own(call, started)
             else:
-                value = self._early(call, family.reason)
+                value = self._early(call, reason)
             family.solves += 1
             return self._warned(call, family.refusal, value)
         finally:

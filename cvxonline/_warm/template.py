@@ -125,6 +125,16 @@ def stored_value(parameter: Tree) -> Any:
     return parameter.value if parameter.sparse_idx is None else vars(parameter)[VALUE]
 
 
+def relatives(problem: cp.Problem, outline: Outline, places: Sequence[int]) -> list[int]:
+    """Return the places of all constants with the shape and the kind of parent of one of these."""
+    trees = everything(problem.objective, *outline.constraints)
+    pairs = [(tree, arg) for tree in trees for arg in tree.args if isinstance(arg, cp.Constant)]
+    roles = {id(constant): (kind(parent), constant.shape) for parent, constant in pairs}
+    found = [roles.get(id(item)) for item in outline.data]
+    wanted = {found[i] for i in places} - {None}
+    return [i for i, role in enumerate(found) if role in wanted]
+
+
 def _attribute_choices(
     problem: cp.Problem, outline: Outline, moving: Mapping[int, Range]
 ) -> list[dict[int, str]]:
@@ -136,8 +146,8 @@ def _attribute_choices(
     constants = {i: outline.data[i] for i in moving if isinstance(outline.data[i], cp.Constant)}
     everyone = set(map(id, constants.values()))
     required = {i: assumed[id(c)] for i, c in constants.items() if id(c) in assumed}
-    if not all(_has(constants[i], attribute) for i, attribute in required.items()):
-        raise CompileError("A matrix that is wrapped as semidefinite is not.")
+    if not all(name and _has(constants[i], name) for i, name in required.items()):
+        raise CompileError("A moving matrix that is wrapped as semidefinite cannot be shown to be.")
     choices: list[dict[int, str]] = []
     for signed, forgets in ((set(), False), (weights, False), (everyone, False), (everyone, True)):
         choice = {}
@@ -155,7 +165,9 @@ def _roles(problem: cp.Problem) -> tuple[dict[int, str], set[int], set[int]]:
     assumed, matrices, weights = dict[int, str](), set[int](), set[int]()
     for tree in everything(problem):
         if (name := kind(tree)) in ("psd_wrap", "nsd_wrap"):
-            assumed[id(tree.args[0])] = _ASSUMED + name[:3].upper()
+            # The parts of an expression have no attribute that would make it semidefinite.
+            attribute = _ASSUMED + name[:3].upper() if not tree.args[0].args else ""
+            assumed |= dict.fromkeys(map(id, tree.constants()), attribute)
         elif name == "QuadForm":
             leaves = tree.args[1].constants()
             matrices.update(id(leaf) for leaf in leaves if leaf.ndim == 2)

@@ -1,5 +1,6 @@
 """`co.warm()`, `python -m cvxonline` and `%load_ext cvxonline`."""
 
+import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -93,6 +94,7 @@ def test_each_solver_that_is_named_sees_the_problem_and_its_options():
         ("CLARABEL", {"tol_feas": 1e-11}),
         ("CLARABEL", {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}),
         ("SCS", {"eps": 1e-10}),
+        ("SCS", {"write_data_filename": os.devnull}),
     ],
 )
 def test_a_call_with_a_cap_or_a_tight_tolerance_gets_the_plain_solve(solver, options):
@@ -157,7 +159,8 @@ def test_the_quick_setter_takes_and_refuses_what_cvxpys_does(declared):
 
 
 SCRIPT = """
-import sys, cvxpy as cp, neighbour
+import os, sys, cvxpy as cp, neighbour
+assert os.path.isabs(__file__)
 for k in range(4):
     x = cp.Variable()
     (problem := cp.Problem(cp.Minimize(cp.square(x - k - 1)))).solve()

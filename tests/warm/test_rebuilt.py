@@ -112,7 +112,15 @@ def test_constants_that_start_to_move_one_by_one_cost_few_compiles(compiles):
         rules = [x[i] >= (i < k) for i in range(40)]
         value = cp.Problem(cp.Minimize(cp.sum(x)), rules).solve(method="warm")
         assert value == pytest.approx(k, abs=1e-6)
-    assert len(compiles) <= 7
+    assert len(compiles) == 3
+
+
+def test_an_entry_that_wanders_through_a_matrix_costs_few_compiles(compiles):
+    for k in range(20):
+        x, A = cp.Variable(25), np.zeros((25, 25))
+        A[k, k] = 2.0
+        solve_and_compare(cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [A @ x <= 1]))
+    assert len(compiles) == 3
 
 
 @pytest.mark.parametrize("store", [np.array, sp.csr_array, sp.coo_matrix])
