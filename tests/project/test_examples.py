@@ -122,6 +122,15 @@ def test_dispatch_finds_the_prices_of_a_congested_grid(run):
     assert float(re.search(r"at most (\S+)\.", printed)[1]) < 1e-3
 
 
+def test_an_unedited_script_drives_alike_under_the_module(run, tmp_path):
+    script = EXAMPLES / "unedited.py"
+    assert "import cvxonline" not in script.read_text("utf-8")
+    done = python("-m", "cvxonline", "--report", script, "--ticks", 30, cwd=tmp_path)
+    expected = row(run("unedited")[0].stdout, "mean error (m)")
+    assert row(done.stdout, "mean error (m)") == pytest.approx(expected, abs=1e-4)
+    assert int(re.search(r"30 calls of solve\(\), (\d+) ticks", done.stderr)[1]) >= 25
+
+
 def test_lesson_is_stored_without_outputs_and_runs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # it would override the notebook's own
     nbformat = pytest.importorskip("nbformat")
