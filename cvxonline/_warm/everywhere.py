@@ -54,6 +54,7 @@ def load_ipython_extension(shell: Any) -> None:
 
 
 def unload_ipython_extension(shell: Any) -> None:
+    """`%unload_ext cvxonline` ends that block."""
     _EXTENSION.close()
 
 

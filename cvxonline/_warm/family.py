@@ -1,6 +1,7 @@
 """The problems of one structure that a loop builds anew, and when a tracker for them pays."""
 
 from collections import defaultdict
+from math import inf
 from typing import Any
 
 import cvxpy as cp
@@ -33,11 +34,13 @@ class Family:
 
     Attributes:
         solves: How many of its problems the plain solve has answered.
+        plain_seconds: What the quickest of those took.
         refusal: Why the last compile failed, if it did.
     """
 
     def __init__(self, key: Any, outline: Outline) -> None:
         self.key, self.solves, self.refusal = key, 0, ""
+        self.plain_seconds = inf
         self.template: Template | None = None
         self.ticker: Ticker | None = None
         self._own_bytes = _PER_TOKEN * len(outline.key) + sum(a.nbytes for a in outline.settings)
@@ -99,7 +102,7 @@ class Family:
             size = _require_room(_estimated_bytes(outline))
             with silenced():
                 template = Template(problem, outline, {i: self._ranges[i] for i in self._moving})
-                ticker = Ticker(template.problem, options)
+                ticker = Ticker(template.problem, options, self.plain_seconds)
             size = _require_room(size + _PER_BYTE * ticker.tracker.native_bytes)
         except Exception as error:
             self.refusal = reason_of(error)

@@ -5,6 +5,7 @@ A problem that is solved again gets a tracker of its own. One that is new may be
 
 from collections import Counter
 from functools import cached_property
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -59,6 +60,7 @@ class _Loop:
         self._solves = Counter[Any]()  # that gave an answer, by the kind of call
         self._is_new, self._borrowed, self._digest = True, 0, 0
         self._has_parameters = self._may_be_refused = False
+        self._plain_seconds = inf  # of the last solve before a compile
         self._why_alone = _UNCHANGED  # if it has no parameters
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -122,6 +124,7 @@ class _Loop:
                 value = self._on_its_own(call, started)
             else:
                 value = self._early(call, reason)
+                family.plain_seconds = min(family.plain_seconds, self._plain_seconds)
             family.solves += 1
             return self._warned(call, family.refusal, value)
         finally:
@@ -161,7 +164,9 @@ class _Loop:
         if not call.is_implicit:
             memory.forget(self._digest)  # each of its problems would compile anyway
         try:
-            self._ticker = Ticker(self._problem, options)
+            self._ticker = Ticker(
+                self._problem, options, self._plain_seconds if call.is_implicit else inf
+            )
         except Exception as error:
             self._ticker, self._refusal = None, reason_of(error)
         self._limits, self._usual = call.limits, None
@@ -171,11 +176,13 @@ class _Loop:
         problem, ignore_dpp = self._problem, bool(call.arguments.get("ignore_dpp"))
         # With `verbose`, the caller wants to see CVXPY's own report.
         is_ours = self._has_parameters and not (call.is_implicit or call.is_verbose)
+        started = perf_counter()
         if is_ours and solve_small_qp(problem, ignore_dpp):
             count_plain(reason)
         else:
             self._plain(call, reason, is_tracked=True)
         self._solves[call.kind] += 1
+        self._plain_seconds = perf_counter() - started
         return problem.value
 
     def _after(self, failure: Failure, ticker: Ticker, call: Call) -> Any:

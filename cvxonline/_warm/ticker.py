@@ -1,7 +1,7 @@
 """A tracker whose ticks stand for solves, with what it remembers of their failures."""
 
 from functools import partial
-from math import isfinite
+from math import inf, isfinite
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -25,6 +25,9 @@ from cvxonline._model.solve_results import Recorder, record_statistics
 from cvxonline._warm.arguments import TICK_ACCURACY, TOO_ACCURATE, Call
 from cvxonline._warm.report import count_tick
 
+# From this many slow ticks in a row on, each counts as a failure. The first may set up a solver.
+_MOST_SLOW_TICKS = 2
+_SLOWER = "Ticks took longer than the plain solve, which may be less accurate."
 _INACCURATE = (
     "Solution may be inaccurate. Its tick ended at time_limit, or could not reach tol. "
     "Loosen them, or solve with verbose=True for more information."
@@ -51,7 +54,9 @@ class Failure(NamedTuple):
 
 
 class Ticker:
-    def __init__(self, problem: cp.Problem, options: Options) -> None:
+    def __init__(self, problem: cp.Problem, options: Options, plain_seconds: float = inf) -> None:
+        """Ticks give way to the plain solve if they keep taking longer than `plain_seconds`."""
+        self._plain_seconds, self._slow_ticks = plain_seconds, 0
         self.tracker = SolvingTracker(problem, options)
         self._setbacks: Setbacks = {}
         self._last_failure = ""
@@ -79,7 +84,10 @@ class Ticker:
         recorder.record(value, status, step, partial(_multipliers, call.arguments))
         record_statistics(recorder.problem, step.time, step.prox_iters or step.steps, compilation)
         count_tick()
-        if self._setbacks:
+        self._slow_ticks = self._slow_ticks + 1 if step.time > self._plain_seconds else 0
+        if self._slow_ticks >= _MOST_SLOW_TICKS:
+            self.note(Failure(_SLOWER))
+        elif self._setbacks:
             self._setbacks = after_try(self._setbacks, "tick", True)
         if call.is_verbose:
             cp.settings.LOGGER.info(

@@ -110,6 +110,15 @@ def test_cvxpys_warnings_still_point_at_the_users_line():
     assert [warning.filename for warning in caught] == [__file__]
 
 
+def test_ticks_that_take_longer_than_the_plain_solve_give_way_to_it(monkeypatch):
+    monkeypatch.setattr(co.Step, "time", 1e3)
+    with co.warm() as report:
+        assert kept_loop(polytope, 8) == [False] * 2 + [True] * 3 + [False] * 3
+        for k in range(8):
+            sized(2, k).solve()
+    assert report.ticks == 6 and "took longer than the plain solve" in str(report)
+
+
 def test_options_that_a_tick_meets_leave_it_a_tick():
     with co.warm():
         assert kept_loop(cone, 3, "SCS", eps=1e-6, eps_infeas=1e-12, acceleration_lookback=5)[-1]
