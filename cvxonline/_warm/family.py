@@ -16,9 +16,9 @@ from cvxonline._warm.ticker import Ticker, reason_of
 
 # All families together keep at most this many bytes.
 MOST_BYTES = 512 * 2**20
-# A tracker's bytes for each node, for each byte of data and of native memory, and for each entry of
-# a variable or a constraint. They are on the high side of what was measured.
-_PER_NODE, _PER_BYTE, _PER_ENTRY = 12_000, 8, 2_000
+# A tracker's least bytes, and those for each node, each byte of data and of native memory, and each
+# entry of a variable or a constraint. They are on the high side of what was measured.
+_LEAST, _PER_NODE, _PER_BYTE, _PER_ENTRY = 2_000_000, 12_000, 8, 2_000
 _PER_TOKEN = 300
 # After this many compiles, each further one waits twice as long. This many ticks repay one.
 _PROMPT_COMPILES, _TICKS_PER_COMPILE = 2, 4
@@ -122,7 +122,7 @@ def _estimated_bytes(outline: Outline) -> int:
     data = sum((v.data if sp.issparse(v) else v).nbytes for v in outline.values())
     data += sum(np.size(stored_value(p)) * np.dtype(float).itemsize for p in outline.parameters)
     entries = sum(part.size for part in (*outline.variables, *outline.constraints))
-    return _PER_NODE * len(outline.key) + _PER_BYTE * data + _PER_ENTRY * entries
+    return _LEAST + _PER_NODE * len(outline.key) + _PER_BYTE * data + _PER_ENTRY * entries
 
 
 def _require_room(size: int) -> int:

@@ -121,6 +121,7 @@ def test_feasible_is_kept():
     assert step.status == "capped" and step.violation <= 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_warm_says_user_limit():
     problem, _ = model("cone")
     for _ in range(3):

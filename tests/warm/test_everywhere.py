@@ -111,7 +111,7 @@ def test_cvxpys_warnings_still_point_at_the_users_line():
 
 
 def test_ticks_that_take_longer_than_the_plain_solve_give_way_to_it(monkeypatch):
-    monkeypatch.setattr(co.Step, "time", 1e3)
+    monkeypatch.setattr(co.Step, "time", property(lambda step: 1e3, lambda step, time: None))
     with co.warm() as report:
         assert kept_loop(polytope, 8) == [False] * 2 + [True] * 3 + [False] * 3
         for k in range(8):
