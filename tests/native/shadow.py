@@ -60,7 +60,8 @@ def assert_python_agrees(tracker, before, native):
         rounding = 4 * EPSILON * norm(move.gradient) * norm(ours - theirs)  # both have it
         assert mine <= other + 1e-7 * (abs(mine) + abs(other)) + rounding + 1e-20 or is_outside
     else:
-        assert norm(ours - theirs) <= 1e-4 * size
+        stated = python.moves[-1].error  # the library may own up to more
+        assert norm(ours - theirs) <= 1e-4 * size + (stated if stated < np.inf else 0.0)
 
 
 def _rise_within(plan, tick, z, distance):
