@@ -14,6 +14,7 @@ every `solve()` has that method.
 
 from cvxonline._api import online as _online  # noqa: F401
 from cvxonline._api.estimators import Bandit, Noisy
+from cvxonline._api.many.steps import Steps
 from cvxonline._api.results import Solution, Step
 from cvxonline._api.tracker import Tracker, compile
 from cvxonline._errors import (
@@ -25,7 +26,8 @@ from cvxonline._errors import (
     StepError,
     TrackingWarning,
 )
-from cvxonline._study.results import Run
+from cvxonline._study.entries import Batch, Rule
+from cvxonline._study.results import Comparison, Run
 from cvxonline._study.study import compare, run
 from cvxonline._study.tuning import Tuning, tune
 from cvxonline._warm.everywhere import load_ipython_extension, unload_ipython_extension, warm
@@ -34,16 +36,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bandit",
+    "Batch",
     "CheckpointError",
+    "Comparison",
     "CompileError",
     "Error",
     "InfeasibleError",
     "Noisy",
     "ParameterError",
+    "Rule",
     "Run",
     "Solution",
     "Step",
     "StepError",
+    "Steps",
     "Tracker",
     "TrackingWarning",
     "Tuning",

@@ -1,5 +1,6 @@
 """The exceptions and the warning that the package raises."""
 
+import copy
 import difflib
 import re
 import sys
@@ -63,6 +64,20 @@ def suggestion(word: object, known: Iterable[str]) -> str:
         return f"Did you mean {nearest[0]!r}?"
     listed = ", ".join(map(repr, known[:20])) + (", ..." if len(known) > 20 else "")
     return f"The choices are {listed}." if known else "There are none to choose from."
+
+
+def without_traceback(error: Error) -> Error:
+    """Return the error without its traceback, whose frames would keep a whole tick alive."""
+    return copy.copy(error)
+
+
+@contextmanager
+def as_parameter_error() -> Iterator[None]:
+    """For the check of an option, when it is used on a value that comes after compiling."""
+    try:
+        yield
+    except CompileError as error:
+        raise ParameterError(str(error)) from None
 
 
 def warn(message: str) -> None:

@@ -27,13 +27,13 @@ class TickDuals:
 
     def of(self, record: Record, plain_arguments: Mapping[str, Any] | None = None) -> Multipliers:
         """Return a tick's multipliers: its solver's, if that solved the whole problem."""
-        move, data = record.moves[-1], record.tick.data
-        if (block := move.prox.solver_block) and self._is_whole_solve(record, block):
+        data, block = record.tick.data, record.moves and record.moves[-1].prox.solver_block
+        if block and self._is_whole_solve(record, block):
             with self._lock:
                 if block not in self._maps:
                     self._maps[block] = multiplier_map(self._plan.model, block.subproblem.sources)
                 if found := self._maps[block]:
-                    return found.by_constraint(move.warm[0].start.answer.y, data)
+                    return found.by_constraint(record.moves[-1].warm[0].start.answer.y, data)
         return self.at(data, plain_arguments)
 
     def _is_whole_solve(self, record: Record, block: SolverBlock) -> bool:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from cvxonline._api.results import Result
 from cvxonline._arrays import Array
-from cvxonline._compiler.options import count, number
+from cvxonline._compiler.options import Schedule, count, number
 from cvxonline._errors import CompileError, ParameterError, StepError
 from cvxonline._input.points import PointReader
 from cvxonline._model.layout import Layout
@@ -23,20 +23,22 @@ from cvxonline._step.tick import Tick
 class Noisy:
     """The gradient plus Gaussian noise: grad g(x) + std * e, with e ~ N(0, I).
 
-    The same `seed` repeats a run. Example::
+    `std` may be a function of the tick's number, from 1. The same `seed` repeats a run. Example::
 
         tracker = co.compile(problem, gradient=co.Noisy(0.01, seed=0))
     """
 
-    std: float
+    std: float | Callable[[int], float]
     seed: int | None = None
 
     def __post_init__(self) -> None:
-        number("Noisy's std", self.std, zero=True)
+        if not callable(self.std):
+            _nonnegative("Noisy's std", self.std)
         _check_seed(self.seed)
 
     def _estimate(self, stepper: Stepper, tick: Tick, x: Array, random: Generator) -> Array:
-        return stepper.exact_gradient(tick, x) + self.std * random.standard_normal(len(x))
+        std = Schedule("Noisy's std", self.std, _nonnegative) if callable(self.std) else self.std
+        return stepper.exact_gradient(tick, x) + tick.setting(std) * random.standard_normal(len(x))
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,10 @@ class _Estimator:
 
 def estimator(option: Any, layout: Layout) -> Estimator | None:
     return None if option is None else _Estimator(option, layout)
+
+
+def _nonnegative(name: str, value: Any) -> float:
+    return number(name, value, zero=True)
 
 
 def _check_seed(seed: Any) -> None:

@@ -26,7 +26,7 @@ def report(plan: Plan, engine: Engine, now: Tick, last: Record, where: list[str]
         prox, metric, field = engine.next_prox(now, last.state)
     except ParameterError:  # the solver for a Hessian depends on its values
         prox, metric, field = plan.prox, plan.identity, "prox"
-    methods = prox.methods(metric, getattr(last.state, field), plan.options.prox_iters)
+    methods = prox.methods(metric, getattr(last.state, field), bool(plan.options.prox_iters))
     sections = [
         explain.statement(plan),
         explain.proxes(plan, prox, methods),
@@ -87,7 +87,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last: Record) -> list[str]:
         lines.append(f"It returns its best point within {options.time_limit:g} s.")
     if options.steps:
         lines.append(f"It takes {'at most ' * options.converges}{options.steps} steps.")
-    return lines
+    return lines + engine.idle_options()
 
 
 def _contraction(alpha: float | None, mu: float, L: float) -> str:

@@ -200,8 +200,8 @@ class Step(_WithDuals):
     @Lazy
     def prox_iters(self) -> int:
         """The iterations that the prox took in those steps. A closed form takes none."""
-        found = self._snapshot and self._snapshot[0].reader.iterations(self._snapshot[3])
-        return int(self._record.iterations) if found is None else found
+        taken = self._snapshot
+        return taken[0].reader.iterations(taken[3]) if taken else int(self._record.iterations)
 
     @Lazy
     def status(self) -> str:

@@ -2,40 +2,35 @@
 
 import html
 import os
-import threading
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import fields, replace
 from functools import cached_property, partial
-from operator import itemgetter
-from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
 
-from cvxonline._api.duals import TickDuals
-from cvxonline._api.estimators import estimator
+from cvxonline._api.many.entry import step_many
+from cvxonline._api.many.steps import Steps
 from cvxonline._api.report import report
-from cvxonline._api.results import Result, Solution, Step, StepSource
+from cvxonline._api.results import Result, Solution
+from cvxonline._api.stepping import Stepping
 from cvxonline._arrays import Array
-from cvxonline._audit.auditor import Auditor
 from cvxonline._compiler.options import Options, number, parse
-from cvxonline._compiler.plan import Plan
-from cvxonline._errors import CompileError, ParameterError, warn
+from cvxonline._errors import ParameterError, as_parameter_error, warn
 from cvxonline._external import reraise_external
 from cvxonline._graph.formula import Data
-from cvxonline._input.intake import Intake
-from cvxonline._input.points import PointReader
+from cvxonline._input.tables import Ticks
 from cvxonline._model.cloning import nodes
-from cvxonline._model.internals import VALUE
-from cvxonline._native.ticks import native_ticks
 from cvxonline._prox.blocks import Prox
-from cvxonline._step.engine import Engine
 from cvxonline._step.state import Record, State
 from cvxonline._step.tick import Tick
 from cvxonline._storage import archive, checkpoint
 from cvxonline._storage.fingerprint import Fingerprint
 
-_value_of = itemgetter(VALUE)
+# Those that are also methods or properties keep Python's own rules.
+_COMPILED_IN = {field.name for field in fields(Options)} - {"gradient", "nonsmooth"}
+_SCHEDULED = "step_size", "prox_iters"
 
 
 def compile(problem: cp.Problem, **options: Any) -> "Tracker":
@@ -51,11 +46,13 @@ def compile(problem: cp.Problem, **options: Any) -> "Tracker":
 
     Keyword Args:
         x0: The starting point. Default: each variable's `.value`, else zero.
-        step_size: A number, or "backtracking". Default: from L and mu, else backtracking.
+        step_size: A number, a function of the tick's number from 1, or "backtracking". Default:
+            from L and mu, else backtracking.
         steps: Steps per tick, 1 by default. With `tol` or `time_limit`, the most allowed.
         closed_form: False sends all of h to the CVXPY subproblem.
         prox_solver: "DAQP", "HIGHS", "OSQP", "SCS", or "PIQP" or "CLARABEL", which start cold.
-        prox_iters: The cap on the prox's iterations. Progress carries into the next tick.
+        prox_iters: The cap on the prox's iterations, or a function of the tick's number. Progress
+            carries into the next tick.
         nonsmooth: Terms of the objective to put in h although they are smooth.
         gradient: `Noisy`, `Bandit`, or a function from a point to an estimate of g's gradient.
         measured: Expressions whose readings may be passed to `step` beside the parameters.
@@ -75,60 +72,48 @@ def compile(problem: cp.Problem, **options: Any) -> "Tracker":
     return Tracker(problem, parse(options))
 
 
-def _enter_python(values: Any, step: Callable[[Any, float, bool], Step]) -> Step:
-    return step(values, perf_counter(), False)
-
-
-class Tracker:
+class Tracker(Stepping):
     """Follows the minimiser of one problem. Make it with `compile`.
 
     A tick that raises leaves the tracker, the variables and the parameters as they were.
     """
 
-    _finds_objective = False
+    def step_many(
+        self,
+        ticks: Ticks,
+        *,
+        workers: int = 1,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Steps:
+        """Do what a loop of `step` does, in C where it can. A failed tick does not end it.
 
-    def __init__(self, problem: cp.Problem, options: Options | None = None) -> None:
-        if not isinstance(options, Options):
-            raise TypeError("Make a tracker with cvxonline.compile(problem, **options).")
-        plan = self._plan = Plan(problem, options)
-        self._layout = plan.model.layout
-        self._engine = Engine(plan, estimator(options.gradient, self._layout))
-        self._intake = Intake(plan.model, plan.g.curvature.shaping)
-        self._auditor, self._points = Auditor(plan), PointReader(self._layout)
-        self._duals = TickDuals(plan)
-        self._source = StepSource(self._layout, self._auditor, threading.RLock(), self._duals)
-        self._native, self._why_not_native = native_ticks(
-            plan, self._engine, self._intake, self._finds_objective
-        )
-        self._enter = _enter_python if self._native is None else self._native.step
-        if self._native is not None:
-            self._native.connect(Step)
-        self._x0 = self._points.current()
-        if options.x0 is not None:
-            try:
-                self._x0 = self._points.read(options.x0, self._x0)
-            except ParameterError as error:
-                raise CompileError(f"x0 is not usable: {error}") from None
-        self._last = Record(Tick(0, Data(), {}), State(self._x0))
+        If it raises, as at Ctrl-C, the tracker is as it was before the call. Example::
 
-    def step(self, values: Mapping[Any, Any] | None = None) -> Step:
-        """Take in new parameter values and do one tick.
+            steps = tracker.step_many({b: rows})
+            steps[x], steps.objective, steps.status
 
-        `values` maps parameters, or their names, to values. One that is left out keeps its
-        current `.value`. Afterwards the variables and parameters hold this tick's values.
-
-        Raises:
-            ParameterError: A value is missing or not valid.
-            InfeasibleError: No point meets the constraints at these values.
-            StepError: A solver failed, the iterates diverge, or the problem is unbounded.
+        Args:
+            ticks: {parameter: array or DataFrame} with a row for each tick, or any iterable of what
+                `step` takes. A generator's ticks are done one by one, so it may close a loop.
+            workers: Threads to share the ticks among, or with an executor, tasks. It needs `tol`.
+            executor: Any `concurrent.futures.Executor`, to share them among processes.
+            progress: Whether to show a tqdm bar. Default: after two seconds, if tqdm is installed.
         """
-        return self._enter(values, self._step_from_python)
+        return step_many(self, ticks, workers, executor, progress)
 
-    def reference(self) -> Solution:
-        """Re-solve, cold and accurately, at the last tick's parameters. No `.value` changes."""
+    def reference(self, values: Mapping[Any, Any] | None = None) -> Solution:
+        """Re-solve, cold and accurately, at the last tick's parameters. No `.value` changes.
+
+        With `values`, it is at the parameters that `step(values)` would have.
+        """
         if self._plan.options.has_black_box:
             warn("reference() solves the CVXPY problem alone, without the black-box cost.")
-        data = self._last.tick.data if self._last.tick.k else self._now().data
+        tick, state, *_ = self._last
+        if values is not None:
+            with self._intake.leaves_kept():
+                tick = self._intake.take(values, tick, state.x)
+        data = tick.data if tick.k else self._now().data
         solved = self._plan.reference.solve([data[source] for source in self._plan.model.inputs])
         x, duals = self._layout.pack(solved.point), partial(self._duals.at, data)
         return Solution(self._layout, x, solved.objective, solved.time, duals)
@@ -176,10 +161,8 @@ class Tracker:
 
     def prox(self, point: Mapping[Any, Any], step_size: float) -> Mapping[Any, Array]:
         """Return argmin h(x) + |x - point|^2 / (2 step_size), solved to convergence."""
-        try:
+        with as_parameter_error():
             alpha = number("step_size", step_size)
-        except CompileError as error:
-            raise ParameterError(str(error)) from None
         y, data = self._points.read(point), self._now().data
         x = self._side_prox.apply(y, alpha, self._plan.identity, data, None, None, 0.0)[0]
         return Result(self._layout, x)
@@ -210,7 +193,7 @@ class Tracker:
         """
         intake, last = self._intake, self._last
         restored = checkpoint.read(path, self._fingerprint, self._plan, self._engine, intake)
-        held = [*map(_value_of, intake.leaves)]
+        held = intake.held()
         try:
             intake.restore(restored.tick, restored.state.x)
             self._last = restored
@@ -219,15 +202,24 @@ class Tracker:
             intake.put_back(held)
             raise
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _COMPILED_IN:
+            schedule = ", or pass a function of the tick's number" * (name in _SCHEDULED)
+            raise AttributeError(
+                f"{name} is fixed when a tracker is compiled, so assigning it would have no "
+                f"effect. Compile another, with x0=step to carry on from a step{schedule}."
+            )
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         # Solver objects and generated code do not pickle, so the copy compiles again. A fresh
         # Problem leaves behind the solvers that CVXPY caches in the user's.
-        problem = self._plan.model.problem
+        problem, options = self._plan.model.problem, self._plan.options
         return {
             # Children come first, so that a deep tree does not exhaust the stack.
             "nodes": nodes([problem.objective, problem.constraints]),
             "problem": (problem.objective, problem.constraints),
-            "options": replace(self._plan.options, x0=None),
+            "options": replace(options, x0=None if options.x0 is None else {}),
             "x0": self._x0,
             "run": checkpoint.dump(self._last, self._plan, self._engine, self._intake),
         }
@@ -239,7 +231,9 @@ class Tracker:
 
     def __repr__(self) -> str:
         plan = self._plan
-        methods = plan.prox.methods(plan.identity, self._last.state.prox, plan.options.prox_iters)
+        methods = plan.prox.methods(
+            plan.identity, self._last.state.prox, bool(plan.options.prox_iters)
+        )
         prox = "; ".join(dict.fromkeys(methods)) or "identity"
         return (
             f"Tracker(k={self._last.tick.k}, entries={self._layout.size}, "
@@ -254,44 +248,6 @@ class Tracker:
         except ParameterError as error:
             text = f"{self!r}\n\n{error}"
         return f"<pre class='tex2jax_ignore mathjax_ignore'>{html.escape(text)}</pre>"
-
-    def _step_from_python(self, values: Any, started: float, is_declined: bool) -> Step:
-        """Do a tick that the binding did not. Unless it declined, the core may do the steps."""
-        intake, native, last = self._intake, self._native, self._last
-        held = [*map(_value_of, intake.leaves)]
-        try:
-            tick = intake.take(values, last.tick, last.state.x)
-            found = (
-                last.state
-                if native is None
-                else native.advance(tick, last.state, started, is_declined)
-            )
-            record = (
-                found if isinstance(found, Record) else self._engine.advance(tick, found, started)
-            )
-            intake.publish(record.state.x)
-            self._last = record
-            if native is not None and record is found:
-                native.resume(record, self._source)
-            return Step(self._source, record, perf_counter() - started, is_native=record is found)
-        except BaseException:
-            self._last = last
-            intake.put_back(held)
-            raise
-
-    @property
-    def _last(self) -> Record:
-        return (self._native and self._native.latest()) or self._last_from_python
-
-    @_last.setter
-    def _last(self, record: Record) -> None:
-        self._last_from_python = record
-        if self._native is not None:
-            self._native.pause()
-
-    def _now(self) -> Tick:
-        """Return a tick at the parameters' current values, which is never taken."""
-        return self._intake.take(None, self._last.tick, self._last.state.x, complete=False)
 
     @cached_property
     def _side_prox(self) -> Prox:

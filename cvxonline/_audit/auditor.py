@@ -44,8 +44,8 @@ class Auditor:
         # Whether every tick that the native core does is "ok".
         self.trusts_convergence = not (is_judged or options.time_limit)
 
-    def error_bound(self, record: Record) -> float:
-        return self._bound.of(record)
+    def error_bound(self, record: Record, goal: float | None = None) -> float:
+        return self._bound.of(record, goal)
 
     def auto_distance(self, record: Record) -> float:
         return self._bound.auto_distance(record)

@@ -51,9 +51,14 @@ class ErrorBound:
         self._copies: dict[Prox, Prox] = {}
         self._verifiers: dict[Prox, Verifier] = {}
 
-    def of(self, record: Record) -> float:
+    def of(self, record: Record, goal: float | None = None) -> float:
+        """No better bound is sought than `goal`, which is the tick's own by default.
+
+        A record with no moves stands for any point.
+        """
         plan, x, options = self._plan, record.state.x, self._plan.options
-        goal = options.distance or (self.auto_distance(record) if options.tol else 0.0)
+        if goal is None:
+            goal = options.distance or (self.auto_distance(record) if options.tol else 0.0)
         tick = Tick(record.tick.k, record.tick.data, {})  # with no readings
         tick.metric, best = plan.identity, inf
         if record.bound is not None:
@@ -105,16 +110,17 @@ class ErrorBound:
     def _searches(
         self, tick: Tick, record: Record, goal: float, modulus: Modulus, mu: float, L: float
     ) -> Iterator[Iterator[Proof]]:
-        options, last, move = self._plan.options, record.state, record.moves[-1]
+        options, last, moves = self._plan.options, record.state, record.moves[-1:]
+        is_plain = all(move.is_plain for move in moves)
         # These options solve another problem, or move the point after the step.
-        if not (options.margin or move.capped or (move.is_plain and options.feasible)):
-            yield self._proofs(tick, move, modulus, L)
+        if moves and not (options.margin or moves[0].capped or (is_plain and options.feasible)):
+            yield self._proofs(tick, moves[0], modulus, L)
         stepper, plain = self._stepper, self._plain
         warm = last.prox if stepper.prox.resembles(self._plan.prox) else None
         start = State(
             last.x, warm, length_limit=last.length_limit, local_curvature=last.local_curvature
         )
-        if mu and (L <= _ILL_CONDITIONED * mu or stepper.plan.g.is_local) and move.is_plain:
+        if mu and (L <= _ILL_CONDITIONED * mu or stepper.plan.g.is_local) and is_plain:
             is_bounded = stepper.plan.g.has_bounded_curvature
             method = BarzilaiBorwein(stepper, plain) if is_bounded else plain
             yield self._by_gradients(tick, start, method, _FEW_STEPS, modulus, L)

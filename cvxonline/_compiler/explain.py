@@ -38,7 +38,8 @@ def proxes(plan: Plan, prox: Prox, methods: Sequence[str]) -> list[str]:
         names = ", ".join(str(places[owner].variable.name()) for owner in owners if places)
         count = block.columns.size
         if options.prox_iters and not block.is_exact:
-            method += f", at most {options.prox_iters} iterations"
+            is_fixed = isinstance(cap := options.prox_iters, int)
+            method += f", at most {cap} iterations" if is_fixed else ", capped by the schedule"
         rows.append(
             (f"{describe(names, 50)} ({count} {'entries' if count > 1 else 'entry'})", method)
         )

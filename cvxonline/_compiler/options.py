@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxonline._errors import CompileError, suggestion
+from cvxonline._errors import CompileError, as_parameter_error, suggestion
 from cvxonline._solvers.choice import SOLVERS
 
 # What to do about the keywords that are left over from a plain solve, by a pattern of their names.
@@ -26,14 +26,28 @@ _LEFTOVERS = {
 }
 
 
+@dataclass(frozen=True)
+class Schedule:
+    """An option that is `function(k)` at tick k. `check` is the option's own parser."""
+
+    name: str
+    function: Callable[[int], Any]
+    check: Callable[[str, Any], Any]
+
+    def at(self, k: int) -> Any:
+        value = self.function(k)
+        with as_parameter_error():
+            return self.check(f"{self.name} at tick {k}", value)
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     x0: Any = None
-    step_size: float | str | None = None
+    step_size: float | str | Schedule | None = None
     steps: int | None = None
     closed_form: bool = True
     prox_solver: str | None = None
-    prox_iters: int | None = None
+    prox_iters: int | Schedule | None = None
     nonsmooth: tuple[Any, ...] = ()
     gradient: Any = None
     measured: tuple[Any, ...] = ()
@@ -52,7 +66,7 @@ class Options:
         return self.tol is not None or self.time_limit is not None
 
     @property
-    def given_step(self) -> float | None:
+    def given_step(self) -> float | Schedule | None:
         return None if isinstance(self.step_size, str) else self.step_size
 
     @property
@@ -112,6 +126,18 @@ def count(name: str, value: Any, least: int = 1) -> int:
     raise CompileError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
+def _whole(name: str, value: Any) -> int:
+    """A formula such as `np.ceil(np.log(k))` gives a float."""
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return count(name, int(value) if is_whole else value)
+
+
+def _or_schedule(parser: Callable[[str, Any], Any], check: Callable[[str, Any], Any]) -> Any:
+    return lambda name, value: (
+        Schedule(name, value, check) if callable(value) else parser(name, value)
+    )
+
+
 def _flag(name: str, value: Any) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
@@ -156,11 +182,11 @@ def _gradient(name: str, value: Any) -> Any:
 
 
 _PARSERS: dict[str, Any] = {
-    "step_size": _number_or("backtracking"),
+    "step_size": _or_schedule(_number_or("backtracking"), number),
     "steps": count,
     "closed_form": _flag,
     "prox_solver": lambda name, value: _choice(name, value, tuple(SOLVERS)),
-    "prox_iters": count,
+    "prox_iters": _or_schedule(count, _whole),
     "nonsmooth": _expressions,
     "gradient": _gradient,
     "measured": _expressions,

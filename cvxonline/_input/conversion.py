@@ -53,6 +53,21 @@ def dense_array(value: Any, shape: Shape, is_complex: bool) -> Array:
     return _double_precision(array, is_complex)
 
 
+def dense_rows(value: Any, shape: Shape, is_complex: bool) -> Array:
+    """Return the same for a value with one more axis in front, of any length."""
+    array = _numeric_array(value.toarray() if sp.issparse(value) else value)
+    if not array.ndim:
+        raise Refusal("must have a row for each tick, but got a scalar")
+    try:
+        _check_shape(array.shape[1:], shape)
+    except Refusal:
+        wanted = ", ".join(["ticks", *map(str, shape)])
+        raise Refusal(
+            f"must have a row for each tick, in the shape ({wanted}), but got {array.shape}"
+        ) from None
+    return dense_array(array.reshape(len(array), *shape), (len(array), *shape), is_complex)
+
+
 def sparse_entries(matrix: Any, shape: Shape, is_complex: bool) -> tuple[Array, Array]:
     """Return the sorted, distinct C-order positions of the stored entries, and their values."""
     _check_shape(matrix.shape, shape)

@@ -4,8 +4,10 @@ A value that is passed in is copied, and its parameter holds that copy, read-onl
 user set on the parameter stays theirs, and is compared at each tick, so an edit in place is seen.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import cvxpy as cp
@@ -23,7 +25,7 @@ from cvxonline._model.leaves import callback
 from cvxonline._model.model import Model
 from cvxonline._step.tick import Tick
 
-_NOTHING = object()
+_NOTHING, _value_of = object(), itemgetter(VALUE)
 
 
 class Slot:
@@ -66,6 +68,7 @@ class Intake:
         self.reading_readers = [
             Reader(e, name=f"the reading of {describe(e, 60)}", attributes=False) for e in measured
         ]
+        self.readers = [slot.reader for slot in self.slots] + self.reading_readers
         self.directory = Directory(model.parameters + measured, "parameter")
         self._own = {id(leaf) for copies in model.parameter_copies for leaf in copies}
         self._slot_of: dict[Any, Slot] = {}
@@ -74,7 +77,7 @@ class Intake:
         self._vectors = [(leaf, p.span) for leaf, p in zip(stored, places) if _is_plain_vector(p)]
         self._others = [(leaf, p) for leaf, p in zip(stored, places) if not _is_plain_vector(p)]
         stored += [slot.leaf for slot in self.slots]
-        self.leaves = [dictionary for leaf in stored for dictionary in dictionaries(leaf)]
+        self._leaves = [dictionary for leaf in stored for dictionary in dictionaries(leaf)]
         is_all_of_x = len(places) == 1 and places[0].shape == (model.layout.size,)
         self._only = self._vectors[0][0] if is_all_of_x and self._vectors else None
 
@@ -93,7 +96,7 @@ class Intake:
                 )
             for key, value in values.items():
                 if (slot := self._slot_of.get(key)) is None:
-                    if (index := self._find(key)) >= len(self.slots):
+                    if (index := self.find(key)) >= len(self.slots):
                         readings = {**(readings or {}), index - len(self.slots): value}
                         continue
                     slot = self._slot(index, key, values, labels)
@@ -137,12 +140,27 @@ class Intake:
         if tick.k:
             self.publish(x)
 
-    def put_back(self, values: list[Any]) -> None:
-        """Undo a failed tick: `values` are what the `leaves` held."""
-        for leaf, value in zip(self.leaves, values):
+    def held(self) -> list[Any]:
+        return [*map(_value_of, self._leaves)]
+
+    def put_back(self, held: list[Any]) -> None:
+        """Let the leaves hold what `held` returned, as after a failed tick."""
+        for leaf, value in zip(self._leaves, held):
             leaf[VALUE] = value
 
-    def _find(self, key: Any) -> int:
+    @contextmanager
+    def leaves_kept(self, unless_done: bool = False) -> Iterator[None]:
+        """Put back what the leaves hold now: at the end, or only if the block raises."""
+        held = self.held()
+        try:
+            yield
+        except BaseException:
+            self.put_back(held)
+            raise
+        if not unless_done:
+            self.put_back(held)
+
+    def find(self, key: Any) -> int:
         """Return a key's place among the parameters and, after them, the measured expressions."""
         try:
             # A copy from outside the problem is refused, since its `.value` would be left behind.
@@ -160,7 +178,7 @@ class Intake:
         """Return a key's slot, and remember it unless the key may be one of several copies."""
         slot = self.slots[index]
         if isinstance(slot.leaf, SharedValue):
-            first, *others = (value for key, value in values.items() if self._find(key) == index)
+            first, *others = (value for key, value in values.items() if self.find(key) == index)
             for other in others:
                 slot.leaf.require_equal(*(slot.reader.read(v, labels) for v in (first, other)))
         else:

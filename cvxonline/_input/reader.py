@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxonline._arrays import Array, dot_for
 from cvxonline._errors import ParameterError
 from cvxonline._input.attributes import BadEntries, LowerLimit, Pattern, UpperLimit, checks_for
-from cvxonline._input.conversion import Refusal, bad_entry, dense_array
+from cvxonline._input.conversion import Refusal, bad_entry, dense_array, dense_rows
 from cvxonline._input.labels import Aligner, is_labelled
 
 _FLOAT = np.dtype(np.float64)
@@ -109,8 +109,30 @@ class Reader:
         try:
             return self._read_anything(value, labels)
         except Refusal as refusal:
-            message = f"{self._name} {refusal}"
-            raise ParameterError(message if message.endswith("?") else f"{message}.") from None
+            raise self._error(refusal) from None
+
+    def read_rows(self, value: Any) -> Array:
+        """Return a fresh array with a row for each tick. Only its shape and type are checked."""
+        try:
+            return dense_rows(value, self.shape, self._is_complex)
+        except Refusal as refusal:
+            raise self._error(refusal) from None
+
+    def order_of(self, sample: Any, labels: dict[Any, Any]) -> Array:
+        """Return where `read` finds each entry, in any pandas value with the sample's labels."""
+        places = type(sample)(np.arange(sample.size).reshape(sample.shape), *sample.axes)
+        try:
+            known = self._aligner.read(sample, labels.get(self))[1]
+            order = self._aligner.read(places, known)[0]
+        except Refusal as refusal:
+            raise self._error(refusal) from None
+        if known is not None:
+            labels.setdefault(self, known)
+        return order.real.astype(np.intp)
+
+    def _error(self, refusal: Refusal) -> ParameterError:
+        message = f"{self._name} {refusal}"
+        return ParameterError(message if message.endswith("?") else f"{message}.")
 
     def _read_anything(self, value: Any, labels: dict[Any, Any]) -> Array | sp.csr_array:
         found_labels = None

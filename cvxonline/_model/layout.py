@@ -23,7 +23,7 @@ class Directory:
     """Finds a variable, parameter or expression by itself, by a copy or by its name."""
 
     def __init__(self, items: Sequence[Tree], what: str) -> None:
-        self._what, self._items = what, items
+        self._what, self.items = what, items
         self._places = {id(item): place for place, item in enumerate(items)}
         self._identities = {identity(item): place for place, item in enumerate(items)}
         self._named: dict[str, list[int]] = {}
@@ -41,7 +41,7 @@ class Directory:
         if id(key) in self._places:
             return self._places[id(key)]
         place = self._identities.get(identity(key))
-        if place is None or not is_declared_alike(self._items[place], key):
+        if place is None or not is_declared_alike(self.items[place], key):
             raise not_in_problem(key, self._what)
         return place
 

@@ -1,7 +1,8 @@
 """What a solve leaves on a CVXPY problem, and the non-public parts that it takes to leave it."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -32,6 +33,16 @@ _SOURCE = "_lazy_source"
 IS_PLAIN = ContextVar("is_plain", default=False)
 # CVXPY's `Problem._solve`.
 Solve = Callable[..., Any]
+
+
+@contextmanager
+def plainly() -> Iterator[None]:
+    """Inside, a `solve()` that names no method is CVXPY's own, even under `warm()`."""
+    token = IS_PLAIN.set(True)
+    try:
+        yield
+    finally:
+        IS_PLAIN.reset(token)
 
 
 def is_installed(solver: str) -> bool:

@@ -21,6 +21,13 @@ class Runner:
     ) -> bytes | None:
         """Do a tick on valid values, with None for an absent reading. Return its log, if any."""
 
+    def run(self, columns: tuple[Array | None, ...], logs: Array, /) -> int:
+        """Do a tick for each row of `logs`, and return how many were done before one was not.
+
+        All arrays hold doubles in C order, and have as many rows. An input with no column keeps
+        its value. Other threads run meanwhile.
+        """
+
     def connect(
         self,
         step_type: type,

@@ -1,5 +1,6 @@
 """A model's inputs as cells, from which a tick is traced and then packed."""
 
+import sys
 from collections.abc import Sequence
 from math import inf, prod
 from time import perf_counter
@@ -7,15 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from cvxonline._arrays import Array
 from cvxonline._graph.formula import Input
 from cvxonline._input.attributes import Integer, LowerLimit, Semidefinite, Symmetric, UpperLimit
 from cvxonline._input.intake import Intake
 from cvxonline._input.reader import Reader
 from cvxonline._model.model import Model
 from cvxonline._native import extension, layout
-from cvxonline._native.builder import ZERO, Builder, NotNative, addresses, attempt, require_small
-from cvxonline._native.formulas import TracedData
+from cvxonline._native.builder import (
+    ZERO,
+    Builder,
+    Memory,
+    NotNative,
+    addresses,
+    aligned,
+    attempt,
+    require_small,
+)
+from cvxonline._native.formulas import Callbacks, TracedData
 from cvxonline._native.layout import Source, Span, Tape
 from cvxonline._native.proxes import KERNELS
 from cvxonline._native.traced import Traced, span_of, traced
@@ -23,6 +32,21 @@ from cvxonline._native.traced import Traced, span_of, traced
 # Parameters share the bits from this one on, so that a change redoes little but what it must.
 _FIRST_BIT, _BITS = len(Source), 31 - len(Source)
 _NO_STEP = layout.StepPlan()
+
+
+class Machine:
+    """A plan, the memory that it runs in, and the runner on both."""
+
+    def __init__(self, memory: Memory, callbacks: Callbacks, time_limit: float) -> None:
+        self.memory, self._callbacks, self._time_limit = memory, callbacks, time_limit
+        called = callbacks.on(memory.arena)
+        self.runner = extension.core.Runner(*memory, called, perf_counter, time_limit)
+
+    def copy(self) -> "Machine":
+        """Return one that carries on from the same state, in memory of its own."""
+        plan, arena, marks = self.memory
+        memory = Memory(plan, aligned(arena, len(arena)), aligned(marks, len(marks)))
+        return Machine(memory, self._callbacks, self._time_limit)
 
 
 class Assembly:
@@ -59,6 +83,13 @@ class Assembly:
         rules = limits, symmetric, definite, is_integer, moves_hessian, is_given
         self.inputs.append(layout.Input(*span, source, *rules))
         return Traced(self.builder, cells.reshape(reader.shape))
+
+    def add_point(self, size: int, source: int) -> Span:
+        """Return the cells of an input that may be any finite vector."""
+        span = self.builder.allocate(size, source, np.nan)
+        limits = self.builder.allocate(2, values=(-sys.float_info.max, sys.float_info.max)).start
+        self.inputs.append(layout.Input(*span, source, limits, 0, 0, False, False, 0))
+        return span
 
     def record(self, tape: Tape, result: Any) -> Span:
         """Have a tape find a result, and test what was assumed since the last was recorded.
@@ -111,8 +142,8 @@ class Assembly:
         steps: int = 0,
         step: layout.StepPlan = _NO_STEP,
         time_limit: float = 0.0,
-    ) -> tuple[Any, Array, list[Span]]:
-        """Return a runner, its arena, and where the inputs are in that."""
+    ) -> tuple[Machine, list[Span]]:
+        """Return a machine, and where the inputs are in its arena."""
         builder, log_size = self.builder, steps * _size(moves) + _size(outputs)
         work = max((given.size * (2 if given.definite else 1) for given in self.inputs), default=0)
         plan = layout.Plan(
@@ -127,10 +158,8 @@ class Assembly:
             steps=steps,
             step=step,
         )
-        memory, callbacks = builder.pack(plan, self._tapes), self.data.callbacks
-        callbacks.arena = memory.arena
-        runner = extension.core.Runner(*memory, callbacks, perf_counter, time_limit)
-        return runner, memory.arena, [Span(given.start, given.size) for given in self.inputs]
+        machine = Machine(builder.pack(plan, self._tapes), self.data.callbacks, time_limit)
+        return machine, [Span(given.start, given.size) for given in self.inputs]
 
 
 def _size(spans: Sequence[Span]) -> int:

@@ -1,6 +1,6 @@
 /* The extension module, and the methods of its `Runner` type.
  *
- * _core.pyi documents the methods. Their arguments come from `ticks.py`, and are trusted, but for
+ * _core.pyi documents the methods. Their arguments come from this package, and are trusted, but for
  * the values that a user passes to a tick. */
 #include "runner.h"
 
@@ -92,6 +92,28 @@ static PyObject *runner_advance(Runner *self, PyObject *const *arguments, Py_ssi
     const bool has_answered = co_tick(machine);
     self->is_busy = false;
     return PyErr_Occurred() ? NULL : has_answered ? log_of(self) : Py_NewRef(Py_None);
+}
+
+static PyObject *runner_run(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
+    if (!require_count(count, 2) || !require_idle(self))
+        return NULL;
+    const int inputs = plan_of(&self->machine)->inputs.count;
+    if (!require_count(PyTuple_Size(arguments[0]), inputs))
+        return NULL;
+    const double **columns = PyMem_Malloc(((size_t)inputs + 1) * sizeof *columns);
+    if (!columns)
+        return PyErr_NoMemory();
+    for (int index = 0; index < inputs; index++) {
+        const Array *column = co_as_array(PyTuple_GetItem(arguments[0], index));
+        columns[index] = column ? (const double *)column->data : NULL;
+    }
+    const Array *logs = co_as_array(arguments[1]);
+    replace(self, REF_CONTEXT, NULL);
+    self->is_busy = true;
+    const Py_ssize_t done = co_run_rows(self, columns, logs->shape[0], (double *)logs->data);
+    self->is_busy = false;
+    PyMem_Free(columns);
+    return PyErr_Occurred() ? NULL : PyLong_FromSsize_t(done);
 }
 
 static PyObject *runner_connect(Runner *self, PyObject *const *arguments, Py_ssize_t count) {
@@ -210,6 +232,7 @@ static PyObject *conic_room(PyObject *module, PyObject *arguments) {
 static PyMethodDef runner_methods[] = {
     {"step", (PyCFunction)(void (*)(void))runner_step, METH_FASTCALL, NULL},
     {"advance", (PyCFunction)(void (*)(void))runner_advance, METH_FASTCALL, NULL},
+    {"run", (PyCFunction)(void (*)(void))runner_run, METH_FASTCALL, NULL},
     {"connect", (PyCFunction)(void (*)(void))runner_connect, METH_FASTCALL, NULL},
     {"resume", (PyCFunction)(void (*)(void))runner_resume, METH_FASTCALL, NULL},
     {"pause", (PyCFunction)runner_pause, METH_NOARGS, NULL},

@@ -14,7 +14,7 @@ ZERO, ONE = 0, 1
 # Past this many cells, lowering is slow and NumPy's overhead no longer matters.
 MOST_CELLS = 3_000_000
 _INTEGERS_PER_CELL = 4
-_VECTOR_WIDTH = 4
+_VECTOR_WIDTH, _CACHE_LINE = 4, 128
 
 
 class NotNative(Exception):
@@ -41,6 +41,15 @@ class Memory(NamedTuple):
 
 def addresses(span: Span) -> Array:
     return np.arange(span.start, span.start + span.size)
+
+
+def aligned(values: Array, size: int) -> Array:
+    """Return memory that starts with these values, and shares no line of the cache with other."""
+    line = _CACHE_LINE // values.itemsize
+    room = np.zeros(size + 2 * line, values.dtype)
+    memory = room[-room.ctypes.data // room.itemsize % line :][:size]
+    memory[: len(values)] = values
+    return memory
 
 
 def require_small(cells: float) -> None:
@@ -173,9 +182,7 @@ class Builder:
             lists.append(List(self.table([self._operations[n] for n in sorted(own)]), len(own)))
         plan = plan._replace(tapes=tuple(lists), workspace=self._size)
         header = np.array([*integers(plan)], np.int32)
-        room = np.zeros((size := self._size + self._work) + _VECTOR_WIDTH)
-        arena = room[-room.ctypes.data // room.itemsize % _VECTOR_WIDTH :][:size]
-        arena[: self._size] = self._values[: self._size]
+        arena = aligned(self._values[: self._size], self._size + self._work)
         return Memory(
             np.concatenate([header, *self._table]), arena, np.zeros(self._marks, np.int32)
         )

@@ -1,7 +1,7 @@
 """Trace formulas. One that cannot be traced becomes a call back into Python."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -68,9 +68,7 @@ class Callbacks:
     """The formulas that the core asks Python for, when one of their inputs has changed."""
 
     def __init__(self) -> None:
-        self.arena = np.zeros(0)
         self._calls: list[tuple[Formula, dict[Input, Array], Span]] = []
-        self._data = Data()
 
     def add(
         self, builder: Builder, formula: Formula, inputs: dict[Input, Array], size: int
@@ -82,12 +80,16 @@ class Callbacks:
     def __len__(self) -> int:
         return len(self._calls)
 
-    def __call__(self, number: int) -> bool:
+    def on(self, arena: Array) -> Callable[[int], bool]:
+        """Return the function that a runner on this arena calls."""
+        return partial(self._call, arena, Data())
+
+    def _call(self, arena: Array, data: Data, number: int) -> bool:
         formula, inputs, out = self._calls[number]
         for source, cells in inputs.items():
-            self._data.assign(source, np.asarray(self.arena[cells]))
+            data.assign(source, np.asarray(arena[cells]))
         try:
-            out.of(self.arena)[:] = np.ravel(dense(self._data[formula]))
+            out.of(arena)[:] = np.ravel(dense(data[formula]))
         except Error:  # Python will raise it again, in its own tick
             return False
         return True

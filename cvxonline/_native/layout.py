@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from enum import IntEnum, IntFlag, auto
 from typing import Any, NamedTuple
 
-LAYOUT_VERSION = 3
+LAYOUT_VERSION = 4
 SHIFT_CHOICES = 19
 
 

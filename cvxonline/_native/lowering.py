@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cvxonline._arrays import Array
+from cvxonline._compiler.options import Schedule
 from cvxonline._compiler.plan import Plan
 from cvxonline._graph.entries import Entries
 from cvxonline._graph.formula import Data, Input, is_fixed
 from cvxonline._input.intake import Intake
-from cvxonline._native.assembly import Assembly
+from cvxonline._native.assembly import Assembly, Machine
 from cvxonline._native.builder import ZERO, NotNative, require_small
 from cvxonline._native.conic.program import Accuracy
 from cvxonline._native.curvature import hessian_entries, lower_bounds
@@ -41,8 +42,7 @@ class Lowered(NamedTuple):
     Those start with x, and end with the corrections and then the objective.
     """
 
-    runner: Any
-    arena: Array
+    machine: Machine
     inputs: list[Span]
     x: Span
     warms: list[WarmCells | None]  # for each block of the prox
@@ -54,6 +54,31 @@ class Lowered(NamedTuple):
     moves: list[Span] = []  # noqa: RUF012
     steps: int = 0
 
+    @property
+    def runner(self) -> Any:
+        return self.machine.runner
+
+    @property
+    def arena(self) -> Array:
+        return self.machine.memory.arena
+
+    @property
+    def first_output(self) -> int:
+        return self.steps * sum(span.size for span in self.moves)
+
+    @property
+    def log_size(self) -> int:
+        return self.first_output + sum(span.size for span in self.outputs)
+
+    def iteration_cells(self) -> Array:
+        """Return where a log has the iterations of each step, for each block that takes any."""
+        warms = [warm for warm in self.warms if warm is not None]
+        spans = self.moves or self.outputs[:1]
+        ends = np.cumsum([span.size for span in spans])[len(spans) - len(warms) :]
+        cells = [end + w.iterations_at for end, w in zip(ends, warms) if w.iterations_at]
+        steps = np.arange(self.steps or 1)[:, None] * sum(span.size for span in spans)
+        return steps + np.array(cells, np.intp)
+
 
 def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
     """Raise `NotNative` with the reason, if the core cannot do this tracker's ticks."""
@@ -63,6 +88,8 @@ def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> L
             raise NotNative(f"{name}= is set")
     if options.predict > 1 or options.metric == "diagonal":
         raise NotNative("predict= is set" if options.predict > 1 else 'metric="diagonal" is set')
+    if isinstance(options.step_size, Schedule):
+        raise NotNative("step_size= is a schedule")
     is_whole = bool(options.converges or options.metric or engine.solves_outright)
     if plan.g.is_linear and not (is_whole or options.given_step):
         raise NotNative("g is linear")

@@ -28,6 +28,7 @@ class WarmCells(Protocol):
     """The cells in which a block keeps its warm start, and how they stand for Python's."""
 
     state: Span
+    iterations_at: int  # counted back from the state's end, or 0 if there are none
 
     def write(self, warm: Any, cells: Array) -> None: ...
 
@@ -59,6 +60,8 @@ def _separable(
 
 
 class _Budget:
+    iterations_at = 0
+
     def __init__(
         self, builder: Builder, f: Separable | None, normal: Any, low: Any, high: Any
     ) -> None:
@@ -91,6 +94,8 @@ class _Budget:
 
 
 class _OverlappingNorms:
+    iterations_at = -2
+
     def __init__(
         self, builder: Builder, groups: overlap.Groups, weights: Any, f: Separable | None = None
     ) -> None:

@@ -32,6 +32,7 @@ class DenseProgram:
     """
 
     name = "the dense active-set kernel"
+    iterations_at = -1
 
     def __init__(self, data: TracedData, subproblem: Subproblem, M: Entries, alpha: Any) -> None:
         """The values of M are addresses. Raise `NotNative` unless the program is a small QP."""

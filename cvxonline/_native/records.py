@@ -45,6 +45,16 @@ def write_state(lowered: Lowered, state: State) -> None:
         Span(lowered.step.memory, MEMORY_SIZE).of(arena)[:] = *memory, *state.local_curvature
 
 
+def entries_for_core(value: Any) -> Array:
+    """A sparse parameter's cells are those of its pattern."""
+    return value if type(value) is np.ndarray else value.data
+
+
+def iterations_in(logs: Array, cells: Array) -> Array:
+    """Add up, over a tick's steps, the most iterations that any block took."""
+    return logs[..., cells].max(axis=-1, initial=0).sum(axis=-1)
+
+
 class LogReader:
     """Steps share one, and so it holds none of the core's memory."""
 
@@ -52,7 +62,9 @@ class LogReader:
         self._plan, self._direct, self._warms = plan, lowered.direct, lowered.warms
         self._steps, self._corrections = lowered.steps, lowered.corrections
         self._moves, self._outputs = _places(lowered.moves), _places(lowered.outputs)
-        self._first_output = lowered.steps * sum(span.size for span in lowered.moves)
+        self._first_output = lowered.first_output
+        self._iteration_cells = lowered.iteration_cells()
+        self._iteration_bytes = (_FLOAT.itemsize * self._iteration_cells).ravel().tolist()
         layout = plan.model.layout
         keys = {id(variable): number for number, variable in enumerate(layout.variables)}
         self._plain: dict[Any, Any] = {
@@ -75,11 +87,10 @@ class LogReader:
         """Return the objective, or NaN if the core did not find it."""
         return _cell(log, -_FLOAT.itemsize)[0]
 
-    def iterations(self, log: bytes) -> int | None:
-        """Return the prox's iterations, if they can be read with no record."""
-        if self._direct is None:
-            return 0 if self._plan.prox.is_exact else None
-        return int(_cell(log, _FLOAT.itemsize * (self._outputs[0].stop - 1))[0])
+    def iterations(self, log: bytes) -> int:
+        if len(places := self._iteration_bytes) < 2:
+            return int(_cell(log, places[0])[0]) if places else 0
+        return int(iterations_in(np.frombuffer(log), self._iteration_cells))
 
     def needs_advice(self, log: bytes) -> bool:
         return self._direct is None and bool(self._split(log)[1][2].item())
@@ -92,9 +103,12 @@ class LogReader:
         for source, value in zip(self._plan.model.inputs, values):
             if data.get(source) is not value:
                 data.assign(source, value)
-        tick, self.data = Tick(k, data, labels), data
+        self.data = data
+        return self.with_readings(Tick(k, data, labels), log)
+
+    def with_readings(self, tick: Tick, log: bytes) -> Tick:
         if self.has_readings(log):
-            tick.measured = Data(data)
+            tick.measured = Data(tick.data)
             for source, cells in zip(self._corrections, self._readings(log)):
                 tick.measured.assign(source, cells[1:])
         return tick

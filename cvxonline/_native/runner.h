@@ -52,4 +52,8 @@ static inline PyObject *log_of(const Runner *self) {
 Ending co_try_tick(Runner *self, PyObject *values, PyObject *context, PyObject *started,
                    PyObject **step);
 
+/* Do a tick on each row, and write its log. An input with a null column keeps its value. Returns
+ * how many were done before the first that was refused or declined, or that needs advice. */
+Py_ssize_t co_run_rows(Runner *self, const double *const *columns, Py_ssize_t count, double *logs);
+
 #endif

@@ -7,8 +7,6 @@ begins in Python, which takes in the values and then offers them to `advance`.
 import sys
 from typing import Any
 
-import numpy as np
-
 from cvxonline._backoff import Setback
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError
@@ -19,7 +17,14 @@ from cvxonline._native.builder import attempt
 from cvxonline._native.conic.state import StateCells
 from cvxonline._native.lowering import Lowered, lower
 from cvxonline._native.qp import DenseProgram
-from cvxonline._native.records import LogReader, Snapshot, Stretch, warm_starts, write_state
+from cvxonline._native.records import (
+    LogReader,
+    Snapshot,
+    Stretch,
+    entries_for_core,
+    warm_starts,
+    write_state,
+)
 from cvxonline._step.engine import Engine
 from cvxonline._step.state import Record, State
 from cvxonline._step.tick import Tick
@@ -43,7 +48,7 @@ def native_ticks(
 class NativeTicks:
     def __init__(self, plan: Plan, engine: Engine, intake: Intake, lowered: Lowered) -> None:
         self._plan, self._engine, self._intake, self.lowered = plan, engine, intake, lowered
-        self._runner, self._reader = lowered.runner, LogReader(plan, lowered)
+        self._runner, self.reader = lowered.runner, LogReader(plan, lowered)
         self.step, self.pause = self._runner.step, self._runner.pause
         self._in_arena: State | None = None
         self._last_read: tuple[Any, Record] | None = None
@@ -108,10 +113,10 @@ class NativeTicks:
         if wait:
             return state.updated(declines=Setback(failures, wait - 1))
         if not is_declined and (log := self._try(tick, state, started)) is not None:
-            self._reader.data = tick.data
-            record = self._reader.record(tick, state, log)
+            self.reader.data = tick.data
+            record = self.reader.record(tick, state, log)
             self._in_arena = record.state
-            self._engine.observed(record, self._reader.needs_advice(log))
+            self._engine.observed(record, self.reader.needs_advice(log))
             return record
         wait = 2 ** min(max(failures, 0), _LONGEST_WAIT) // 4
         return state.updated(declines=Setback(failures + 1, min(wait, _LONGEST_WAIT)))
@@ -124,16 +129,19 @@ class NativeTicks:
         parameters = tuple(tick.data[slot.source] for slot in self._intake.slots)
         most_ticks = int(min(self._engine.next_look - tick.k - 1, sys.maxsize))
         self._tell_adviser()
-        stretch = Stretch(source, self._reader, tick.k, tick.labels, record.state)
+        stretch = Stretch(source, self.reader, tick.k, tick.labels, record.state)
         self._runner.resume(stretch, parameters, most_ticks)
+
+    def forget_arena(self) -> None:
+        """Note that the arena is about to be used for other ticks."""
+        self._in_arena = None
 
     def _try(self, tick: Tick, state: State, started: float) -> bytes | None:
         is_loaded, self._in_arena = state is self._in_arena, None
         if not is_loaded:
             write_state(self.lowered, state)
         self._tell_adviser()
-        values = [tick.data[slot.source] for slot in self._intake.slots]
-        values = [value if type(value) is np.ndarray else value.data for value in values]
+        values: list[Any] = [entries_for_core(tick.data[s.source]) for s in self._intake.slots]
         values += map(tick.readings.get, range(len(self._intake.reading_readers)))
         return self._runner.advance(tuple(values), tick.hessian_moved, started)
 

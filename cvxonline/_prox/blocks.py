@@ -77,7 +77,7 @@ class KernelBlock:
         """Says what its warm start is for, whatever the wording of `method`."""
         return f"kernel on {self.columns.size}"
 
-    def describe(self, metric: Metric, warm: Any, cap: int | None) -> str:
+    def describe(self, metric: Metric, warm: Any, is_capped: bool) -> str:
         return self.method
 
     def with_own_solvers(self) -> "KernelBlock":
@@ -155,8 +155,8 @@ class SolverBlock:
     def key(self) -> str:
         return f"solver on {self.columns.size}"
 
-    def describe(self, metric: Metric, warm: Any, cap: int | None) -> str:
-        name = self.solver.solver(self.own_part(metric), warm, cap is not None)
+    def describe(self, metric: Metric, warm: Any, is_capped: bool) -> str:
+        name = self.solver.solver(self.own_part(metric), warm, is_capped)
         is_cold = SOLVERS[name].method == "interior point"
         start = "which cannot warm start" if is_cold else "warm-started"
         return f"CVXPY subproblem on {name}, {start}"
@@ -203,10 +203,12 @@ class Prox:
         blocks = [block.with_own_solvers() for block in self.blocks]
         return Prox(blocks, self.size, self.conditions, self.blame)
 
-    def methods(self, metric: Metric, warm: Any, cap: int | None) -> list[str]:
+    def methods(self, metric: Metric, warm: Any, is_capped: bool) -> list[str]:
         """Say how each block would be solved next."""
         starts = warm or [None] * len(self.blocks)
-        return [block.describe(metric, start, cap) for block, start in zip(self.blocks, starts)]
+        return [
+            block.describe(metric, start, is_capped) for block, start in zip(self.blocks, starts)
+        ]
 
     def resembles(self, other: "Prox") -> bool:
         """Say whether a warm start of one prox is one for the other."""

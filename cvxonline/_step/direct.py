@@ -91,7 +91,7 @@ class Direct:
 
     def _move(self, tick: Tick, warm: Any, accuracy: float | None) -> Move:
         gradient, data = self.gradient(self._origin, tick.measured), tick.data
-        limits = self._stepper.cap, accuracy, tick.deadline
+        limits = tick.setting(self._stepper.cap), accuracy, tick.deadline
         return step(self._origin, gradient, 1.0, data[self.metric], self.prox, data, warm, *limits)
 
     @cached_property

@@ -3,6 +3,7 @@
 from math import inf
 
 from cvxonline._arrays import make
+from cvxonline._compiler.options import Schedule
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import CompileError
 from cvxonline._metric import Metric
@@ -124,6 +125,25 @@ class Engine:
             return method.prox, method.metric(tick, state.x), "newton"
         return self._plan.prox, self._plan.identity, "prox"
 
+    def idle_options(self) -> list[str]:
+        """Return a sentence for each option that is set, and that no tick will use."""
+        options, prox, idle = self._plan.options, self._plan.prox, {}
+        found = self.stopping.stages if self.stopping else ()
+        has_solver = isinstance(self._method, Direct | Newton) or any(
+            stage.is_direct or stage.name == "newton" for stage in found
+        )
+        if not (has_solver or prox.solver_block):
+            hint = "closed_form=False sends it to a solver"
+            if options.prox_iters and prox.is_exact:
+                idle["prox_iters"] = f"the prox has a closed form. {hint}"
+            if options.prox_solver and not options.feasible:
+                idle["prox_solver"] = f"the prox needs no solver. {hint}"
+        if options.predict > 1 and not self._predicts:
+            idle["predict"] = "each tick solves the whole problem"
+        if options.accelerate and not (found or isinstance(self._method, Accelerated)):
+            idle["accelerate"] = "the steps are not gradient steps on a curved g"
+        return [f"{name}= has no effect, since {reason}." for name, reason in idle.items()]
+
     def _first(self) -> Method:
         return self.stopping.stages[0].method if self.stopping else self._method
 
@@ -193,9 +213,11 @@ class Engine:
 
 def _require_steppable(plan: Plan) -> None:
     options = plan.options
-    if options.metric == "hessian" and (options.given_step or 0) >= 2:
+    alpha = options.given_step or 0
+    if options.metric == "hessian" and (isinstance(alpha, Schedule) or alpha >= 2):
         raise CompileError(
-            'With metric="hessian", step_size scales the Newton step, so it must be below 2.'
+            'With metric="hessian", step_size scales the Newton step, so it must be a number '
+            "below 2."
         )
     if options.has_black_box and options.tol is not None:
         raise CompileError(

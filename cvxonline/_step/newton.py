@@ -1,6 +1,7 @@
 """Proximal Newton steps, which are in the metric of the Hessian at the iterate."""
 
 from math import inf
+from typing import cast
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Newton:
     def __init__(self, stepper: Stepper, plain: Method) -> None:
         plan = stepper.plan
         self._stepper, self._plain, self._g = stepper, plain, plan.g
-        self._alpha = plan.options.given_step or 1.0
+        self._alpha = cast(float, plan.options.given_step or 1.0)
         self.prox: Prox = plan.h.coupled_prox(plan.options.prox_solver)
         self._fixed = None
         if plan.g.curvature.is_constant:
@@ -81,7 +82,7 @@ class Newton:
                     < HUGE_SQUARE
                 ):
                     raise diverged("The step is not finite")
-                given = tick.data, state.newton, stepper.cap, accuracy, tick.deadline
+                given = tick.data, state.newton, tick.setting(stepper.cap), accuracy, tick.deadline
                 try:
                     move = step(x, gradient, self._alpha, M, self.prox, *given)
                 except (UnboundedError, Unconverged):

@@ -4,6 +4,7 @@ from math import inf
 from typing import Protocol
 
 from cvxonline._arrays import Array
+from cvxonline._compiler.options import Schedule
 from cvxonline._graph.formula import defer
 from cvxonline._smooth.curvature import Curvature
 from cvxonline._smooth.spectrum import Spectrum
@@ -42,22 +43,23 @@ def derived_step(bounds: Spectrum, cautious: bool) -> float:
 
 
 class Given:
-    """The user's number."""
+    """The user's number, or schedule."""
 
-    def __init__(self, stepper: Stepper, alpha: float, adviser: Adviser) -> None:
+    def __init__(self, stepper: Stepper, alpha: float | Schedule, adviser: Adviser) -> None:
         self._stepper, self._alpha, self._adviser = stepper, alpha, adviser
 
     def step(
         self, tick: Tick, state: State, x: Array, gradient: Array, accuracy: float | None
     ) -> tuple[State, Move]:
-        stepper = self._stepper
-        move = stepper.propose_as_given(tick, state, x, gradient, self._alpha, accuracy)
+        stepper, alpha = self._stepper, tick.setting(self._alpha)
+        move = stepper.propose_as_given(tick, state, x, gradient, alpha, accuracy)
         state = stepper.watch_growth(tick, state, move)
         self._adviser.on_given_step(stepper, tick, move, growing=state.growth.rises >= 2)
         return stepper.accept(tick, state, move)
 
     def describe(self, tick: Tick) -> tuple[float | None, str]:
-        return self._alpha, "as given"
+        how = f"as scheduled for tick {tick.k}" if isinstance(self._alpha, Schedule) else "as given"
+        return tick.setting(self._alpha), how
 
 
 class Derived:

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from cvxonline._arrays import Array, dot, dot_for, norm
+from cvxonline._compiler.options import Schedule
 from cvxonline._compiler.plan import Plan
 from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.gradient import Gradient
@@ -49,7 +50,7 @@ class Stepper:
         plan: Plan,
         prox: Prox,
         gradient: Gradient,
-        cap: int | None,
+        cap: int | Schedule | None,
         estimator: Estimator | None,
     ) -> None:
         self.plan, self.prox, self.cap = plan, prox, cap
@@ -81,7 +82,7 @@ class Stepper:
         metric, limit = tick.metric, state.length_limit
         longest = alpha / metric.least_entry
         if longest < limit.alpha and longest * self.dot(gradient, gradient) ** 0.5 <= limit.move:
-            limits = self.cap, accuracy, tick.deadline
+            limits = tick.setting(self.cap), accuracy, tick.deadline
             return step(
                 x, gradient, alpha, metric, self.prox, tick.data, state.prox, *limits
             ), state
@@ -98,7 +99,7 @@ class Stepper:
     ) -> Move:
         if not alpha / tick.metric.least_entry * norm(gradient) < HUGE_SQUARE**0.5:
             raise diverged("The step is not finite")
-        limits = self.cap, accuracy, tick.deadline
+        limits = tick.setting(self.cap), accuracy, tick.deadline
         return step(x, gradient, alpha, tick.metric, self.prox, tick.data, state.prox, *limits)
 
     def accept(self, tick: Tick, state: State, move: Move) -> tuple[State, Move]:

@@ -135,7 +135,7 @@ class Stopping:
         self, stage: Stage, tick: Tick, state: State, search: _Search, is_last: bool
     ) -> State:
         """Take the step that is the whole problem, again and again if its prox is capped."""
-        cap, accuracy = self._stepper.cap, self._tol or inf
+        cap, accuracy = tick.setting(self._stepper.cap), self._tol or inf
         if state.history.iterates is not None:
             state = state.updated(history=History())
         for _ in range(1 + stage.budget // cap if cap else 1):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from cvxonline._arrays import Array
+from cvxonline._compiler.options import Schedule
 from cvxonline._graph.formula import Data
 from cvxonline._metric import Metric
 from cvxonline._solvers.deadline import Deadline
@@ -31,3 +32,12 @@ class Tick:
         self.k, self.labels = k, labels
         self.data = self.measured = data
         self.readings: dict[int, Array] = {}
+
+    def setting(self, option: Any) -> Any:
+        """Return an option's value at this tick. A schedule is asked once."""
+        if type(option) is not Schedule:
+            return option
+        known = vars(self).setdefault("_scheduled", {})
+        if option.name not in known:
+            known[option.name] = option.at(self.k)
+        return known[option.name]

@@ -1,21 +1,24 @@
-"""All that a study reads from inside a tracker."""
+"""All that a study reads from inside a tracker, a `Batch` or a `Rule`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf, nan
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxonline._api.paths import Paths
 from cvxonline._api.results import Step
-from cvxonline._api.tracker import Tracker
 from cvxonline._arrays import Array
 from cvxonline._audit.auditor import MoveErrors
+from cvxonline._input.tables import Table, Values
 from cvxonline._model.layout import Point
+from cvxonline._study.entries import Batch, Entry, Rule, without_readings
 
 # A violation below this share of the point's largest entry is a solver's tolerance.
 _STUDY_FEASIBILITY = 1e-7
 _LARGEST_DENSE_HESSIAN = 500
+P = TypeVar("P", bound=Paths)
 
 
 class Observation(NamedTuple):
@@ -33,18 +36,51 @@ class Observation(NamedTuple):
     is_feasible: bool
     error_bound: float
     time: float
+    status: str
+    iterations: int
 
 
 class Probe:
-    def __init__(self, tracker: Tracker) -> None:
-        self.tracker, plan = tracker, tracker._plan
+    """One entry of a study.
+
+    Attributes:
+        exclusion: Why none of the paper's results apply, if that is so.
+        can_wait: Whether a tick can be taken in now, and solved after later ones.
+        table: The ticks, if they came as one.
+    """
+
+    def __init__(self, entry: Entry) -> None:
+        tracker = self.tracker = entry._tracker if isinstance(entry, Batch | Rule) else entry
+        plan, self._entry, self.is_batch = tracker._plan, entry, isinstance(entry, Batch)
         self._model, self.reference = plan.model, plan.reference
         self.layout, self.sign = plan.model.layout, plan.model.sign
-        self.beyond_the_paper = plan.options.beyond_the_paper()
-        if tracker._engine.solves_outright and not self.beyond_the_paper:
-            self.beyond_the_paper = ["the minimiser itself, since g is linear"]
         self.has_black_box = plan.options.has_black_box
+        self.exclusion = self._exclusion()
         self.parameters, self.has_feedback = plan.model.parameters, bool(plan.model.feedback)
+        self.can_wait = self.is_batch and not any(slot.callback for slot in tracker._intake.slots)
+        self.start = tracker._last.state.x
+        self.start_name = self._start_name()
+        self.table: Table | None = None
+
+    def step(self, values: Values) -> Step:
+        entry = self._entry
+        if isinstance(entry, Batch):
+            return entry._take(values)()
+        return entry._step(values) if isinstance(entry, Rule) else entry.step(values)
+
+    def take(self, values: Values) -> Callable[[], Step]:
+        assert isinstance(self._entry, Batch)
+        return self._entry._take(values)
+
+    def read_table(self, ticks: Any) -> Table:
+        self.table = self.tracker._table(without_readings(ticks) if self.is_batch else ticks)
+        return self.table
+
+    def has_variable(self, variable: Any) -> bool:
+        return any(own is variable for own in self.layout.variables)
+
+    def paths(self, kind: type[P], points: Array) -> P:
+        return kind.of(self._model, points, self.table)
 
     @property
     def starting_point(self) -> dict[Any, Array]:
@@ -79,27 +115,50 @@ class Probe:
     def observe(self, step: Step) -> Observation:
         record, auditor = step._record, self.tracker._auditor
         tick, x = record.tick, record.state.x
-        is_covered = not (self.beyond_the_paper or self.has_black_box)
+        is_covered = self.exclusion is None
         moves = record.moves if is_covered else record.moves[-1:]
-        ends = [moves[0].x, *(move.z for move in moves)]
+        ends = [moves[0].x if moves else x, *(move.z for move in moves)]
         # The prox's centre gives a scale even where the point is 0.
-        size = max(np.abs(x).max(), np.abs(moves[-1].y).max() / 1000 if moves[-1].is_plain else 0.0)
-        is_feasible = step.violation <= _STUDY_FEASIBILITY * size
+        centres = [np.abs(move.y).max() / 1000 for move in moves[-1:] if move.is_plain]
+        is_feasible = step.violation <= _STUDY_FEASIBILITY * max([np.abs(x).max(), *centres])
         mu, L = auditor.plan.constants(tick.data) if is_covered else (nan, nan)
         return Observation(
-            start=moves[0].x,
+            start=ends[0],
             x=x,
             mu=mu,
             L=L,
-            moves=[auditor.errors(tick, move) for move in moves],
+            moves=[auditor.errors(tick, move) for move in moves] or [MoveErrors(*[nan] * 4)],
             jumps=[float(np.linalg.norm(move.x - end)) for move, end in zip(moves, ends)],
             slope=auditor.slope(record) if is_covered and is_feasible and mu else inf,
             objective=step.objective,
             violation=step.violation,
             is_feasible=bool(is_feasible),
-            error_bound=step.error_bound,
+            error_bound=nan if self.is_batch else step.error_bound,
             time=step.time,
+            status=step.status,
+            iterations=step.prox_iters,
         )
+
+    def _exclusion(self) -> str | None:
+        plain = "the plain step of equation [8]"
+        names = self.tracker._plan.options.beyond_the_paper()
+        if self.has_black_box:
+            return "a known g, but part of the cost is a black box"
+        if self._entry is not self.tracker:
+            return f"{plain}, but the entry is a {type(self._entry).__name__}"
+        if self.tracker._engine.solves_outright and not names:
+            names = ["the minimiser itself, since g is linear"]
+        return f"{plain}, but the tracker uses {' and '.join(names)}" if names else None
+
+    def _start_name(self) -> str:
+        tracker = self.tracker
+        if self.is_batch:
+            return "-"
+        if k := tracker._last.tick.k:
+            return f"tick {k}"
+        if not self.start.any():
+            return "zero"
+        return ".value" if self.start is tracker._x0 and tracker._plan.options.x0 is None else "x0"
 
 
 def are_equal(values: Sequence[Any], others: Sequence[Any]) -> bool:

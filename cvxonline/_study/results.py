@@ -1,25 +1,22 @@
-"""Gather a tracker's ticks into what `run` and `compare` return."""
+"""What `run` and `compare` return."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from math import inf, nan
 from typing import Any
 
 import numpy as np
 
-from cvxonline._api.results import Step
+from cvxonline._api.paths import frame
 from cvxonline._arrays import Array
-from cvxonline._errors import Error, warn
-from cvxonline._solvers.whole.reference import Solved
-from cvxonline._study.bounds import Bounds
-from cvxonline._study.optional import require
-from cvxonline._study.plots import plot_runs
-from cvxonline._study.probe import Observation, Probe
-from cvxonline._study.series import Failure, Paths, ReferencePaths, Series
-from cvxonline._study.summaries import Table, duration, number, over_ticks, summarise
+from cvxonline._errors import ParameterError
+from cvxonline._optional import require
+from cvxonline._study.plots.against import plot_against
+from cvxonline._study.plots.overview import plot_runs
+from cvxonline._study.plots.plane import plot_plane
+from cvxonline._study.series import Series, over_ticks
+from cvxonline._study.summaries import Table, duration, number, summarise
 
 _SUMS = ("path_length", "cumulative_gradient_error", "cumulative_prox_error")
-_BLACK_BOX = "The re-solves leave out the black-box cost, so error and regret ignore it."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +49,13 @@ class Run(Series):
         cumulative_bound: Theorem 1, on d_1 + ... + d_k.
         asymptotic_bound: Theorem 2, one number, on the limit superior of d_k.
         regret_bound: The smaller of Theorems 3 and 4, on `regret`.
-        tick_time: Seconds in `Tracker.step`.
-        solve_time: Seconds in the re-solve.
+        tick_time: Seconds in `Tracker.step`, or in a `Batch`'s setters and solve.
+        solve_time: Seconds in the reference's cold re-solve.
+        status: `Step.status`, or for a failed tick "invalid", "infeasible", "unbounded", "failed".
+        prox_iters: `Step.prox_iters`, or the iterations of a `Batch`'s solver.
+        dates: The pandas index that the ticks came with, or None.
+        start: Where the tracker began: "zero", "x0", the variables' ".value", or a tick.
+        start_error: The distance from there to the first minimiser.
         failures: A (tick, error) pair for each failed tick. Ticks count from 1.
         unmet: Maps each result that does not apply, such as "Theorem 4", to the reason.
     """
@@ -63,7 +65,7 @@ class Run(Series):
 
     def summary(self) -> Table:
         """Return the main figures as a table, and name each assumption that failed."""
-        return summarise({"online": self})
+        return summarise(self._named)
 
     def plot(self, axes: Any = None, *, variable: Any = None) -> Any:
         """Draw the error and its bounds, the regret, the paths and the times. Return the axes.
@@ -73,15 +75,34 @@ class Run(Series):
 
             run.plot()[0].figure.savefig("run.png")
         """
-        return plot_runs({"online": self}, axes, variable)
+        return plot_runs(self._named, axes, variable)
 
-    def to_frame(self) -> Any:
-        """Return a pandas DataFrame with a column for each array, indexed by the tick from 1."""
-        pandas = require("pandas", "study")
+    def plot_plane(self, axes: Any = None, *, variable: Any = None, entries: Any = None) -> Any:
+        """Draw the iterates chasing the minimiser, on one Matplotlib axes, and return it.
+
+        `entries` are two indices or labels of `variable`. By default they are those that move most.
+        """
+        return plot_plane(self._named, axes, variable, entries)
+
+    def to_frame(
+        self, *, variables: Any = False, status: bool = False, iterations: bool = False
+    ) -> Any:
+        """Return a pandas DataFrame of the arrays, indexed by the dates or by the tick from 1.
+
+        `variables` is True, or those to include. `frame["x"]` then has x's entries. The other two
+        add the columns `status` and `prox_iters`.
+        """
         columns = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         columns |= {name: getattr(self, name) for name in _SUMS}
         columns["reference_objective"] = self.reference.objective
-        return pandas.DataFrame(columns, pandas.RangeIndex(1, len(self.error) + 1, name="tick"))
+        for name, is_wanted in (("status", status), ("prox_iters", iterations)):
+            if not is_wanted:
+                columns.pop(name, None)
+        return frame(columns, self.dates, self._paths, variables)
+
+    @property
+    def _named(self) -> dict[str, Series]:
+        return {"batch" if self._is_batch else "online": self}
 
     def __repr__(self) -> str:
         return (
@@ -89,7 +110,7 @@ class Run(Series):
             f"mean error={number(over_ticks(np.mean, self.error))}, "
             f"largest violation={number(over_ticks(np.max, self.violation))}, "
             f"tick={duration(over_ticks(np.median, self.tick_time))}, "
-            f"re-solve={duration(over_ticks(np.median, self.solve_time))})"
+            f"cold re-solve={duration(over_ticks(np.median, self.solve_time))})"
         )
 
     def _repr_html_(self) -> str:
@@ -97,9 +118,13 @@ class Run(Series):
 
 
 class Comparison(Mapping[Any, Run]):
-    """Maps each tracker's name to its `Run`."""
+    """Maps each entry's name to its `Run`. One can also be made from runs on different ticks."""
 
     def __init__(self, runs: Mapping[Any, Run]) -> None:
+        if not (isinstance(runs, Mapping) and runs and all(type(r) is Run for r in runs.values())):
+            raise ParameterError(
+                "A Comparison takes a mapping from names to runs, with one or more."
+            )
         self._runs = dict(runs)
 
     def __getitem__(self, name: Any) -> Run:
@@ -119,103 +144,34 @@ class Comparison(Mapping[Any, Run]):
         """Draw the panels of `Run.plot`, with a colour for each tracker. Return the axes."""
         return plot_runs(self, axes, variable)
 
+    def plot_plane(self, axes: Any = None, *, variable: Any = None, entries: Any = None) -> Any:
+        """Draw `Run.plot_plane`, with a colour for each tracker. Return the axes."""
+        return plot_plane(self, axes, variable, entries)
+
+    def plot_against(self, option: str, axes: Any = None, *, after: int = 0) -> Any:
+        """Draw the mean error and its bound against the names, which are values of `option`.
+
+        The first `after` ticks are left out. Return the one Matplotlib axes. Example::
+
+            runs = co.compare({n: co.compile(problem, steps=n) for n in (1, 2, 4, 8)}, ticks)
+            runs.plot_against("steps", after=20)
+        """
+        return plot_against(self, option, axes, after)
+
+    def to_frame(
+        self, *, variables: Any = False, status: bool = False, iterations: bool = False
+    ) -> Any:
+        """Return each `Run.to_frame`, one below the other, with the name as a first index."""
+        wanted = {"variables": variables, "status": status, "iterations": iterations}
+        frames, pandas = (
+            [run.to_frame(**wanted) for run in self.values()],
+            require("pandas", "study"),
+        )
+        names = pandas.Index(list(self), tupleize_cols=False)
+        return pandas.concat(frames, keys=names, names=["entry"])
+
     def __repr__(self) -> str:
         return "{" + ",\n ".join(f"{name!r}: {run!r}" for name, run in self.items()) + "}"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-class RunBuilder:
-    """Collects one tracker's ticks and their re-solves."""
-
-    def __init__(self, probe: Probe) -> None:
-        self._probe, self._count = probe, 0
-        self._failures: list[Failure] = []
-        # Each is keyed by the tick's index. A tick may have been stepped and yet not solved.
-        self._seen: dict[int, Observation] = {}
-        self._solved: dict[int, Solved] = {}
-        if probe.has_black_box:
-            warn(_BLACK_BOX)
-
-    def add(self, step: Step, solved: Solved | Error) -> None:
-        self._seen[self._count] = self._probe.observe(step)
-        if isinstance(solved, Error):
-            self.add_failure(solved)
-        else:
-            self._solved[self._count] = solved
-            self._count += 1
-
-    def add_failure(self, error: Error) -> None:
-        self._count += 1
-        self._failures.append(Failure(self._count, error))
-
-    def finish(self) -> Run:
-        probe, seen, solved = self._probe, self._seen, self._solved
-        minimisers = {i: probe.layout.pack(solution.point) for i, solution in solved.items()}
-        bounds = Bounds(
-            [seen[i] for i in solved],
-            list(minimisers.values()),
-            [i + 1 for i in solved],
-            self._exclusion(),
-        )
-
-        def stepped(values: Iterable[Any]) -> Array:
-            return self._spread(seen, values)
-
-        def compared(values: Iterable[Any]) -> Array:
-            return self._spread(solved, values)
-
-        gaps = probe.sign * np.array([seen[i].objective - solved[i].objective for i in solved])
-        gaps[~np.isfinite(gaps)] = inf  # outside an atom's domain
-        return Run(
-            error=compared(bounds.error),
-            drift=compared(bounds.drift),
-            gradient_error=stepped(o.moves[-1].gradient_error for o in seen.values()),
-            prox_error=stepped(o.moves[-1].prox_error for o in seen.values()),
-            prox_precision=stepped(o.moves[-1].precision for o in seen.values()),
-            step_size=stepped(o.moves[-1].alpha for o in seen.values()),
-            contraction=compared(bounds.contraction),
-            objective=stepped(o.objective for o in seen.values()),
-            violation=stepped(o.violation for o in seen.values()),
-            infeasible=stepped(not o.is_feasible for o in seen.values()) == 1,
-            regret=compared(np.cumsum(gaps)),
-            error_bound=stepped(o.error_bound for o in seen.values()),
-            bound=compared(bounds.lemma_1),
-            cumulative_bound=compared(bounds.theorem_1),
-            asymptotic_bound=bounds.theorem_2,
-            regret_bound=compared(np.minimum(bounds.theorem_3, bounds.theorem_4)),
-            tick_time=stepped(o.time for o in seen.values()),
-            solve_time=compared(solution.time for solution in solved.values()),
-            reference=ReferencePaths(
-                probe.layout.variables,
-                self._paths(minimisers),
-                compared(solution.objective for solution in solved.values()),
-            ),
-            failures=self._failures,
-            unmet=bounds.unmet,
-            _paths=Paths(probe.layout.variables, self._paths({i: o.x for i, o in seen.items()})),
-            _remarks=[_BLACK_BOX] * probe.has_black_box,
-        )
-
-    def _exclusion(self) -> str | None:
-        if self._probe.has_black_box:
-            return "a known g, but part of the cost is a black box"
-        if names := self._probe.beyond_the_paper:
-            return f"the plain step of equation [8], but the tracker uses {' and '.join(names)}"
-        return None
-
-    def _spread(self, indices: Iterable[int], values: Iterable[Any]) -> Array:
-        """Return one entry for each tick, with NaN at those that have no value."""
-        entries = np.full(self._count, nan)
-        entries[list(indices)] = list(values)
-        return entries
-
-    def _paths(self, points: dict[int, Array]) -> list[Array]:
-        paths = []
-        for place in self._probe.layout.places:
-            kind = complex if place.variable.is_complex() else float
-            paths.append(np.full((self._count, *place.shape), nan, kind))
-            for index, x in points.items():
-                paths[-1][index] = place.value(x)
-        return paths

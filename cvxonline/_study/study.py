@@ -1,32 +1,39 @@
-"""Step trackers through a stream, and re-solve at every tick, here or on an executor."""
+"""Step entries through a stream, re-solve at every tick, and measure each against that."""
 
-import copy
-import pickle
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from concurrent.futures import Executor
 from contextlib import closing
-from functools import cached_property, lru_cache
 from typing import Any
 
 from cvxonline._api.results import Step
-from cvxonline._api.tracker import Tracker
-from cvxonline._errors import CompileError, Error, ParameterError, warn
-from cvxonline._solvers.whole.reference import Reference, Solved
-from cvxonline._study.optional import Progress
+from cvxonline._errors import CompileError, Error, warn
+from cvxonline._input.tables import Ticks
+from cvxonline._model.watching import ValueWatch
+from cvxonline._optional import Progress
+from cvxonline._study.builder import RunBuilder
+from cvxonline._study.entries import Batch, Entry
 from cvxonline._study.probe import Probe, are_equal
-from cvxonline._study.results import Comparison, Run, RunBuilder
+from cvxonline._study.resolver import Accuracy, Resolver
+from cvxonline._study.results import Comparison, Run
+from cvxonline._study.stream import Row, batches, is_closed_loop, values_for
 
-Ticks = Iterable[Mapping[Any, Any] | None]
-# One tick: what each tracker's step returned or raised.
-Row = list[Step | Error]
-
-_BATCH_TICKS, _BATCH_BYTES = 128, 2**25
-_MOST_TASKS = 32
+_SHARED_LOOP = (
+    "The ticks read the variables, which all entries write, so one entry drives the loop for all. "
+    "To give each its own plant, pass the function and not its generator: compare(entries, plant)."
+)
+_OTHER_VARIABLES = (
+    "The plant of {name!r} reads the variables of another entry's problem, so {name!r} does not "
+    "drive it. Make all the entries from one problem."
+)
+_VALUES_DIFFER = (
+    "The trackers hold different parameter values at the same tick, so each is measured against "
+    "its own re-solve. Pass every parameter in the ticks, by name."
+)
 
 
 def run(
-    tracker: Tracker,
-    ticks: Ticks,
+    tracker: Entry,
+    ticks: Ticks | Callable[[], Ticks],
     *,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -41,46 +48,80 @@ def run(
         run.plot()
 
     Args:
-        tracker: From `compile`.
-        ticks: Any iterable of what `Tracker.step` takes. It is read once, one item before each
+        tracker: From `compile`, or a `Batch` or a `Rule`.
+        ticks: {parameter: array or DataFrame} with a row for each tick, any iterable of what
+            `Tracker.step` takes, or a function that returns either. One item is read before each
             step, so a generator may refill a buffer, set `.value` or close a loop on `x.value`.
         executor: Any `concurrent.futures.Executor`, for the re-solves.
         progress: Whether to show a tqdm bar. Default: after two seconds, if tqdm is installed.
     """
-    return compare({"online": tracker}, ticks, executor=executor, progress=progress)["online"]
+    name = "batch" if isinstance(tracker, Batch) else "online"
+    return compare({name: tracker}, ticks, executor=executor, progress=progress)[name]
 
 
 def compare(
-    trackers: Mapping[Any, Tracker],
-    ticks: Ticks,
+    trackers: Mapping[Any, Entry],
+    ticks: Ticks | Callable[[], Ticks],
     *,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Do `run` for several trackers of one model, with one set of re-solves.
+    """Do `run` for several trackers, `Batch` solves or `Rule`s of one model.
 
-    The trackers may share a problem, or come from copies of it if the ticks are keyed by name.
-    The result maps each name to its `Run`, and has `summary()` and `plot()`. Example::
+    They share the ticks and one set of re-solves. For a closed loop, pass a function as `ticks`:
+    it is called once for each entry, which so drives a plant of its own. The entries may come from
+    copies of a problem if the ticks are keyed by name. Example::
 
-        runs = co.compare({"one": co.compile(problem), "five": co.compile(problem, steps=5)}, ticks)
+        entries = {"one step": co.compile(problem), "OSQP": co.Batch(problem, cp.OSQP)}
+        runs = co.compare(entries, ticks)
         print(runs.summary())
-        runs["five"].error
+        runs["one step"].error
 
     Raises:
-        CompileError: The trackers are of different models, or one is listed twice.
+        CompileError: The entries are of different models, or one is listed twice.
     """
-    probes = _probes(trackers)
-    builders = [RunBuilder(probe) for probe in probes]
-    resolver, values_differ = Resolver(probes[0].reference, executor), False
-    total = len(ticks) if isinstance(ticks, Sized) else None
+    probes, runs = _probes(trackers), dict[Any, Run]()
+    resolver = Resolver(next(iter(probes.values())).reference, executor)
+    if is_closed_loop(ticks):
+        start = [(probe.tracker._intake, probe.tracker._intake.held()) for probe in probes.values()]
+        for name, probe in probes.items():
+            for intake, held in start:
+                intake.put_back(held)
+            others = [v for v in _variables(probes) if not probe.has_variable(v)]
+            with ValueWatch(others) as watch:
+                own = watch.during(values_for([probe], ticks()))  # type: ignore[operator]
+                runs |= _measured({name: probe}, own, None, resolver, progress)
+            if watch.was_read:
+                warn(_OTHER_VARIABLES.format(name=name))
+    else:
+        values = values_for([*probes.values()], ticks)  # type: ignore[arg-type]
+        rows = next(iter(probes.values())).table or ticks
+        total = len(rows) if isinstance(rows, Sized) else None
+        with ValueWatch(_variables(probes) if len(probes) > 1 else ()) as watch:
+            runs = _measured(probes, watch.during(values), total, resolver, progress)
+        if watch.was_read:
+            warn(_SHARED_LOOP)
+    for name, result in runs.items():
+        if 0 < len(result.failures) == len(result.error):
+            warn(f"Every tick of {name!r} failed. The first: {result.failures[0].error}")
+    return Comparison(runs)
+
+
+def _measured(
+    named: dict[Any, Probe],
+    ticks: Iterable[Any],
+    total: int | None,
+    resolver: Resolver,
+    progress: bool | None,
+) -> dict[Any, Run]:
+    """Run the entries that share one stream."""
+    probes, accuracy, values_differ = [*named.values()], Accuracy(), False
+    builders = [RunBuilder(probe, accuracy) for probe in probes]
     with closing(Progress(progress, total, "tick")) as bar:
-        for batch in batches(probes, require_stream(ticks)):
+        for batch in batches(probes, ticks):
             problems, places = zip(*(_distinct(probes, row) for row in batch))
             if not values_differ and (values_differ := any(len(found) > 1 for found in problems)):
-                warn(
-                    "The trackers hold different parameter values at the same tick, so each is "
-                    "measured against its own re-solve. Pass every parameter in the ticks, by name."
-                )
+                warn(_VALUES_DIFFER)
             solutions = resolver.solve([values for found in problems for values in found])
             for row, found, own in zip(batch, problems, places):
                 solved = [next(solutions) for _ in found]
@@ -90,32 +131,22 @@ def compare(
                     else:
                         builder.add(step, solved[place])
                 bar.advance()
-    runs = {name: builder.finish() for name, builder in zip(trackers, builders)}
-    for name, result in runs.items():
-        if 0 < len(result.failures) == len(result.error):
-            warn(f"Every tick of {name!r} failed. The first: {result.failures[0].error}")
-    return Comparison(runs)
+    return {name: builder.finish() for name, builder in zip(named, builders)}
 
 
-def require_stream(ticks: Ticks) -> Ticks:
-    if isinstance(ticks, str) or hasattr(ticks, "items") or not isinstance(ticks, Iterable):
-        raise ParameterError(
-            "ticks must be an iterable with one mapping for each tick, such as "
-            f"({{b: value}} for value in stream). Got {type(ticks).__name__}."
-        )
-    return ticks
-
-
-def _probes(trackers: Mapping[Any, Tracker]) -> list[Probe]:
-    if not isinstance(trackers, Mapping) or not trackers:
+def _probes(entries: Mapping[Any, Entry]) -> dict[Any, Probe]:
+    if not isinstance(entries, Mapping) or not entries:
         raise CompileError("compare takes a mapping from names to trackers, with at least one.")
     probes: dict[Any, Probe] = {}
-    for name, tracker in trackers.items():
-        if not isinstance(tracker, Tracker):
-            raise CompileError(f"Expected a tracker from compile(), got {type(tracker).__name__}.")
-        probe = Probe(tracker)
+    for name, entry in entries.items():
+        if not isinstance(entry, Entry):
+            raise CompileError(
+                f"Expected a tracker from compile(), got {type(entry).__name__}. For a CVXPY "
+                "solve use Batch, and for an update of your own use Rule."
+            )
+        probe = Probe(entry)
         for other_name, other in probes.items():
-            if other.tracker is tracker:
+            if other.tracker is probe.tracker:
                 raise CompileError(
                     f"{other_name!r} and {name!r} are the same tracker. Compile one for each name."
                 )
@@ -125,34 +156,11 @@ def _probes(trackers: Mapping[Any, Tracker]) -> list[Probe]:
                     "re-solves. Call run() on each."
                 )
         probes[name] = probe
-    return list(probes.values())
+    return probes
 
 
-def batches(probes: list[Probe], ticks: Ticks) -> Iterator[list[Row]]:
-    """Step many ticks back to back: a re-solve between two would flush the caches and slow them.
-
-    The first batch is one tick, so that the constants found for it carry over to the rest.
-    """
-    batch: list[Row] = []
-    held, last = 0, dict[Probe, Step]()
-    for number, values in enumerate(ticks):
-        row: Row = []
-        for probe in probes:
-            try:
-                step = probe.tracker.step(values)
-            except Error as error:
-                row.append(without_traceback(error))
-            else:
-                row.append(step)
-                held += probe.footprint(step, last.get(probe))
-                last[probe] = step
-        batch.append(row)
-        if not number or len(batch) == _BATCH_TICKS or held > _BATCH_BYTES:
-            yield batch
-            batch.clear()
-            held = 0
-    if batch:
-        yield batch
+def _variables(probes: dict[Any, Probe]) -> list[Any]:
+    return [variable for probe in probes.values() for variable in probe.layout.variables]
 
 
 def _distinct(probes: list[Probe], row: Row) -> tuple[list[list[Any]], list[int]]:
@@ -168,52 +176,3 @@ def _distinct(probes: list[Probe], row: Row) -> tuple[list[list[Any]], list[int]
                 found.append(values)
         places.append(place)
     return found, places
-
-
-class Resolver:
-    def __init__(self, reference: Reference, executor: Executor | None) -> None:
-        self._reference, self._executor = reference, executor
-
-    def solve(self, ticks: Sequence[list[Any]]) -> Iterator[Solved | Error]:
-        """Yield each tick's solution, or the error that says why it has none."""
-        if self._executor is None:
-            yield from (_attempt(self._reference, values) for values in ticks)
-            return
-        size = len(ticks) // _MOST_TASKS + 1
-        futures = [
-            self._executor.submit(_solve_some, self._pickled, ticks[first : first + size])
-            for first in range(0, len(ticks), size)
-        ]
-        try:
-            for future in futures:
-                yield from future.result()
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-
-    @cached_property
-    def _pickled(self) -> bytes:
-        return pickle.dumps(self._reference)
-
-
-def without_traceback(error: Error) -> Error:
-    """Return the error without its traceback, whose frames would keep a whole tick alive."""
-    return copy.copy(error)
-
-
-def _attempt(reference: Reference, values: list[Any]) -> Solved | Error:
-    try:
-        return reference.solve(values)
-    except Error as error:
-        return without_traceback(error)
-
-
-def _solve_some(pickled: bytes, ticks: Sequence[list[Any]]) -> list[Solved | Error]:
-    return [_attempt(_unpickled(pickled), values) for values in ticks]
-
-
-@lru_cache(maxsize=1)
-def _unpickled(pickled: bytes) -> Reference:
-    """A worker keeps the model, so that CVXPY compiles it once and the times stay fair."""
-    return pickle.loads(pickled)

@@ -2,14 +2,14 @@
 
 import html
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import isfinite, isnan, nan
 from typing import Any
 
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._study.series import Series
+from cvxonline._study.series import Series, over_ticks, short_names
 
 _MOST_FAILURES = 3
 
@@ -63,26 +63,40 @@ def _html_row(row: Sequence[str], tag: str) -> str:
     return f"<tr>{label}{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in row[1:])}</tr>"
 
 
-def over_ticks(reduce: Callable[[Array], Any], values: Array) -> float:
-    """Reduce the entries of the ticks that did not fail."""
-    known = values[~np.isnan(values)]
-    return float(reduce(known)) if len(known) else nan
-
-
 def summarise(runs: Mapping[Any, Series]) -> Table:
-    columns = [_figures(run) for run in runs.values()]
-    rows = [["", *map(str, runs)]]
+    named = list(zip(short_names(runs), runs.values()))
+    times = [over_ticks(np.median, run.tick_time) for run in runs.values()]
+    batches = [
+        (time, name) for time, (name, run) in zip(times, named) if run._is_batch and time > 0
+    ]
+    columns = [_figures(run) | _speed(run, min(batches, default=None)) for run in runs.values()]
+    rows = [["", *short_names(runs)]]
     rows += [[label, *(column[label] for column in columns)] for label in columns[0]]
     whose: dict[str, list[str]] = {}
-    for name, run in runs.items():
+    for name, run in named:
         for note in _notes(run):
-            whose.setdefault(note, []).append(str(name))
+            whose.setdefault(note, []).append(name)
     notes = [
         note if len(names) == len(runs) else f"{', '.join(names)}: {note}"
         for note, names in whose.items()
     ]
-    count = len(next(iter(runs.values())).error)
-    return table(f"{count} tick{'s' * (count != 1)} against full re-solves", rows, notes)
+    notes += _general_notes([*runs.values()], bool(batches))
+    counts = sorted({len(run.error) for run in runs.values()})
+    count = " to ".join(map(str, dict.fromkeys([counts[0], counts[-1]])))
+    return table(f"{count} tick{'s' * (counts != [1])} against full re-solves", rows, notes)
+
+
+def _speed(run: Series, fastest_batch: tuple[float, str] | None) -> dict[str, str]:
+    tick, solve = (over_ticks(np.median, times) for times in (run.tick_time, run.solve_time))
+    time, name = fastest_batch or (solve, "the cold reference")
+    ratio = time / tick if tick else nan
+    return {
+        "tick time, median": duration(tick),
+        "cold reference solve, median": duration(solve),
+        f"speed-up over {name}": "-" if isnan(ratio) else f"{ratio:,.{1 + (ratio < 1)}f}",
+        "capped ticks": "-" if run.status is None else str((run.status == "capped").sum()),
+        "failed ticks": str(len(run.failures)),
+    }
 
 
 def _figures(run: Series) -> dict[str, str]:
@@ -95,15 +109,20 @@ def _figures(run: Series) -> dict[str, str]:
     def last(values: Array) -> str:
         return number(over_ticks(lambda known: known[-1], values))
 
-    tick, solve = (over_ticks(np.median, times) for times in (run.tick_time, run.solve_time))
-    return {
-        "error, mean": mean(run.error),
-        "error, last": last(run.error),
+    def error(value: float, count: int = 1) -> str:
+        return number(value) + "*" * bool(run._is_unresolved(value / max(count, 1)))
+
+    figures = {
+        "started from": run.start,
+        "error, at the start": error(run.start_error),
+        "error, mean": error(over_ticks(np.mean, run.error)),
+        "error, last": error(over_ticks(lambda known: known[-1], run.error)),
         "Lemma 1 bound, mean": mean(run.bound),
         "live error_bound, mean": mean(run.error_bound),
         "Theorem 2 bound on the limit": number(run.asymptotic_bound),
-        "error, sum": number(over_ticks(np.sum, run.error)),
+        "error, sum": error(over_ticks(np.sum, run.error), len(run.error) - len(run.failures)),
         "Theorem 1 bound on the sum": last(run.cumulative_bound),
+        "objective, sum": f"{over_ticks(np.sum, run.objective):.6g}".replace("nan", "-"),
         "regret": last(run.regret) + " (infeasible)" * bool(run.infeasible.any()),
         "violation, largest": largest(run.violation),
         "Theorem 3 or 4 bound on regret": last(run.regret_bound),
@@ -112,11 +131,30 @@ def _figures(run: Series) -> dict[str, str]:
         "path length": last(run.path_length),
         "gradient errors, sum E": last(run.cumulative_gradient_error),
         "prox errors, sum P": last(run.cumulative_prox_error),
-        "tick time, median": duration(tick),
-        "re-solve time, median": duration(solve),
-        "speed-up": f"{solve / tick if tick else nan:,.1f}",
-        "failed ticks": str(len(run.failures)),
     }
+    return figures | {label: "-" for label in figures if run._is_batch and "bound" in label}
+
+
+def _general_notes(runs: Sequence[Series], has_batch: bool) -> list[str]:
+    notes = []
+    if accuracy := [r.reference.accuracy for r in runs if r._is_unresolved(r.error).any()]:
+        notes.append(
+            f"An error with a * is below the reference's own accuracy, about {max(accuracy):.1g}, "
+            "and so may be the reference's."
+        )
+    if not all(run._has_minimisers_of(runs[0]) for run in runs):
+        notes.append(
+            "The entries met different ticks, so each error and regret is against its own "
+            "minimisers. In a closed loop, compare the sums of the objective."
+        )
+    elif len({run.start_error for run in runs if not isnan(run.start_error)}) > 1:
+        notes.append("The entries started from different points. Give each the same x0=.")
+    if not has_batch:
+        notes.append(
+            "The reference solves from cold, for accuracy. For the gain over a loop of "
+            "problem.solve(), compare with a co.Batch."
+        )
+    return notes
 
 
 def _notes(run: Series) -> list[str]:
@@ -124,11 +162,12 @@ def _notes(run: Series) -> list[str]:
     if run.infeasible.any():
         notes.append(
             f"The iterate is infeasible at {run.infeasible.sum()} of {len(run.error)} ticks, by up "
-            f"to {over_ticks(np.max, run.violation):.3g}. A low regret there is not a gain. "
-            "Raise prox_iters, or compile with feasible=True."
+            f"to {over_ticks(np.max, run.violation):.3g}. A low regret there is not a gain."
+            + " Raise prox_iters, or compile with feasible=True."
+            * (not np.isnan(run.step_size).all())
         )
     results: dict[str, list[str]] = {}
-    for result, reason in run.unmet.items():
+    for result, reason in () if run._is_batch else run.unmet.items():
         results.setdefault(reason, []).append(result)
     for reason, names in results.items():
         verdict = "does not apply: it" if len(names) == 1 else "do not apply: each"

@@ -1,9 +1,9 @@
 """Record a stream once with its minimisers, then time and score sets of options on it."""
 
 import pickle
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass, field
 from math import floor, inf, log10
 from statistics import median
@@ -16,10 +16,10 @@ from cvxonline._api.tracker import compile
 from cvxonline._arrays import Array
 from cvxonline._errors import Error, ParameterError, unadvised
 from cvxonline._model import cloning
-from cvxonline._model.internals import VALUE
-from cvxonline._study.optional import Progress
+from cvxonline._optional import Progress
 from cvxonline._study.probe import Probe
-from cvxonline._study.study import Resolver, Ticks, batches
+from cvxonline._study.resolver import Resolver
+from cvxonline._study.stream import batches
 
 # Errors below this share of the minimiser are those of the re-solve, and count as equal.
 _TUNING_RESOLUTION = 1e-8
@@ -58,7 +58,11 @@ class Sample:
 
 
 def record(
-    sample: Sample, probe: Probe, ticks: Ticks, executor: Executor | None, progress: bool | None
+    sample: Sample,
+    probe: Probe,
+    ticks: Iterable[Any],
+    executor: Executor | None,
+    progress: bool | None,
 ) -> None:
     """Fill a sample. A tracker steps through the ticks, since a generator may read `x.value`."""
     resolver = Resolver(probe.reference, executor)
@@ -84,17 +88,6 @@ def record(
         raise ParameterError(
             f"tune needs at least 2 good ticks, and 50 or more are better. Got {len(sample.ticks)}."
         )
-
-
-@contextmanager
-def leaves_restored(probe: Probe) -> Iterator[None]:
-    leaves = [vars(leaf) for leaf in probe.layout.variables + probe.parameters]
-    held = [leaf[VALUE] for leaf in leaves]
-    try:
-        yield
-    finally:
-        for leaf, value in zip(leaves, held):
-            leaf[VALUE] = value
 
 
 class Trial(NamedTuple):

@@ -10,15 +10,15 @@ import cvxpy as cp
 from cvxonline._api.tracker import compile
 from cvxonline._compiler.options import number as positive
 from cvxonline._errors import CompileError, StepError, unadvised, warn
-from cvxonline._study.optional import Progress, require
-from cvxonline._study.plots import Panel
+from cvxonline._input.tables import Ticks
+from cvxonline._optional import Progress, require
+from cvxonline._study.plots.panel import Panel, legends_above, new_axes
 from cvxonline._study.probe import Probe
-from cvxonline._study.study import Ticks, require_stream
+from cvxonline._study.stream import is_closed_loop, values_for
 from cvxonline._study.summaries import Table, duration, number, table
 from cvxonline._study.sweep import (
     Sample,
     Trial,
-    leaves_restored,
     record,
     resolution,
     run_sweep,
@@ -57,15 +57,16 @@ def tune(
         progress: Whether to show a tqdm bar. Default: after two seconds, if tqdm is installed.
         fixed: Options of `compile` that every trial uses. They are part of the result.
     """
-    budget, ticks = positive("budget", budget), require_stream(ticks)
+    budget = positive("budget", budget)
     fixed = {name: value for name, value in fixed.items() if value is not None}
     probe = Probe(compile(problem, **fixed))
     has_callback = any(isinstance(p, cp.CallbackParam) for p in probe.parameters)
     needs_copies = executor is not None or has_callback
     _require_replayable(probe, fixed, needs_copies)
     sample = Sample(problem, fixed | {"x0": probe.starting_point})
-    with leaves_restored(probe), unadvised():
-        record(sample, probe, ticks, executor, progress)
+    with probe.tracker._intake.leaves_kept(), unadvised():
+        stream = ticks() if is_closed_loop(ticks) else ticks  # type: ignore[operator]
+        record(sample, probe, values_for([probe], stream), executor, progress)
         stages, trials = sweeps(sample, probe.newton_is_affordable), list[Trial]()
         shared = sample.pickled() if needs_copies else sample
         each = map if executor is None else executor.map
@@ -156,9 +157,7 @@ class Tuning(Mapping[str, Any]):
 
     def plot(self, axes: Any = None) -> Any:
         """Draw error against time on one Matplotlib axes, and return it."""
-        if axes is None:
-            pyplot = require("matplotlib.pyplot", "plot")
-            axes = pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+        axes = new_axes(7, 4.5) if axes is None else axes
         panel = Panel(axes)
         # An error of exactly 0 has no place on a logarithmic scale.
         lowest = min((trial.error for trial in self.trials if trial.error), default=1e-16)
@@ -178,7 +177,7 @@ class Tuning(Mapping[str, Any]):
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
         axes.set(xlabel="microseconds per tick", ylabel="mean tracking error")
         axes.set_title("Error against time" if self.fits else "Nothing fits the budget")
-        panel.finish()
+        legends_above([panel])
         return axes
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ LAYERS = [
     "_lazy",
     "_errors",
     "_external",
+    "_optional",
     "_declarations",
     "_tolerances",
     "_outcome",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvxonline as co
-from cvxonline._api import tracker as tracker_module
+from cvxonline._api import stepping
 from cvxonline._solvers.choice import SOLVERS
 from cvxonline._solvers.deadline import Deadline
 from cvxonline._step import stopping
@@ -24,7 +24,7 @@ class Clock:
 
     def __init__(self, monkeypatch):
         self.now = self.reading = 0.0
-        for module in (stopping, tracker_module):
+        for module in (stopping, stepping):
             monkeypatch.setattr(module, "perf_counter", self)
 
     def __call__(self):

@@ -6,7 +6,7 @@ import pytest
 
 import cvxonline as co
 from benchmarks.workloads import WORKLOADS
-from cvxonline._api import tracker as tracker_module
+from cvxonline._api import stepping
 from cvxonline._step import stopping
 from tests.streams import SETS, Stream, design, distance, norm, settle, take
 
@@ -143,7 +143,7 @@ def test_a_tolerance_that_is_not_met_is_reported(options):
 
 def test_a_time_limit_ends_the_tick_before_it_passes(monkeypatch):
     clock = itertools.count()  # each reading takes one second
-    for module in (stopping, tracker_module):
+    for module in (stopping, stepping):
         monkeypatch.setattr(module, "perf_counter", lambda: float(next(clock)))
     stream = Stream(condition=200)
     steps = [

@@ -230,7 +230,7 @@ def test_paths_have_each_variables_shape_and_survive_pickling():
 
 
 def test_a_long_run_lets_go_of_old_ticks(monkeypatch):
-    monkeypatch.setattr("cvxonline._study.study._BATCH_TICKS", 4)
+    monkeypatch.setattr("cvxonline._study.stream._BATCH_TICKS", 4)
     problem, _, b = lasso()
     held = []
 

@@ -44,6 +44,7 @@ class StateCells:
     """
 
     name = "the sparse interior-point kernel"
+    iterations_at = Learned._fields.index("iterations") - len(Learned._fields)
 
     def __init__(self, builder: Builder, structure: Structure, rows: Rows, series: int) -> None:
         self._rows, self._series, self._is_exact = rows, series, structure.is_polyhedral

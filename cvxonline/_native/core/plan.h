@@ -11,7 +11,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in `layout.py`, when a record or the meaning of an operation changes. */
-enum { CO_LAYOUT_VERSION = 3 };
+enum { CO_LAYOUT_VERSION = 4 };
 
 /* What a cell depends on, as bits. The higher bits stand for the parameters. */
 typedef enum { SOURCE_TICK = 1, SOURCE_POINT = 2, SOURCE_ALPHA = 4 } Source;

@@ -1,0 +1,1 @@
+"""`Tracker.step_many`."""

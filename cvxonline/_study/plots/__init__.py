@@ -1,0 +1,1 @@
+"""The plots of a study. Matplotlib is imported when one is drawn."""

@@ -1,0 +1,79 @@
+"""The reference's re-solves, here or on an executor, and how far they can be trusted."""
+
+import pickle
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from functools import cached_property, lru_cache
+from typing import Any
+
+from cvxonline._api.results import Step
+from cvxonline._arrays import Array
+from cvxonline._errors import Error, without_traceback
+from cvxonline._solvers.whole.reference import Reference, Solved
+from cvxonline._step.state import Record, State
+
+_MOST_TASKS = 32
+
+
+class Resolver:
+    def __init__(self, reference: Reference, executor: Executor | None) -> None:
+        self._reference, self._executor = reference, executor
+
+    def solve(self, ticks: Sequence[list[Any]]) -> Iterator[Solved | Error]:
+        """Yield each tick's solution, or the error that says why it has none."""
+        if self._executor is None:
+            yield from (_attempt(self._reference, values) for values in ticks)
+            return
+        size = len(ticks) // _MOST_TASKS + 1
+        futures = [
+            self._executor.submit(_solve_some, self._pickled, ticks[first : first + size])
+            for first in range(0, len(ticks), size)
+        ]
+        try:
+            for future in futures:
+                yield from future.result()
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return pickle.dumps(self._reference)
+
+
+def _attempt(reference: Reference, values: list[Any]) -> Solved | Error:
+    try:
+        return reference.solve(values)
+    except Error as error:
+        return without_traceback(error)
+
+
+def _solve_some(pickled: bytes, ticks: Sequence[list[Any]]) -> list[Solved | Error]:
+    return [_attempt(_unpickled(pickled), values) for values in ticks]
+
+
+@lru_cache(maxsize=1)
+def _unpickled(pickled: bytes) -> Reference:
+    """A worker keeps the model, so that CVXPY compiles it once and the times stay fair."""
+    return pickle.loads(pickled)
+
+
+class Accuracy:
+    """About how far the re-solves of one stream are from the true minimisers.
+
+    It is the largest error that can be proved of a few of them, but at most that of a converged
+    solver, unless a tracker's own bound shows that the re-solve is further off.
+    """
+
+    def __init__(self) -> None:
+        self.distance, self._next_tick = 0.0, 1
+
+    def note(self, number: int, step: Step, minimiser: Array, unexplained: float) -> None:
+        """`unexplained` is the part of this tick's error that the step's bound leaves over."""
+        if number < self._next_tick and not unexplained > self.distance:
+            return
+        self._next_tick = max(self._next_tick, 2 * number)
+        auditor, record = step._auditor, Record(step._record.tick, State(minimiser))
+        likely = max(auditor.auto_distance(record), unexplained if unexplained > 0 else 0.0)
+        self.distance = max(self.distance, min(auditor.error_bound(record, 0.0), likely))
