@@ -87,7 +87,7 @@ def _tick(plan: Plan, engine: Engine, now: Tick, last: Record) -> list[str]:
         lines.append(f"It returns its best point within {options.time_limit:g} s.")
     if options.steps:
         lines.append(f"It takes {'at most ' * options.converges}{options.steps} steps.")
-    return lines + engine.idle_options()
+    return [*lines, *engine.idle_options().values()]
 
 
 def _contraction(alpha: float | None, mu: float, L: float) -> str:

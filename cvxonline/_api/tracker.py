@@ -69,7 +69,11 @@ def compile(problem: cp.Problem, **options: Any) -> "Tracker":
     Raises:
         CompileError: The problem is not convex, has integer variables, or an option is wrong.
     """
-    return Tracker(problem, parse(options))
+    tracker = Tracker(problem, parse(options))
+    # The other idle options change no answer that a user counts on, so only `explain` has them.
+    if message := tracker._engine.idle_options().get("prox_iters"):
+        warn(message)
+    return tracker
 
 
 class Tracker(Stepping):

@@ -125,7 +125,7 @@ class Engine:
             return method.prox, method.metric(tick, state.x), "newton"
         return self._plan.prox, self._plan.identity, "prox"
 
-    def idle_options(self) -> list[str]:
+    def idle_options(self) -> dict[str, str]:
         """Return a sentence for each option that is set, and that no tick will use."""
         options, prox, idle = self._plan.options, self._plan.prox, {}
         found = self.stopping.stages if self.stopping else ()
@@ -142,7 +142,7 @@ class Engine:
             idle["predict"] = "each tick solves the whole problem"
         if options.accelerate and not (found or isinstance(self._method, Accelerated)):
             idle["accelerate"] = "the steps are not gradient steps on a curved g"
-        return [f"{name}= has no effect, since {reason}." for name, reason in idle.items()]
+        return {name: f"{name}= has no effect, since {why}." for name, why in idle.items()}
 
     def _first(self) -> Method:
         return self.stopping.stages[0].method if self.stopping else self._method

@@ -99,7 +99,7 @@ class RunBuilder:
             start_error=nan if first is None or probe.is_batch else norm(probe.start - first),
             _is_batch=probe.is_batch,
             _paths=probe.paths(Paths, self._points({i: o.x for i, o in seen.items()})),
-            _remarks=[_BLACK_BOX] * probe.has_black_box + probe.tracker._engine.idle_options(),
+            _remarks=[_BLACK_BOX] * probe.has_black_box + [*probe.idle_options.values()],
         )
 
     def _spread(self, indices: Iterable[int], values: Iterable[Any]) -> Array:

@@ -60,6 +60,7 @@ class Probe:
         self.can_wait = self.is_batch and not any(slot.callback for slot in tracker._intake.slots)
         self.start = tracker._last.state.x
         self.start_name = self._start_name()
+        self.idle_options = tracker._engine.idle_options()
         self.table: Table | None = None
 
     def step(self, values: Values) -> Step:

@@ -178,7 +178,9 @@ def test_bad_arguments_are_refused():
     with pytest.raises(co.CompileError, match="got Problem"):
         co.run(lasso()[0], ticks())
     with pytest.raises(co.ParameterError, match="one mapping for each tick"):
-        co.run(tracker, {"b": STREAM})
+        co.run(tracker, "b")
+    with pytest.raises(co.ParameterError, match=r"a row for each tick, in the shape \(ticks, 8\)"):
+        co.run(tracker, {"b": STREAM[0]})
 
 
 def test_a_failed_tick_is_recorded_and_skipped():

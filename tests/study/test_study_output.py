@@ -60,7 +60,7 @@ def test_plots_draw_on_the_given_axes_with_any_name(runs):
         assert result.plot(axes) is axes
         figure.savefig(io.BytesIO(), format="png", dpi=30)  # fails if a name is read as TeX
         assert any("violation" in label for label in legend(axes[0, 1]))
-        assert "Lemma 1" in legend(axes[0, 0]) and "batch" in legend(axes[1, 1])
+        assert "Lemma 1" in legend(axes[0, 0]) and "cold reference" in legend(axes[1, 1])
     assert any("nonsense" in label for label in legend(axes[0, 0]))
     np.testing.assert_array_equal(axes[0, 0].lines[0].get_ydata(), runs["plain"].error)
 
