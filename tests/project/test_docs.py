@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from matplotlib import pyplot
 
 import cvxonline as co
 from cvxonline._compiler.options import Options
@@ -14,6 +15,7 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OWNERS = *co.Tracker.__mro__[:-1], co.Step, co.Steps, co.Run, co.Comparison
 
 
 def blocks(page):
@@ -27,6 +29,7 @@ def test_the_code_blocks_run(page, tmp_path, monkeypatch):
     scope = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), scope)
+    pyplot.close("all")
     assert len(scope) > 2
 
 
@@ -44,7 +47,7 @@ def test_the_readme_lists_every_page():
 def test_the_api_page_and_the_docstrings_cover_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     options = [field.name for field in fields(Options)]
-    members = [name for owner in (co.Tracker, co.Step) for name in vars(owner) if name[0] != "_"]
+    members = [name for owner in OWNERS for name in vars(owner) if name[0] != "_"]
     assert [
         name
         for name in [*co.__all__, *options, *members]

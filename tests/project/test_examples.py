@@ -115,6 +115,12 @@ def test_online_mpc_matches_the_closed_loop_cost_within_its_limits(run):
         assert largest_force <= 0.5
 
 
+def test_each_controller_of_the_comparison_drives_its_own_plant(run):
+    one_step, auto, *solvers = row(run("comparison")[0].stdout, "objective, sum")
+    assert solvers == pytest.approx([auto] * 3, rel=1e-3)
+    assert one_step > 1.05 * auto
+
+
 def test_dispatch_finds_the_prices_of_a_congested_grid(run):
     printed = run("dispatch")[0].stdout
     assert row(printed, "warm")[:2] == pytest.approx(row(printed, "solve()")[:2], rel=1e-4)
@@ -147,5 +153,5 @@ nbformat.write(nbclient.execute(notebook, timeout=120), "executed.ipynb")
     assert done.returncode == 0, done.stderr
     executed = nbformat.read(tmp_path / "executed.ipynb", as_version=4)
     outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 8
     assert not any("Warning" in output.get("text", "") for output in outputs)

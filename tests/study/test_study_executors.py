@@ -59,3 +59,14 @@ def test_tune_scores_trials_as_a_run_does(executor):
     assert tuning["margin"] is fixed["margin"]
     run = co.run(co.compile(problem, **tuning), ticks, executor=executor)
     assert tuning.best.error == pytest.approx(run.error[3:].mean(), rel=1e-5)
+
+
+def test_step_many_gives_the_same_ticks(executor):
+    x, b = cp.Variable(3), cp.Parameter(3)
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(x - b)), [x >= 0]), tol="auto")
+    rows = np.random.default_rng(0).standard_normal((300, 3))
+    rows[7] = np.nan
+    steps = tracker.step_many({b: rows}, executor=executor)
+    assert_allclose(steps[x], np.maximum(rows, 0), atol=1e-9)
+    assert_allclose(steps.objective, (np.minimum(rows, 0) ** 2).sum(axis=1), atol=1e-9)
+    assert [tick for tick, _ in steps.failures] == [8]

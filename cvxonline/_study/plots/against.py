@@ -11,7 +11,7 @@ from cvxonline._study.plots.panel import Panel, Runs, new_axes, plain, styled
 from cvxonline._study.series import over_ticks
 
 # Values that span more than this factor get a logarithmic axis.
-_WIDE_SPAN = 30
+_WIDE_SPAN = 20
 
 
 def plot_against(runs: Runs, option: str, axes: Any, after: int) -> Any:
