@@ -10,6 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxonline._api.export.writer import export
 from cvxonline._api.many.entry import step_many
 from cvxonline._api.many.steps import Steps
 from cvxonline._api.report import report
@@ -205,6 +206,17 @@ class Tracker(Stepping):
             self._last = last
             intake.put_back(held)
             raise
+
+    def export(self, folder: str | os.PathLike[str], name: str) -> None:
+        """Write the tick as C99 that needs no Python: `name.c`, `name.h`, and an example.
+
+        The C starts where `reset()` would. The folder also gets a README and a CMakeLists.txt.
+
+        Raises:
+            CompileError: Some of the tick needs Python, the name is no C identifier, or a file
+                that no export wrote is in the way.
+        """
+        export(self, folder, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _COMPILED_IN:

@@ -51,7 +51,15 @@ class Runner:
     def pause(self) -> None: ...
 
 def room(
-    size: int, height: int, equalities: int, capacity: int, P_entries: int, A_entries: int, /
+    size: int,
+    height: int,
+    equalities: int,
+    capacity: int,
+    U_entries: int,
+    L_entries: int,
+    P_entries: int,
+    A_entries: int,
+    /,
 ) -> tuple[int, int]:
     """Return the cells and the marks that a quadratic program works in."""
 

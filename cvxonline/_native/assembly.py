@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import inf, prod
 from time import perf_counter
 from typing import Any
@@ -25,7 +26,7 @@ from cvxonline._native.builder import (
     require_small,
 )
 from cvxonline._native.formulas import Callbacks, TracedData
-from cvxonline._native.layout import Source, Span, Tape
+from cvxonline._native.layout import Code, Source, Span, Tape
 from cvxonline._native.proxes import KERNELS
 from cvxonline._native.traced import Traced, span_of, traced
 
@@ -34,29 +35,37 @@ _FIRST_BIT, _BITS = len(Source), 31 - len(Source)
 _NO_STEP = layout.StepPlan()
 
 
+@dataclass
 class Machine:
     """A plan, the memory that it runs in, and the runner on both."""
 
-    def __init__(self, memory: Memory, callbacks: Callbacks, time_limit: float) -> None:
-        self.memory, self._callbacks, self._time_limit = memory, callbacks, time_limit
-        called = callbacks.on(memory.arena)
-        self.runner = extension.core.Runner(*memory, called, perf_counter, time_limit)
+    memory: Memory
+    inputs: list[layout.Input]
+    codes: set[Code]  # of its operations
+    callbacks: Callbacks
+    time_limit: float
+
+    def __post_init__(self) -> None:
+        called = self.callbacks.on(self.memory.arena)
+        self.runner = extension.core.Runner(*self.memory, called, perf_counter, self.time_limit)
 
     def copy(self) -> "Machine":
         """Return one that carries on from the same state, in memory of its own."""
-        plan, arena, marks = self.memory
-        memory = Memory(plan, aligned(arena, len(arena)), aligned(marks, len(marks)))
-        return Machine(memory, self._callbacks, self._time_limit)
+        plan, *own = self.memory
+        return replace(self, memory=Memory(plan, *(aligned(part, len(part)) for part in own)))
 
 
 class Assembly:
-    """`data` gives formulas at the parameters, with no readings."""
+    """`data` gives formulas at the parameters, with no readings. A standalone plan has no log."""
 
-    def __init__(self, model: Model, intake: Intake) -> None:
+    def __init__(self, model: Model, intake: Intake, is_standalone: bool = False) -> None:
         if extension.core is None:
-            raise NotNative(extension.why_missing)
-        if any(parameter.is_complex() for parameter in model.parameters):
-            raise NotNative("a parameter is complex")
+            raise NotNative(extension.why_missing, "It lays out the kernels' memory.")
+        for parameter in model.parameters:
+            if parameter.is_complex():
+                remedy = f"Give the two parts of {parameter.name()} a real Parameter each."
+                raise NotNative("a parameter is complex", remedy)
+        self.is_standalone = is_standalone
         self.builder, self.inputs = Builder(), list[layout.Input]()
         self._tapes: dict[Tape, set[int]] = {tape: set() for tape in Tape}
         shapes = {formula: (size,) for formula, size in model.graph.slots()}
@@ -144,6 +153,8 @@ class Assembly:
         time_limit: float = 0.0,
     ) -> tuple[Machine, list[Span]]:
         """Return a machine, and where the inputs are in its arena."""
+        if self.is_standalone:
+            outputs = moves = ()
         builder, log_size = self.builder, steps * _size(moves) + _size(outputs)
         work = max((given.size * (2 if given.definite else 1) for given in self.inputs), default=0)
         plan = layout.Plan(
@@ -158,7 +169,8 @@ class Assembly:
             steps=steps,
             step=step,
         )
-        machine = Machine(builder.pack(plan, self._tapes), self.data.callbacks, time_limit)
+        memory, codes = builder.pack(plan, self._tapes), builder.codes(self._tapes)
+        machine = Machine(memory, self.inputs, codes, self.data.callbacks, time_limit)
         return machine, [Span(given.start, given.size) for given in self.inputs]
 
 

@@ -210,8 +210,8 @@ static PyObject *room(PyObject *module, PyObject *arguments) {
     QuadraticProgram plan = {0};
     int P_entries, A_entries;
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "iiiiii", &plan.size, &plan.A.height, &plan.equalities,
-                          &plan.capacity, &P_entries, &A_entries))
+    if (!PyArg_ParseTuple(arguments, "iiiiiiii", &plan.size, &plan.A.height, &plan.equalities,
+                          &plan.capacity, &plan.U_entries, &plan.L_entries, &P_entries, &A_entries))
         return NULL;
     const Room needed = co_room(&plan, P_entries, A_entries);
     return Py_BuildValue("LL", (long long)needed.cells, (long long)needed.marks);

@@ -1,7 +1,7 @@
 """Collect cells and operations, and pack them into the arrays that the core runs."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,22 +15,44 @@ ZERO, ONE = 0, 1
 MOST_CELLS = 3_000_000
 _INTEGERS_PER_CELL = 4
 _VECTOR_WIDTH, _CACHE_LINE = 4, 128
+_FORMULA_REMEDY = "Compute that function of the parameters yourself, and pass it in as a Parameter."
+SMALLER = "Shorten its horizon or window, or leave out dense terms."
+
+T = TypeVar("T")
 
 
 class NotNative(Exception):
-    """The core cannot do this. The message completes "Ticks run in Python, since"."""
+    """The core cannot do this. The message completes "Ticks run in Python, since".
+
+    Attributes:
+        remedy: What to change, for a tick that must be native.
+        is_spectral: Whether a semidefinite cone or a matrix decomposition is the cause.
+    """
+
+    def __init__(self, reason: str = "", remedy: str = "", is_spectral: bool = False) -> None:
+        super().__init__(reason)
+        self.remedy, self.is_spectral = remedy or _FORMULA_REMEDY, is_spectral
+
+
+def attempt_raising(lowering: Callable[[], T]) -> T:
+    """Return what a lowering makes, and raise `NotNative` however it fails."""
+    try:
+        with np.errstate(all="ignore"):
+            return lowering()
+    except NotNative:
+        raise
+    except Exception as error:  # code that is not meant to be traced may raise anything
+        reraise_external(error)
+        reason = f"a formula could not be lowered ({type(error).__name__}: {error})"
+        raise NotNative(reason) from None
 
 
 def attempt(lowering: Callable[[], Any]) -> tuple[Any, str]:
     """Return what a lowering makes, or else None and why it could not."""
     try:
-        with np.errstate(all="ignore"):
-            return lowering(), ""
-    except Exception as error:  # code that is not meant to be traced may raise anything
-        reraise_external(error)
-        if isinstance(error, NotNative):
-            return None, str(error)
-        return None, f"a formula could not be lowered ({type(error).__name__}: {error})"
+        return attempt_raising(lowering), ""
+    except NotNative as error:
+        return None, str(error)
 
 
 class Memory(NamedTuple):
@@ -54,7 +76,7 @@ def aligned(values: Array, size: int) -> Array:
 
 def require_small(cells: float) -> None:
     if cells > MOST_CELLS:
-        raise NotNative("the model is large enough for NumPy to be as fast")
+        raise NotNative("the model is large enough for NumPy to be as fast", SMALLER)
 
 
 class Builder:
@@ -173,6 +195,9 @@ class Builder:
 
     def sources_of(self, operation: int) -> int:
         return self._operations[operation].sources
+
+    def codes(self, tapes: dict[Tape, set[int]]) -> set[Code]:
+        return {Code(self._operations[n].code) for numbers in tapes.values() for n in numbers}
 
     def pack(self, plan: Plan, tapes: dict[Tape, set[int]]) -> Memory:
         """The formulas are run first in each tick, so the other tapes leave theirs out."""

@@ -67,14 +67,15 @@ def _moving_gram(data: TracedData, part: Part) -> Entries:
 def lower_bounds(data: TracedData, curvature: Curvature) -> Any:
     """Return the fields of the quick `Spectrum`, as a vector."""
     if curvature.quick is curvature.exact and curvature.shaping:
-        bounds = _small_spectrum(data, curvature)
+        bounds = lower_spectrum(data, curvature)
     else:
         data.shapes[curvature.quick] = (len(Spectrum._fields),)
         bounds = data[curvature.quick]
     return bounds if isinstance(bounds, Traced) else np.stack(bounds)
 
 
-def _small_spectrum(data: TracedData, curvature: Curvature) -> Spectrum:
+def lower_spectrum(data: TracedData, curvature: Curvature) -> Spectrum:
+    """Return the exact one, from the eigenvalues of dense matrices."""
     parts, size = curvature.parts, curvature.size
     is_steep = any(is_fixed(p.upper) and not np.isfinite(p.upper).all() for p in parts)
     below = _extremes(data, parts, size, "lower")

@@ -16,6 +16,7 @@ from cvxonline._graph.linear import dense
 from cvxonline._model.affine import REARRANGING, UNCHANGING
 from cvxonline._model.constants import atom_value
 from cvxonline._model.internals import Tree, kind, numeric
+from cvxonline._model.layout import describe
 from cvxonline._native.builder import ZERO, Builder, NotNative, require_small
 from cvxonline._native.layout import Code, Span
 from cvxonline._native.products import entries_of
@@ -51,7 +52,7 @@ def _atom_value(atom: Tree, *values: Any) -> Any:
     elif name in _ATOMS:
         result = _ATOMS[name](*values)
     else:
-        raise NotNative(f"the core has no operation for {name} of parameters")
+        raise NotNative(f"the core has no operation for {describe(atom, 60)}")
     if name not in (*UNCHANGING.split(), "NegExpression") and not np.isfinite(result).all():
         raise NotNative("a formula is never finite")
     return result.reshape(atom.shape)
@@ -68,6 +69,7 @@ class Callbacks:
     """The formulas that the core asks Python for, when one of their inputs has changed."""
 
     def __init__(self) -> None:
+        self.causes: list[Exception] = []  # why formulas could not be traced
         self._calls: list[tuple[Formula, dict[Input, Array], Span]] = []
 
     def add(
@@ -119,6 +121,7 @@ class TracedData(Data):
             if formula not in self.shapes or not formula.inputs:
                 raise
             value = self.call_back(formula, self.shapes[formula])
+            self.callbacks.causes.append(error.with_traceback(None))
         self[formula] = value
         return value
 

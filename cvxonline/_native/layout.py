@@ -201,6 +201,8 @@ class QuadraticProgram(NamedTuple):
     capacity: int
     P: SparsePlan
     A: SparsePlan
+    U_entries: int
+    L_entries: int
     pivots: int
     q: int
     lower: int
@@ -262,6 +264,32 @@ class ConeProgram(NamedTuple):
     state: int
     work: int
     marks: int
+
+
+class Member(NamedTuple):
+    first: int
+    size: int
+    pattern: int
+    lower: int
+    upper: int
+    stride: int
+
+
+class Output(NamedTuple):
+    entry: int
+    weight: int
+
+
+class Interface(NamedTuple):
+    cells: int
+    marks: int
+    constants: List
+    members: List
+    outputs: List
+    x: Span
+    corrections: List
+    longest: int
+    distance: int
 
 
 def integers(record: Any) -> Iterator[int]:

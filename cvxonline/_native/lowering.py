@@ -13,10 +13,11 @@ from cvxonline._input.intake import Intake
 from cvxonline._native.assembly import Assembly, Machine
 from cvxonline._native.builder import ZERO, NotNative, require_small
 from cvxonline._native.conic.program import Accuracy
-from cvxonline._native.curvature import hessian_entries, lower_bounds
+from cvxonline._native.conic.state import StateCells
+from cvxonline._native.curvature import hessian_entries, lower_bounds, lower_spectrum
 from cvxonline._native.formulas import TracedData
 from cvxonline._native.kernel_choice import kernel_for, prefers_gradient_steps
-from cvxonline._native.layout import Rule, Source, Span, StepPlan, Tape
+from cvxonline._native.layout import Code, Rule, Source, Span, StepPlan, Tape
 from cvxonline._native.proxes import WarmCells, lower_prox
 from cvxonline._native.traced import Traced, traced, wrap
 from cvxonline._smooth.terms import constant_hessian
@@ -53,6 +54,7 @@ class Lowered(NamedTuple):
     step: StepPlan = StepPlan()
     moves: list[Span] = []  # noqa: RUF012
     steps: int = 0
+    distance: int = 0  # the cell of a `tol` that the sparse kernel must reach
 
     @property
     def runner(self) -> Any:
@@ -82,50 +84,83 @@ class Lowered(NamedTuple):
 
 def lower(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
     """Raise `NotNative` with the reason, if the core cannot do this tracker's ticks."""
-    options = plan.options
-    for name in ("gradient", "feasible", "accelerate"):
-        if getattr(options, name) not in (None, False):
-            raise NotNative(f"{name}= is set")
-    if options.predict > 1 or options.metric == "diagonal":
-        raise NotNative("predict= is set" if options.predict > 1 else 'metric="diagonal" is set')
-    if isinstance(options.step_size, Schedule):
-        raise NotNative("step_size= is a schedule")
-    is_whole = bool(options.converges or options.metric or engine.solves_outright)
-    if plan.g.is_linear and not (is_whole or options.given_step):
-        raise NotNative("g is linear")
-    if options.prox_iters and (is_whole or not plan.prox.is_exact):
-        raise NotNative("prox_iters= is set")
-    if options.prox_solver and (is_whole or plan.prox.solver_block):
-        raise NotNative("prox_solver= is set")
+    is_forced = bool(plan.options.native)
+    direct = _direct(plan, engine, is_forced) if _is_whole(plan, engine) else None
     size = plan.model.graph.extent + sum(slot.reader.entries for slot in intake.slots)
-    require_small(np.inf if size > _LARGEST_MODEL and not options.native else 0)
-    if is_whole:
-        return _whole(plan, _direct(plan, engine), intake, with_objective)
-    return _plain_steps(plan, engine, intake, with_objective)
+    require_small(np.inf if size > _LARGEST_MODEL and not is_forced else 0)
+    assembly = Assembly(plan.model, intake)
+    if direct is not None:
+        return _whole(assembly, plan, direct, intake, with_objective)
+    return _plain_steps(assembly, plan, engine, intake, with_objective)
 
 
-def _direct(plan: Plan, engine: Engine) -> Direct:
+def lower_standalone(plan: Plan, engine: Engine, intake: Intake) -> Lowered:
+    """The same for C that runs alone: whatever NumPy's speed, and with no call to Python."""
+    direct = _direct(plan, engine, True) if _is_whole(plan, engine) else None
+    assembly = Assembly(plan.model, intake, is_standalone=True)
+    if direct is not None:
+        lowered = _whole(assembly, plan, direct, intake, False)
+    else:
+        lowered = _plain_steps(assembly, plan, engine, intake, False)
+    if Code.CALL in lowered.machine.codes:
+        known = (cause for cause in assembly.data.callbacks.causes if type(cause) is NotNative)
+        remedy = (
+            'If that is for L and mu, pass step_size="backtracking". Otherwise make it a Parameter.'
+        )
+        raise next(known, NotNative("only Python has some function of the parameters", remedy))
+    return lowered
+
+
+def _is_whole(plan: Plan, engine: Engine) -> bool:
+    """Say whether a tick solves the whole problem. Raise for options that only Python has."""
+    options = plan.options
+    is_whole = bool(options.converges or options.metric or engine.solves_outright)
+    in_python = {
+        "gradient= is set": options.gradient is not None,
+        "feasible= is set": options.feasible,
+        "accelerate= is set": options.accelerate,
+        "predict= is set": options.predict > 1,
+        'metric="diagonal" is set': options.metric == "diagonal",
+        "step_size= is a schedule": isinstance(options.step_size, Schedule),
+        "prox_iters= is set": options.prox_iters and (is_whole or not plan.prox.is_exact),
+        "prox_solver= is set": options.prox_solver and (is_whole or plan.prox.solver_block),
+    }
+    for reason, holds in in_python.items():
+        if holds:
+            raise NotNative(reason, "Compile without that option.")
+    if plan.g.is_linear and not (is_whole or options.given_step):
+        raise NotNative("g is linear", 'Compile with tol="auto", or with a step_size.')
+    return is_whole
+
+
+def _direct(plan: Plan, engine: Engine, is_forced: bool) -> Direct:
     """Return the step that is the whole problem."""
     options, stopping = plan.options, engine.stopping
     if stopping and not stopping.stages[0].is_direct:
         for name in ("steps", "step_size", "time_limit"):
             if getattr(options, name):
-                raise NotNative(f"{name}= asks for gradient steps")
-        if not options.native and prefers_gradient_steps(plan.g.curvature):
+                raise NotNative(f"{name}= asks for gradient steps", "Compile without that option.")
+        if not is_forced and prefers_gradient_steps(plan.g.curvature):
             raise NotNative("gradient steps are likely to cost less than a factorisation")
     if (direct := engine.direct()) is None or (stopping is None and (options.steps or 1) > 1):
-        raise NotNative("it takes gradient steps or Newton steps, and never the whole problem")
+        raise NotNative(
+            "it takes gradient steps or Newton steps, and never the whole problem",
+            'Compile with tol="auto" and no metric= or steps=, or else with steps= alone.',
+        )
     return direct
 
 
-def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> Lowered:
-    assembly, size = Assembly(plan.model, intake), plan.g.size
+def _whole(
+    assembly: Assembly, plan: Plan, direct: Direct, intake: Intake, with_objective: bool
+) -> Lowered:
+    size = plan.g.size
     builder, data, block = assembly.builder, assembly.data, direct.prox.solver_block
     assert block is not None
     data.read(direct.prox.conditions)
     tol, time_limit = plan.options.distance, plan.options.time_limit or 0.0
     M = hessian_entries(data, direct.parts, size)
-    accuracy = Accuracy(tol or np.inf, bool(tol), bool(time_limit))
+    distance = builder.allocate(1, Source.TICK, tol or np.inf)
+    accuracy = Accuracy(traced(builder, distance, ()), bool(tol), bool(time_limit))
     program = kernel_for(data, block.subproblem, M, 1.0, accuracy)
     x = Span(program.state.start, size)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
@@ -138,7 +173,8 @@ def _whole(plan: Plan, direct: Direct, intake: Intake, with_objective: bool) -> 
     calls_python = bool(data.callbacks)
     outputs = [warm.state, *corrections.values(), assembly.objective(plan.model, x, with_objective)]
     packed = assembly.pack([warm.state], outputs, time_limit=time_limit)
-    return Lowered(*packed, x, [warm], corrections, outputs, calls_python, direct)
+    lowered = Lowered(*packed, x, [warm], corrections, outputs, calls_python, direct)
+    return lowered._replace(distance=distance.start if tol and isinstance(warm, StateCells) else 0)
 
 
 def _require_digits(direct: Direct, data: TracedData, M: Entries, z: Traced) -> None:
@@ -158,8 +194,10 @@ def _require_digits(direct: Direct, data: TracedData, M: Entries, z: Traced) -> 
     bool(direct.keeps_digits(z, diagonal, data, pivot))
 
 
-def _plain_steps(plan: Plan, engine: Engine, intake: Intake, with_objective: bool) -> Lowered:
-    assembly, g, rule = Assembly(plan.model, intake), plan.g, engine.rule
+def _plain_steps(
+    assembly: Assembly, plan: Plan, engine: Engine, intake: Intake, with_objective: bool
+) -> Lowered:
+    g, rule = plan.g, engine.rule
     builder, data, record = assembly.builder, assembly.data, assembly.record
     x, gradient = builder.allocate(g.size, Source.TICK), builder.allocate(g.size)
     point, centre = (builder.allocate(g.size, Source.POINT) for _ in range(2))
@@ -181,8 +219,12 @@ def _plain_steps(plan: Plan, engine: Engine, intake: Intake, with_objective: boo
         quick = record(Tape.QUICK, lower_bounds(data, g.curvature))
     calls_python = bool(data.callbacks)
     if isinstance(rule, Derived):
-        is_same = rule.settled_bounds is g.curvature.quick
-        bounds = traced(builder, quick) if is_same else data.call_back(rule.settled_bounds, (3,))
+        if rule.settled_bounds is g.curvature.quick:
+            bounds: Any = traced(builder, quick)
+        elif assembly.is_standalone:
+            bounds = np.stack(lower_spectrum(data, g.curvature))
+        else:
+            bounds = data.call_back(rule.settled_bounds, (3,))
         settled = record(Tape.SETTLED, bounds)
 
     step = StepPlan(

@@ -150,7 +150,8 @@ class _TotalVariation:
 
 
 def _refuse(*args: Any) -> None:
-    raise NotNative("the prox needs a matrix decomposition")
+    remedy = 'For linear equations, compile with tol="auto" or with closed_form=False.'
+    raise NotNative("the prox needs a matrix decomposition", remedy, True)
 
 
 _DECOMPOSING = affine.Factored, cones.SemidefiniteCone, nuclear.NuclearNorm

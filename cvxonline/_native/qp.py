@@ -21,6 +21,8 @@ from cvxonline._solvers.workspace import Start
 # Past this many variables, this many that the equalities leave free, or this many rows, a sparse
 # solver is faster.
 MOST_VARIABLES, MOST_FREE, MOST_ROWS = 600, 150, 2000
+# Twice the `PIVOT_THRESHOLD` of core/reduction.c.
+_SAFE_PIVOT = 2e-3
 
 
 class DenseProgram:
@@ -96,9 +98,14 @@ def describe(
     The values of P and A are addresses. `vectors` are q, the two sides and the weights.
     """
     size, equalities = P.height, len(pivots)
-    # There is room for some of the equalities to depend on the others.
-    capacity = min(size, max(size - equalities, 0) + equalities // 4 + 2)
-    room = extension.core.room(size, A.height, equalities, capacity, len(P.rows), len(A.rows))
+    # Rows that keep their planned pivots make no fill. Some of the rest may depend on others.
+    planned = _planned_rows(builder, A.take(np.arange(equalities)), pivots)
+    doubtful = equalities - planned
+    capacity = min(size, max(size - equalities, 0) + doubtful // 4 + 2)
+    fill = int((A.rows < planned).sum()) + doubtful * size, doubtful * (planned + equalities) // 2
+    room = extension.core.room(
+        size, A.height, equalities, capacity, *fill, len(P.rows), len(A.rows)
+    )
     (P_plan, A_plan), values = zip(*(sparse_plan(builder, matrix) for matrix in (P, A)))
     q, lower, upper, weights = spans = [span_of(builder, vector) for vector in vectors]
     program = QuadraticProgram(
@@ -107,6 +114,8 @@ def describe(
         capacity=capacity,
         P=P_plan,
         A=A_plan,
+        U_entries=fill[0],
+        L_entries=fill[1],
         pivots=builder.table(pivots),
         q=q.start,
         lower=lower.start,
@@ -118,6 +127,14 @@ def describe(
         marks=builder.allocate_marks(room[1]),
     )
     return builder.table([*integers(program)]), [*values, *spans]
+
+
+def _planned_rows(builder: Builder, E: Entries, pivots: Array) -> int:
+    """Return how many of the first equalities are constants, with pivots that the kernel keeps."""
+    sizes, is_pivot = abs(builder.known(E.values)), E.cols == pivots[E.rows]
+    own = np.bincount(E.rows[is_pivot], sizes[is_pivot], E.height)
+    doubtful = [*E.rows[~(own[E.rows] > _SAFE_PIVOT * sizes)], *np.flatnonzero(own == 0)]
+    return int(min(doubtful, default=E.height))
 
 
 def _triangular_order(E: Entries, builder: Builder, width: int) -> tuple[Array, Array]:

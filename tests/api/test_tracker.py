@@ -180,7 +180,7 @@ def test_the_public_surface():
     mapping = {"get", "items", "keys", "values"}
     assert public(tracker) == {
         *("step", "reference", "explain", "smooth", "nonsmooth", "lipschitz", "strong_convexity"),
-        *("gradient", "prox", "reset", "save", "restore", "step_many"),
+        *("gradient", "prox", "reset", "save", "restore", "step_many", "export"),
     }
     assert public(tracker.step({b: B})) - mapping == {
         *("k", "time", "step_size", "steps", "prox_iters", "status", "is_native"),

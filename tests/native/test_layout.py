@@ -36,6 +36,12 @@ def test_records_have_the_same_fields(name):
     assert tuple(fields) == getattr(layout, name)._fields
 
 
+@pytest.mark.parametrize("name", ["Member", "Output", "Interface"])
+def test_the_records_of_an_export_have_the_same_fields(name):
+    fields = re.findall(r"(\w+)[,;]", definitions("struct", "standalone.h")[name])
+    assert tuple(fields) == getattr(layout, name)._fields
+
+
 @pytest.mark.parametrize("name", sorted(definitions("enum")))
 def test_enumerations_have_the_same_members(name):
     members = re.findall(r"\b[A-Z]+_(\w+)", definitions("enum")[name].replace("TAPE_COUNT", ""))
@@ -73,7 +79,7 @@ def test_every_source_is_built_and_only_the_binding_knows_python():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     (module,) = settings["tool"]["setuptools"]["ext-modules"]
     listed = {Path(path).name for path in module["sources"] + module["depends"]}
-    assert listed == {path.name for path in FOLDER.rglob("*.[ch]")}
+    assert listed == {path.name for path in FOLDER.rglob("*.[ch]") if path.stem != "standalone"}
     text = "".join(source(path.name) for path in (FOLDER / "core").iterdir())
     standard = {"float.h", "math.h", "stdbool.h", "stddef.h", "stdint.h", "string.h"}
     assert set(re.findall(r"#include <(.*)>", text)) <= standard

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
 from cvxonline._arrays import Array
-from cvxonline._native.builder import Builder, NotNative
+from cvxonline._native.builder import SMALLER, Builder, NotNative
 from cvxonline._native.layout import FactorPlan
 
 # The most entries in a factor, and the most multiplications that one factorisation takes.
@@ -27,7 +27,7 @@ class Elimination:
     def __init__(self, order: int, first: Array, second: Array, is_early: Array) -> None:
         """The nodes that `is_early` marks go first. No two of them may be neighbours."""
         if len(first) > MOST_ENTRIES:
-            raise NotNative(TOO_LARGE)
+            raise NotNative(TOO_LARGE, SMALLER)
         graph = sp.csr_array((np.ones(len(first), np.float32), (first, second)), (order, order))
         graph = graph + graph.T
         early, late = np.flatnonzero(is_early), np.flatnonzero(~is_early)
@@ -98,7 +98,7 @@ def _fill(graph: sp.csr_array) -> tuple[Array, Array]:
         columns.append(tuple(below))
         entries, products = entries + len(below), products + len(below) ** 2 // 2
         if entries > MOST_ENTRIES or products > MOST_PRODUCTS:
-            raise NotNative(TOO_LARGE)
+            raise NotNative(TOO_LARGE, SMALLER)
         if below and (known := inherited.setdefault(min(below), below)) is not below:
             known.update(below)
     counts = np.fromiter(map(len, columns), np.intp, len(columns))

@@ -24,6 +24,8 @@ from cvxonline._native.products import sparse_plan, summed_entries, sums
 from cvxonline._native.traced import Traced, cells_of, span_of
 from cvxonline._solvers.program import Program
 
+_NO_SEMIDEFINITE = "State them by second-order cones, or leave them out."
+
 
 class Accuracy(NamedTuple):
     """Beside cones, the kernel goes on past the check until its last step is within a distance."""
@@ -46,7 +48,9 @@ class SparseProgram:
         """h's numbers may be traced, and the values of M are addresses."""
         builder, structure, own = data.builder, h.structure, h.structure.P
         if structure.cones.semidefinite:
-            raise NotNative("h has semidefinite cones, which no kernel takes")
+            raise NotNative(
+                "h has semidefinite cones, which no kernel takes", _NO_SEMIDEFINITE, True
+            )
         self._builder, self._h, self._alpha = builder, h, alpha
         self._accuracy = accuracy
         rows = self._rows = Rows(structure)

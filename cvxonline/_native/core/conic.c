@@ -6,15 +6,15 @@
 #include "stock.h"
 
 /* Newton steps from the last answer give up once the active set has changed in this many rounds. */
-enum { MOST_CHANGES = 4 };
+enum { MOST_FIRST_CHANGES = 4 };
 /* The learned smoothing starts at the first of these, and stays between the others. */
 static const double FIRST_SMOOTHING = 0.1, LEAST_SMOOTHING = 1e-3, MOST_SMOOTHING = 30;
 /* A warm start's mu is at least this share of a cold start's. Past the second, a cold one is
  * better. */
-static const double LEAST_MU = 1e-6, MOST_MU = 1e2;
+static const double LEAST_MU = 1e-6, MOST_WARM_MU = 1e2;
 /* An answer that has grown by this factor may be drifting along a flat direction, until its
  * rounding hides any error. So the next solve starts from the origin. */
-static const double MOST_GROWTH = 10;
+static const double MOST_ANSWER_GROWTH = 10;
 /* So does a cold solve whose start is this many times the longest length in the data. */
 static const double FAR_START = 100;
 
@@ -26,8 +26,8 @@ static inline Iterate spare_iterate(Stock *stock, int64_t n, int64_t m) {
     return made;
 }
 
-static void lay_out(ConeSolver *c, Stock *stock, const ConeProgram *plan, int P_entries,
-                    int A_entries, int L_entries) {
+static void lay_out_cone_solver(ConeSolver *c, Stock *stock, const ConeProgram *plan, int P_entries,
+                                int A_entries, int L_entries) {
     const int64_t n = plan->size, m = plan->A.height, order = plan->factor.order;
     const int64_t in_cones = plan->cones ? m : 0;
     c->is_seen = marks(stock, 1);
@@ -61,11 +61,11 @@ static void lay_out(ConeSolver *c, Stock *stock, const ConeProgram *plan, int P_
 Room co_conic_room(const ConeProgram *plan, int P_entries, int A_entries, int L_entries) {
     ConeSolver solver;
     Stock stock = {NULL, NULL, {0, 0}};
-    lay_out(&solver, &stock, plan, P_entries, A_entries, L_entries);
+    lay_out_cone_solver(&solver, &stock, plan, P_entries, A_entries, L_entries);
     return stock.used;
 }
 
-static void open_solver(ConeSolver *c, Machine *machine, const ConeProgram *plan) {
+static void open_cone_solver(ConeSolver *c, Machine *machine, const ConeProgram *plan) {
     const int32_t *table = machine->plan;
     const FactorPlan *factor = &plan->factor;
     double *arena = machine->arena;
@@ -106,7 +106,8 @@ static void open_solver(ConeSolver *c, Machine *machine, const ConeProgram *plan
     c->learned = (Learned *)cells(&state, sizeof(Learned) / sizeof(double));
     Stock work = {
         arena + plan_of(machine)->workspace + plan->work, machine->marks + plan->marks, {0, 0}};
-    lay_out(c, &work, plan, c->P.starts[c->n], c->A.starts[c->m], c->ldl.starts[factor->order]);
+    lay_out_cone_solver(c, &work, plan, c->P.starts[c->n], c->A.starts[c->m],
+                        c->ldl.starts[factor->order]);
     c->du = c->solution;
     c->dz = c->solution + c->n;
 }
@@ -146,7 +147,7 @@ static bool solve_warm(ConeSolver *c, bool was_cut) {
         return co_interior(c, false);
     if (!degree(c) || (!was_cut && is_due(&learned->first))) {
         copy_iterate(c, iterate_of(c), c->paused);
-        const bool has_answer = co_newton(c, MOST_CHANGES);
+        const bool has_answer = co_newton(c, MOST_FIRST_CHANGES);
         note_outcome(&learned->first, has_answer);
         if (has_answer || !degree(c))
             return has_answer;
@@ -154,7 +155,7 @@ static bool solve_warm(ConeSolver *c, bool was_cut) {
     }
     learned->smoothing = smaller(larger(learned->smoothing, LEAST_SMOOTHING), MOST_SMOOTHING);
     const double share = larger(learned->smoothing * disturbance(c), LEAST_MU);
-    if (!(share < MOST_MU))
+    if (!(share < MOST_WARM_MU))
         return false;
     co_smooth(c, share * learned->length * learned->force);
     return co_interior(c, false);
@@ -216,7 +217,7 @@ static bool solve_cold(ConeSolver *c) {
 }
 
 /* A variable that is on a bound, or past it by what the check allows, equals it exactly. */
-static void settle_on_bounds(const ConeSolver *c) {
+static void snap_to_bounds(const ConeSolver *c) {
     for (int i = 0; i < c->first_perspective; i++) {
         const Row row = row_of(&c->A, i);
         if (row.count == 1 &&
@@ -237,7 +238,7 @@ static bool begin(const ConeSolver *c) {
         *learned = (Learned){.smoothing = FIRST_SMOOTHING};
         return false;
     }
-    if (learned->growth <= MOST_GROWTH)
+    if (learned->growth <= MOST_ANSWER_GROWTH)
         return true;
     clear(c->n, c->u);
     return false;
@@ -261,7 +262,7 @@ static void learn(const ConeSolver *c, bool was_cut) {
 
 bool co_conic_solve(Machine *machine, const ConeProgram *plan) {
     ConeSolver solver, *c = &solver;
-    open_solver(c, machine, plan);
+    open_cone_solver(c, machine, plan);
     const bool was_cut = c->learned->is_cut;
     c->learned->is_cut = false;
     c->is_warm = begin(c);
@@ -273,13 +274,13 @@ bool co_conic_solve(Machine *machine, const ConeProgram *plan) {
     }
     learn(c, was_cut);
     if (!c->learned->is_cut)
-        settle_on_bounds(c);
+        snap_to_bounds(c);
     return true;
 }
 
 bool co_conic_check(Machine *machine, const ConeProgram *plan) {
     ConeSolver solver, *c = &solver;
-    open_solver(c, machine, plan);
+    open_cone_solver(c, machine, plan);
     pin_constants(c);
     co_load_matrices(c);
     co_find_values(c, false);

@@ -6,7 +6,7 @@
 static const double MISS = 1e-8;
 /* With no cones, forces must balance as in optimality.c. Refinement only ever comes closer to a sum
  * whose terms are all zero, so each row and each force may miss by a share of a typical one. */
-static const double IMBALANCE = 1e-12, LEAST_MISS = 1e-14;
+static const double LEAST_IMBALANCE = 1e-12, LEAST_MISS = 1e-14;
 /* Beside a huge price, that is still much. It may move a curved variable by this share of the
  * length. */
 static const double CURVED_MISS = 1e-10;
@@ -29,7 +29,7 @@ static const double MOST_EXTENT = 1e6;
 static const double MOST_SLOPE = 30;
 /* The reach starts at no more than a share of the typical length. In a solve it may grow by a
  * factor, so that one jump does not loosen the check, and it fades by another. */
-static const double FIRST_REACH = 1e-2, MOST_GROWTH = 1e3, FADING = 0.9;
+static const double FIRST_REACH = 1e-2, MOST_REACH_GROWTH = 1e3, FADING = 0.9;
 /* A first answer has not moved, and its reach is this share of its size. */
 static const double COLD_REACH = 1e-5;
 static const double LARGEST_TERMS = 1e50, TINY = 1e-150;
@@ -113,7 +113,7 @@ static inline double row_shortfall(const ConeSolver *c, double of_linear, double
 }
 
 static inline double force_shortfall(const ConeSolver *c, Sizes sizes) {
-    const double share = is_polyhedral(c) ? IMBALANCE : CONIC_IMBALANCE;
+    const double share = is_polyhedral(c) ? LEAST_IMBALANCE : CONIC_IMBALANCE;
     const double curved = sizes.length * sizes.curvature;
     const double weakest = smaller(sizes.least_force, sizes.steepest);
     const double least = LEAST_MISS * (weakest + curved);
@@ -193,7 +193,7 @@ double co_reach(const ConeSolver *c, Sizes sizes) {
     for (int j = 0; j < c->n; j++)
         if (c->curvatures[j] > 0)
             moved = larger(fabs(c->u[j] - c->start.u[j]) / c->units[j], moved);
-    moved = smaller(moved, larger(MOST_GROWTH * known, FIRST_REACH * length));
+    moved = smaller(moved, larger(MOST_REACH_GROWTH * known, FIRST_REACH * length));
     return smaller(larger(moved, FADING * known), length);
 }
 

@@ -3,13 +3,13 @@
 #include "cone_solver.h"
 #include "second_order.h"
 
-enum { MOST_ROUNDS = 12 };
+enum { MOST_NEWTON_ROUNDS = 12 };
 /* With the same active set, a round must shrink the shortfall by this factor. */
 static const double PROGRESS = 0.6;
 /* Below this shortfall, the cones' curvature has changed too little to factor again. */
 static const double SETTLED = 1e3;
 /* A number becomes zero if a round takes all but this share of it. The next can bring it back. */
-static const double VANISHING = 1e-6;
+static const double VANISHING_SHARE = 1e-6;
 
 /* Of a slack and its multiplier keep the larger, if it is positive. Return how many rows changed.
  */
@@ -47,7 +47,7 @@ static inline int split_cone(const ConeSolver *c, int head, int size) {
 static inline void add_or_vanish(int count, const double *change, double *x) {
     for (int i = 0; i < count; i++) {
         const double moved = x[i] + change[i];
-        x[i] = fabs(moved) <= VANISHING * fabs(change[i]) ? 0 : moved;
+        x[i] = fabs(moved) <= VANISHING_SHARE * fabs(change[i]) ? 0 : moved;
     }
 }
 
@@ -81,7 +81,7 @@ CO_VECTORISED bool co_newton(ConeSolver *c, int most_changes) {
         const bool is_near = distance == INFINITY || (round > 0 && c->step_length <= distance);
         if (shortfall <= 1 && (is_near || is_polyhedral(c)))
             return true;
-        bool is_stuck = isnan(shortfall) || round == MOST_ROUNDS;
+        bool is_stuck = isnan(shortfall) || round == MOST_NEWTON_ROUNDS;
         if (round > 0 && changes) {
             is_stuck |= most_changes-- == 0 || changes > 2 * last_changes + 2;
             last_changes = changes;

@@ -155,6 +155,7 @@ typedef struct {
     int32_t size, equalities;
     int32_t capacity; /* the most variables that the equalities may leave free */
     SparsePlan P, A;
+    int32_t U_entries, L_entries; /* the most that the factors of the equalities may have */
     int32_t pivots; /* in the plan: for each equality, the variable to solve it for, or -1 */
     int32_t q, lower, upper, weights, u, y, work, marks;
 } QuadraticProgram;
@@ -208,6 +209,7 @@ typedef struct {
     double *arena;
     int32_t *marks;     /* integer work space, which starts with one entry for each tape */
     bool hessian_moved; /* whether this tick was given a matrix of g */
+    bool is_alone;      /* whether there is no host to do a tick that is declined */
     void *host;         /* passed to the functions. Any may be null, but `call` for an OP_CALL. */
     bool (*call)(void *host, int32_t function);
     bool (*is_interrupted)(void *host); /* if so, the tick declines */

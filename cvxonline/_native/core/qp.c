@@ -50,8 +50,8 @@ static inline void lay_out(Solver *s, Stock *stock, const QuadraticProgram *plan
     s->Q = cells(stock, free * free);
     s->C = cells(stock, (free + 1) * (free + 1));
     s->Z = cells(stock, equalities * free);
-    s->U = factor(stock, equalities, equalities * n);
-    s->L = factor(stock, equalities, equalities * equalities / 2);
+    s->U = factor(stock, equalities, plan->U_entries);
+    s->L = factor(stock, equalities, plan->L_entries);
 }
 
 Room co_room(const QuadraticProgram *plan, int P_entries, int A_entries) {

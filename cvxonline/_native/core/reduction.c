@@ -4,7 +4,8 @@
 
 /* An entry that cancels to below this share of its terms is zero. */
 static const double CANCELLATION = 1e-12;
-/* The planned pivot, which makes no fill, is kept down to this share of the row's largest entry. */
+/* The planned pivot, which makes no fill, is kept down to this share of the row's largest entry.
+ * qp.py counts on that when it sizes the factors. */
 static const double PIVOT_THRESHOLD = 1e-3;
 /* A variable with no curvature, and a flat direction among the others, get these shares of a
  * typical curvature. That makes a round a proximal-point step, so refinement takes the ridge away

@@ -9,7 +9,7 @@ static const double ALPHA_HEADROOM = 10, MOVE_HEADROOM = 100, DOUBTFUL = 100;
 static const double NEGLIGIBLE_MOVE = 1e-13, NOTICEABLE_MOVE = 1e-6, NOTICEABLE_GROWTH = 0.001;
 static const double AIM = 0.9, LIMIT = 0.99, PESSIMISTIC = 10, OVERESTIMATE = 1e4, SHORT_STEP = 1e3;
 static const double CURVATURE_PROBE = 1e-5, MOST_GROWTH = 1e6;
-enum { TRIES = 60 };
+enum { TRIES = 60, MOST_RESIZINGS = 8 };
 
 typedef struct {
     Machine *machine;
@@ -68,7 +68,7 @@ static bool is_measurable(const Stepper *s, double squared_move) {
 }
 
 /* end = prox of alpha h at (x - alpha gradient) */
-static bool take_step(const Stepper *s, double alpha) {
+static bool prox_step(const Stepper *s, double alpha) {
     int32_t changed = SOURCE_POINT;
     if (s->arena[s->plan->alpha] != alpha)
         changed |= SOURCE_ALPHA;
@@ -79,19 +79,38 @@ static bool take_step(const Stepper *s, double alpha) {
     return co_run(s->machine, TAPE_PROX) && are_finite(s->n, s->end);
 }
 
+/* Shorten a step that would dwarf both x and the point that it leads to. A host does this better.
+ */
+static bool resize(const Stepper *s, double alpha, double slope, double size) {
+    for (int tries = 0; tries < MOST_RESIZINGS; tries++) {
+        const bool is_whole = alpha * slope <= LONGEST_MOVE * size;
+        if (!prox_step(s, is_whole ? alpha : SAFE_MOVE * size / slope))
+            return false;
+        if (is_whole || norm(s->n, s->end) <= 10 * size)
+            break;
+        size = norm(s->n, s->end);
+    }
+    return true;
+}
+
 /* Take the step, if it is known or can be shown to be too short to lose x in rounding. */
 static bool propose(const Stepper *s, double alpha) {
     Memory *memory = s->memory;
     const double slope = norm(s->n, s->gradient);
     if (alpha < memory->safe_alpha && alpha * slope <= memory->safe_move)
-        return take_step(s, alpha);
+        return prox_step(s, alpha);
     const double length = norm(s->n, s->x);
     memory->largest = larger(length, memory->largest);
     const double known =
         length > 0 ? larger(length, SIZE_MEMORY * memory->largest) : memory->largest;
     const double longest = smaller(LONGEST_MOVE * (known > 0 ? known : 1), sqrt(HUGE_SQUARE));
-    const bool is_safe = alpha * (slope + s->arena[s->plan->h_slope]) <= longest;
-    if (!(is_safe && slope * slope < HUGE_SQUARE && isfinite(length) && take_step(s, alpha)))
+    const double h_slope = s->arena[s->plan->h_slope];
+    if (!(slope * slope < HUGE_SQUARE && isfinite(length)))
+        return false;
+    if (!(alpha * (slope + h_slope) <= longest))
+        return s->machine->is_alone &&
+               resize(s, alpha, slope + (h_slope < INFINITY ? h_slope : 0), known > 0 ? known : 1);
+    if (!prox_step(s, alpha))
         return false;
     const double moved = larger(norm(s->n, s->centre), alpha * slope);
     memory->safe_alpha = ALPHA_HEADROOM * alpha;
@@ -250,10 +269,16 @@ static bool may_be_too_long(const Stepper *s, double alpha, bool *knows_gradient
     return is_measurable(s, met.dd) && alpha * sqrt(met.uu / met.dd) > 2;
 }
 
+/* Exact steps within 2 / L grow only because the data do. */
+static bool cannot_diverge(const Stepper *s, double alpha) {
+    const Spectrum *bounds = s->plan->has_readings ? NULL : find_spectrum(s, false);
+    return bounds && alpha * bounds->L <= 2;
+}
+
 static bool given_step(const Stepper *s, bool *knows_gradient) {
     const double alpha = s->arena[s->plan->given_alpha];
     const bool is_finite = alpha * norm(s->n, s->gradient) < sqrt(HUGE_SQUARE);
-    if (!(is_finite && take_step(s, alpha) && watch_growth(s)))
+    if (!(is_finite && prox_step(s, alpha) && (watch_growth(s) || cannot_diverge(s, alpha))))
         return false;
     if (s->arena[s->plan->is_advising] && may_be_too_long(s, alpha, knows_gradient))
         s->arena[s->plan->needs_advice] = 1;

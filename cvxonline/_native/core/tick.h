@@ -23,6 +23,10 @@ Taken co_take(Machine *machine, const Input *input, const double *value);
 /* Do the tick and write its log, or else return false and leave the state as it was. */
 bool co_tick(Machine *machine);
 
+/* The same after a `co_tick` that failed, from a state that the caller has changed. If it fails
+ * too, the state is again that from before the `co_tick`. */
+bool co_retry(Machine *machine);
+
 /* Put back the state from before the last `co_tick`. */
 void co_undo(Machine *machine);
 

@@ -12,7 +12,7 @@ static const double MOST_DRIFT = 4;
 /* Curvature sets the compliance, unless it is this many times too slight to matter. */
 static const double SLIGHT = 1e3;
 /* The learned force lies between a share of what curvature exerts and a multiple of the slope. */
-static const double LEAST_FORCE = 1e-2, MOST_FORCE = 10;
+static const double LEAST_FORCE = 1e-2, MOST_FORCE_SHARE = 10;
 
 static inline bool is_within_factor(double a, double b, double factor) {
     return a < factor * b && b < factor * a;
@@ -47,7 +47,7 @@ static void weigh_rows(const ConeSolver *c, int first, int last, double *sums, d
 
 /* The averages are of square roots, in which an entry that is only noise counts for little.
  * Curvature counts as one entry. A root of zero is one that no row has reached yet. */
-static void sweep(const ConeSolver *c) {
+static void fit_once(const ConeSolver *c) {
     double *roots = c->units, *sums = c->imbalances, *counts = c->forces;
     for (int j = 0; j < c->n; j++) {
         sums[j] = sqrt(sqrt(c->curvatures[j]));
@@ -125,11 +125,11 @@ void co_fit_units(const ConeSolver *c) {
     for (int round = 0; round < 2 * SWEEPS; round++) {
         if (round >= SWEEPS)
             reach_across_perspectives(c);
-        sweep(c);
+        fit_once(c);
     }
     const bool was_unreached = fill_roots(c);
     for (int round = 0; round < SWEEPS && was_unreached; round++)
-        sweep(c);
+        fit_once(c);
     for (int j = 0; j < c->n; j++)
         c->units[j] = roots[j] * roots[j];
     find_column_sums(c, c->fitted);
@@ -255,7 +255,7 @@ void co_learn_sizes(const ConeSolver *c, Sizes sizes) {
         sizes.force = larger(sizes.force, learned->force);
     follow(&learned->length, sizes.length);
     const double force =
-        sizes.force > 0 ? smaller(sizes.force, MOST_FORCE * sizes.steepest) : sizes.steepest;
+        sizes.force > 0 ? smaller(sizes.force, MOST_FORCE_SHARE * sizes.steepest) : sizes.steepest;
     follow(&learned->force, larger(force, LEAST_FORCE * learned->length * sizes.curvature));
     const double ratio = learned->length / learned->force;
     follow(&learned->compliance,

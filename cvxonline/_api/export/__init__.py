@@ -1,0 +1,1 @@
+"""`Tracker.export`: write a tick as C that runs with no Python."""
