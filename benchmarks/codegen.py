@@ -116,11 +116,12 @@ def _build(folder, course, solver):
     if not problem.is_dpp():
         raise RefusedError("not DPP")
     # Both defaults warm start, and both build from sources that ship with CVXPYgen.
-    _generate(problem, folder, solver or ("OSQP" if problem.is_qp() else "SCS"))
+    generate(problem, folder, solver or ("OSQP" if problem.is_qp() else "SCS"))
     yield
 
 
-def _generate(problem, folder, solver):
+def generate(problem, folder, solver, wrapper=True):
+    """Write the C, and build its Python ``wrapper``. This takes over the process's output."""
     from cvxpygen import cpg
 
     folder.mkdir(parents=True, exist_ok=True)
@@ -129,7 +130,7 @@ def _generate(problem, folder, solver):
         os.dup2(log.fileno(), sys.stdout.fileno())
         os.dup2(log.fileno(), sys.stderr.fileno())
     try:
-        cpg.generate_code(problem, code_dir=PACKAGE, solver=solver)
+        cpg.generate_code(problem, code_dir=PACKAGE, solver=solver, wrapper=wrapper)
     except ValueError as error:
         if "not supported" not in str(error):
             raise
