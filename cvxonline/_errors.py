@@ -5,10 +5,11 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any, TypeVar
 
 import cvxpy as cp
 
@@ -21,6 +22,8 @@ _ADVISING = ContextVar("advising", default=True)
 # For each line of the user's and each message, the warning filters under which it was issued.
 _ISSUED: dict[tuple[str, int, str], object] = {}
 
+T = TypeVar("T")
+
 
 class Error(Exception):
     """Base class of every cvxonline error."""
@@ -32,6 +35,10 @@ class CompileError(Error):
 
 class ParameterError(Error, ValueError):
     """A tick's values are not valid. The tracker is left as it was."""
+
+
+class ScheduleError(ParameterError):
+    """A schedule gave a bad value. It would give it again, so it ends a run of many ticks."""
 
 
 class InfeasibleError(Error):
@@ -66,9 +73,14 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f"The choices are {listed}." if known else "There are none to choose from."
 
 
-def without_traceback(error: Error) -> Error:
-    """Return the error without its traceback, whose frames would keep a whole tick alive."""
-    return copy.copy(error)
+def attempted(tick: Callable[..., T], *args: Any) -> T | Error:
+    """Return a tick's result, or its error without the frames that would keep the tick alive."""
+    try:
+        return tick(*args)
+    except ScheduleError:
+        raise
+    except Error as error:
+        return copy.copy(error)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxonline._errors import CompileError, as_parameter_error, suggestion
+from cvxonline._errors import CompileError, ScheduleError, suggestion
 from cvxonline._solvers.choice import SOLVERS
 
 # What to do about the keywords that are left over from a plain solve, by a pattern of their names.
@@ -36,8 +36,10 @@ class Schedule:
 
     def at(self, k: int) -> Any:
         value = self.function(k)
-        with as_parameter_error():
+        try:
             return self.check(f"{self.name} at tick {k}", value)
+        except CompileError as error:
+            raise ScheduleError(str(error)) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +129,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 
 def _whole(name: str, value: Any) -> int:
-    """A formula such as `np.ceil(np.log(k))` gives a float."""
+    """A formula such as `np.ceil(np.sqrt(k))` gives a float."""
     is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return count(name, int(value) if is_whole else value)
 

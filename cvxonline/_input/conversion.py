@@ -59,7 +59,7 @@ def dense_rows(value: Any, shape: Shape, is_complex: bool) -> Array:
     if not array.ndim:
         raise Refusal("must have a row for each tick, but got a scalar")
     try:
-        _check_shape(array.shape[1:], shape)
+        _check_shape(array.shape[1:] if len(array) else shape, shape)
     except Refusal:
         wanted = ", ".join(["ticks", *map(str, shape)])
         raise Refusal(

@@ -6,7 +6,7 @@ user set on the parameter stays theirs, and is compared at each tick, so an edit
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
@@ -15,10 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._errors import ParameterError
+from cvxonline._errors import ParameterError, warn_once
 from cvxonline._graph.formula import Data, Input
 from cvxonline._input.reader import Reader
 from cvxonline._input.shared import SharedValue, dictionaries, storage
+from cvxonline._model.axes import SharedAxes
 from cvxonline._model.internals import VALUE, Tree, stored_entries
 from cvxonline._model.layout import Directory, Place, describe, not_in_problem
 from cvxonline._model.leaves import callback
@@ -58,7 +59,7 @@ class Intake:
 
     def __init__(self, model: Model, hessian_inputs: frozenset[Input]) -> None:
         """`hessian_inputs` are those whose change makes L slow to find."""
-        self._feedback = model.feedback
+        self._problem, self._feedback = model.problem, model.feedback
         self.slots = [
             Slot(p, s, s in hessian_inputs) for p, s in zip(model.parameter_copies, model.inputs)
         ]
@@ -117,6 +118,8 @@ class Intake:
             _update(tick, slot, call())
         if readings:
             self._take_readings(tick, x, readings)
+        if labels and len(labels) > len(last.labels) and (conflict := self.label_conflict(labels)):
+            warn_once(conflict)
         return tick
 
     def publish(self, x: Array) -> None:
@@ -147,6 +150,43 @@ class Intake:
         """Let the leaves hold what `held` returned, as after a failed tick."""
         for leaf, value in zip(self._leaves, held):
             leaf[VALUE] = value
+
+    def rewinder(self) -> Callable[[], None]:
+        """Return what puts back the leaves' values of now, even if they are edited in place."""
+        held = self.held()
+        saved = [(a, a.copy()) for a in held if isinstance(a, np.ndarray) and a.flags.writeable]
+
+        def rewind() -> None:
+            self.put_back(held)
+            for array, contents in saved:
+                array[...] = contents
+
+        return rewind
+
+    def take_or_undo(self, values: Mapping[Any, Any] | None, last: Tick, x: Array) -> Tick:
+        with self.leaves_kept(unless_done=True):
+            return self.take(values, last, x)
+
+    @cached_property
+    def shared_axes(self) -> SharedAxes:
+        return SharedAxes(self._problem)
+
+    def label_conflict(self, labels: dict[Any, Any]) -> str:
+        """Say so, if two axes that the model matches by position have labels in other orders."""
+        seen: dict[Any, tuple[str, list[str]]] = {}
+        for slot in self.slots if sum(map(len, labels.values())) > 1 else ():
+            parameter = slot.parameter
+            axes = [(parameter.id, n) for n, length in enumerate(parameter.shape) if length > 1]
+            for axis, tags in zip(axes, labels.get(slot.reader, ())):
+                key = self.shared_axes.group(axis), frozenset(tags)
+                other, first = seen.setdefault(key, (parameter.name(), tags))
+                if first != tags:
+                    return (
+                        f"{other} and {parameter.name()} have the same labels in different "
+                        "orders, but the model matches their entries by position. Put them in one "
+                        "order, as with reindex()."
+                    )
+        return ""
 
     @contextmanager
     def leaves_kept(self, unless_done: bool = False) -> Iterator[None]:

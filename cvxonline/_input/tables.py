@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxonline._errors import ParameterError
 from cvxonline._input.intake import Intake
 from cvxonline._input.labels import is_labelled
-from cvxonline._model.axes import Axis, SharedAxes
+from cvxonline._model.axes import Axis
 from cvxonline._model.layout import describe
 from cvxonline._model.model import Model
 
@@ -45,7 +45,7 @@ class Table:
 
     def __init__(self, ticks: Any, intake: Intake, labels: dict[Any, Any]) -> None:
         """Labels that the tracker sees for the first time are added to `labels`."""
-        self._keys, self.labels = intake.directory.items, labels
+        self._intake, self._keys, self.labels = intake, intake.directory.items, labels
         self.columns: dict[int, Any] = {}
         self.dates: Any = None
         self.axis_labels: dict[Axis, Any] = {}
@@ -54,6 +54,8 @@ class Table:
             if place in self.columns:
                 raise ParameterError(f"The ticks give {describe(self._keys[place])} twice.")
             self.columns[place] = self._rows(place, value, intake.readers[place], labels)
+        if conflict := intake.label_conflict(labels):
+            raise ParameterError(conflict)
         counts = {describe(self._keys[place]): len(rows) for place, rows in self.columns.items()}
         if len(set(counts.values())) != 1:
             raise ParameterError(
@@ -90,15 +92,15 @@ class Table:
 
     def variable_labels(self, model: Model) -> list[list[Any]]:
         """Return, for each axis of each variable, the labels that the model ties it to, or None."""
-        shared = SharedAxes(model.problem) if self.axis_labels else None
-        found: dict[Axis, Any] = {}
+        if not self.axis_labels:
+            return []
+        group, found = self._intake.shared_axes.group, dict[Axis, Any]()
         for axis, labels in self.axis_labels.items():
-            group = shared.group(axis)  # type: ignore[union-attr]
-            known = found.setdefault(group, labels)
+            known = found.setdefault(group(axis), labels)
             if known is not None and not known.equals(labels):
-                found[group] = None
+                found[group(axis)] = None
         return [
-            [shared and found.get(shared.group((variable.id, n))) for n in range(variable.ndim)]
+            [found.get(group((variable.id, n))) for n in range(variable.ndim)]
             for variable in model.layout.variables
         ]
 
@@ -117,17 +119,19 @@ class Table:
             _require_unique(value.index, key)
             value = value.reindex(sys.modules["pandas"].MultiIndex.from_product([dates, inner]))
             rows = value.to_numpy().reshape(len(dates), len(inner), value.shape[1])
-            last = value.iloc[-len(inner) :].droplevel(0) if len(dates) else None
+            # Whether a matrix is symmetric decides how it is aligned, and a NaN would hide that.
+            whole = value.notna().to_numpy().reshape(rows.shape).all(axis=(1, 2))
+            sample = value.loc[dates[whole.argmax()]] if len(dates) else None
         else:
             dates, rows = value.index, value.to_numpy()
-            last = value.iloc[-1] if len(dates) and value.ndim == 2 else None
+            sample = value.iloc[-1] if len(dates) and value.ndim == 2 else None
         rows = reader.read_rows(rows)[self._order_of(dates, key)]
-        if last is None:
+        if sample is None:
             return rows
-        order = reader.order_of(last, labels)
-        places = np.unravel_index(order.squeeze(), [n for n in last.shape if n > 1] or [1])
+        order = reader.order_of(sample, labels)
+        places = np.unravel_index(order.squeeze(), [n for n in sample.shape if n > 1] or [1])
         long_axes = [number for number, length in enumerate(key.shape) if length > 1]
-        for number, axis, along in zip(long_axes, (a for a in last.axes if len(a) > 1), places):
+        for number, axis, along in zip(long_axes, (a for a in sample.axes if len(a) > 1), places):
             first_line = np.moveaxis(along, long_axes.index(number), 0).reshape(len(axis), -1)[:, 0]
             self.axis_labels[key.id, number] = axis[first_line]
         return np.ascontiguousarray(rows.reshape(len(rows), -1).take(order, axis=1))

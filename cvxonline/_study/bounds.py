@@ -59,8 +59,9 @@ class Bounds:
         minimisers: Sequence[Array],
         numbers: Sequence[int],
         exclusion: str | None,
+        is_scheduled: bool = False,
     ) -> None:
-        self._ticks, self._numbers = ticks, numbers
+        self._ticks, self._numbers, self._is_scheduled = ticks, numbers, is_scheduled
         self.unmet: dict[str, str] = {}
         self.error = _distances((tick.x for tick in ticks), minimisers)
         self.drift = _distances(minimisers, [*minimisers[:1], *minimisers])
@@ -97,7 +98,10 @@ class Bounds:
         self.theorem_1 = np.where(_so_far(self._check("Theorem 1", needs)), total, inf)
 
         limit = (worst[-1] * shift.max() + from_gradient.max() + from_prox.max()) / (1 - worst[-1])
-        self.theorem_2 = float(limit) if self._check("Theorem 2", needs).all() else inf
+        # The limit rests on the largest rho of all time, which a shrinking step has yet to reach.
+        is_rising = self._is_scheduled & (rho > worst[len(rho) // 2] + _THEOREM_STEP_ROUNDING)
+        settled = Assumption(~is_rising, "a schedule under which rho stops rising", "rho", rho)
+        self.theorem_2 = float(limit) if self._check("Theorem 2", [*needs, settled]).all() else inf
 
         needs += [self._feasibility(), Assumption(slope < inf, "a known subgradient of f at x_k")]
         regret = np.maximum.accumulate(slope) * total

@@ -52,6 +52,7 @@ class RunBuilder:
             list(minimisers.values()),
             [i + 1 for i in solved],
             probe.exclusion,
+            probe.is_scheduled,
         )
 
         def stepped(values: Iterable[Any]) -> Array:

@@ -43,11 +43,14 @@ class Batch:
         given = [*map(repr, self._args), *(f"{k}={v!r}" for k, v in self._keywords.items())]
         return f"Batch({', '.join(['problem', *given])})"
 
+    def _step(self, values: Values) -> Step:
+        with self._tracker._intake.leaves_kept(unless_done=True):
+            return self._take(values)()
+
     def _take(self, values: Values) -> Callable[[], Step]:
         """Take in a tick's values, and return what solves it, now or after later ticks."""
         tracker, (before, state, *_) = self._tracker, self._tracker._last
-        with tracker._intake.leaves_kept(unless_done=True):
-            tick = tracker._intake.take(without_readings(values), before, state.x)
+        tick = tracker._intake.take(values, before, state.x)
         tracker._last = Record(tick, state)
         return lambda: self._solve(tick, before)
 
@@ -63,6 +66,9 @@ class Batch:
             try:
                 for slot in moved:
                     slot.parameter.value = data[slot.source]
+            except ValueError as error:
+                raise ParameterError(f"CVXPY refuses {slot.parameter.name()!r}: {error}") from None
+            try:
                 problem.solve(*self._args, **self._keywords)
             except cp.SolverError as error:
                 raise StepError(f"{self!r} failed: {error}") from None
@@ -120,17 +126,6 @@ class Rule:
         finally:
             tracker._last = last
         return Step(tracker._source, last, perf_counter() - started, is_native=False)
-
-
-def without_readings(values: Any) -> Any:
-    """A solve has no use for the readings that a tracker beside it takes."""
-    if not isinstance(values, Mapping):
-        return values
-    return {
-        key: value
-        for key, value in values.items()
-        if isinstance(key, cp.Parameter) or not isinstance(key, cp.Expression)
-    }
 
 
 Entry = Tracker | Batch | Rule

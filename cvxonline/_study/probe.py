@@ -1,9 +1,10 @@
 """All that a study reads from inside a tracker, a `Batch` or a `Rule`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import inf, nan
 from typing import Any, NamedTuple, TypeVar
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,9 +12,10 @@ from cvxonline._api.paths import Paths
 from cvxonline._api.results import Step
 from cvxonline._arrays import Array
 from cvxonline._audit.auditor import MoveErrors
+from cvxonline._compiler.options import Schedule
 from cvxonline._input.tables import Table, Values
 from cvxonline._model.layout import Point
-from cvxonline._study.entries import Batch, Entry, Rule, without_readings
+from cvxonline._study.entries import Batch, Entry, Rule
 
 # A violation below this share of the point's largest entry is a solver's tolerance.
 _STUDY_FEASIBILITY = 1e-7
@@ -61,21 +63,36 @@ class Probe:
         self.start = tracker._last.state.x
         self.start_name = self._start_name()
         self.idle_options = tracker._engine.idle_options()
+        self.skips_readings = entry is not tracker
+        self.is_scheduled = isinstance(plan.options.step_size, Schedule)
         self.table: Table | None = None
 
     def step(self, values: Values) -> Step:
         entry = self._entry
-        if isinstance(entry, Batch):
-            return entry._take(values)()
-        return entry._step(values) if isinstance(entry, Rule) else entry.step(values)
+        return entry._step(values) if isinstance(entry, Batch | Rule) else entry.step(values)
 
-    def take(self, values: Values) -> Callable[[], Step]:
+    def take(self, is_shared: bool, values: Values) -> Callable[[], Step]:
+        """Shared leaves are left to the entries that step now, and know if a tick failed."""
         assert isinstance(self._entry, Batch)
-        return self._entry._take(values)
+        with self.tracker._intake.leaves_kept(unless_done=not is_shared):
+            return self._entry._take(values)
+
+    def own_part(self, values: Any) -> Any:
+        """Leave out the readings that are meant for another entry."""
+        if not (self.skips_readings and isinstance(values, Mapping)):
+            return values
+        return {
+            key: value
+            for key, value in values.items()
+            if isinstance(key, cp.Parameter) or not isinstance(key, cp.Expression)
+        }
 
     def read_table(self, ticks: Any) -> Table:
-        self.table = self.tracker._table(without_readings(ticks) if self.is_batch else ticks)
+        self.table = self.tracker._table(self.own_part(ticks))
         return self.table
+
+    def has_leaves_of(self, other: "Probe") -> bool:
+        return any(map(self.has_variable, other.layout.variables))
 
     def has_variable(self, variable: Any) -> bool:
         return any(own is variable for own in self.layout.variables)

@@ -8,7 +8,7 @@ from typing import Any
 
 from cvxonline._api.results import Step
 from cvxonline._arrays import Array
-from cvxonline._errors import Error, without_traceback
+from cvxonline._errors import Error, attempted
 from cvxonline._solvers.whole.reference import Reference, Solved
 from cvxonline._step.state import Record, State
 
@@ -22,7 +22,7 @@ class Resolver:
     def solve(self, ticks: Sequence[list[Any]]) -> Iterator[Solved | Error]:
         """Yield each tick's solution, or the error that says why it has none."""
         if self._executor is None:
-            yield from (_attempt(self._reference, values) for values in ticks)
+            yield from (attempted(self._reference.solve, values) for values in ticks)
             return
         size = len(ticks) // _MOST_TASKS + 1
         futures = [
@@ -42,15 +42,8 @@ class Resolver:
         return pickle.dumps(self._reference)
 
 
-def _attempt(reference: Reference, values: list[Any]) -> Solved | Error:
-    try:
-        return reference.solve(values)
-    except Error as error:
-        return without_traceback(error)
-
-
 def _solve_some(pickled: bytes, ticks: Sequence[list[Any]]) -> list[Solved | Error]:
-    return [_attempt(_unpickled(pickled), values) for values in ticks]
+    return [attempted(_unpickled(pickled).solve, values) for values in ticks]
 
 
 @lru_cache(maxsize=1)

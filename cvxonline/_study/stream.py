@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from cvxonline._api.results import Step
-from cvxonline._errors import Error, without_traceback
+from cvxonline._errors import Error, attempted
 from cvxonline._input.tables import Ticks, Values, is_table
 from cvxonline._study.probe import Probe
 
@@ -23,7 +23,7 @@ def values_for(probes: list[Probe], ticks: Ticks) -> Iterable[tuple[Values, ...]
     """Return each entry's values at each tick."""
     if is_table(ticks):
         return zip(*[probe.read_table(ticks) for probe in probes])
-    return ((values,) * len(probes) for values in ticks)
+    return (tuple(probe.own_part(values) for probe in probes) for values in ticks)
 
 
 def batches(probes: list[Probe], ticks: Iterable[tuple[Values, ...]]) -> Iterator[list[Row]]:
@@ -32,12 +32,17 @@ def batches(probes: list[Probe], ticks: Iterable[tuple[Values, ...]]) -> Iterato
     So a `Batch` beside a tracker waits for the end of the batch too. The first batch is one tick,
     so that the constants found for it carry over to the rest.
     """
-    waits = not all(probe.can_wait for probe in probes)
-    steps = [probe.take if waits and probe.can_wait else probe.step for probe in probes]
+    stepping = [probe for probe in probes if not probe.can_wait]
+    steps: list[Callable[[Values], Any]] = [
+        partial(probe.take, any(map(probe.has_leaves_of, stepping)))
+        if stepping and probe.can_wait
+        else probe.step
+        for probe in probes
+    ]
     batch: list[list[Any]] = []
     held, last = 0, dict[Probe, Step]()
     for number, values in enumerate(ticks):
-        batch.append([_attempt(partial(step, own)) for step, own in zip(steps, values)])
+        batch.append([attempted(step, own) for step, own in zip(steps, values)])
         for probe, step in zip(probes, batch[-1]):
             if isinstance(step, Step):
                 held += probe.footprint(step, last.get(probe))
@@ -55,12 +60,5 @@ def _finished(probes: list[Probe], batch: list[list[Any]]) -> list[Row]:
         with probe.tracker._intake.leaves_kept():
             for row in batch:
                 if callable(row[place]):
-                    row[place] = _attempt(row[place])
+                    row[place] = attempted(row[place])
     return batch
-
-
-def _attempt(step: Callable[[], Any]) -> Any:
-    try:
-        return step()
-    except Error as error:
-        return without_traceback(error)

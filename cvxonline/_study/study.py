@@ -83,10 +83,10 @@ def compare(
     probes, runs = _probes(trackers), dict[Any, Run]()
     resolver = Resolver(next(iter(probes.values())).reference, executor)
     if is_closed_loop(ticks):
-        start = [(probe.tracker._intake, probe.tracker._intake.held()) for probe in probes.values()]
+        rewinds = [probe.tracker._intake.rewinder() for probe in probes.values()]
         for name, probe in probes.items():
-            for intake, held in start:
-                intake.put_back(held)
+            for rewind in rewinds:
+                rewind()
             others = [v for v in _variables(probes) if not probe.has_variable(v)]
             with ValueWatch(others) as watch:
                 own = watch.during(values_for([probe], ticks()))  # type: ignore[operator]
@@ -156,6 +156,9 @@ def _probes(entries: Mapping[Any, Entry]) -> dict[Any, Probe]:
                     "re-solves. Call run() on each."
                 )
         probes[name] = probe
+    has_feedback = any(probe.has_feedback for probe in probes.values())
+    for probe in probes.values():
+        probe.skips_readings |= has_feedback and not probe.has_feedback
     return probes
 
 

@@ -122,7 +122,8 @@ def _figures(run: Series) -> dict[str, str]:
         "Theorem 2 bound on the limit": number(run.asymptotic_bound),
         "error, sum": error(over_ticks(np.sum, run.error), len(run.error) - len(run.failures)),
         "Theorem 1 bound on the sum": last(run.cumulative_bound),
-        "objective, sum": f"{over_ticks(np.sum, run.objective):.6g}".replace("nan", "-"),
+        "objective, sum": f"{over_ticks(np.sum, run.objective):.6g}".replace("nan", "-")
+        + " (partial)" * bool(run.failures),
         "regret": last(run.regret) + " (infeasible)" * bool(run.infeasible.any()),
         "violation, largest": largest(run.violation),
         "Theorem 3 or 4 bound on regret": last(run.regret_bound),

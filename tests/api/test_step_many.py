@@ -186,8 +186,10 @@ def test_results_own_their_values_and_pickle():
 
 def test_no_ticks_and_only_bad_ones():
     tracker = co.compile(problem := model())
-    for ticks in (table(0), []):
+    assert len(co.compile(problem, tol="auto").step_many([], workers=2)) == 0
+    for ticks in (table(0), [], {"b": []}):
         steps = tracker.step_many(ticks)
+        assert steps.dates is None
         assert (steps["x"].shape, steps.to_frame().shape) == ((0, 4), (0, 7))
     with pytest.warns(co.TrackingWarning, match="Every tick failed.*'top'"):
         steps = tracker.step_many({"b": table(2)["b"]})
@@ -241,3 +243,10 @@ def test_a_long_run_shows_progress(capsys, monkeypatch):
     monkeypatch.setattr("cvxonline._optional._PATIENCE_SECONDS", 0.0)
     co.compile(model()).step_many(table(5))
     assert "/5" in capsys.readouterr().err
+
+
+def test_a_capped_tick_that_has_no_duals_spoils_no_other():
+    problem = model()
+    tracker = co.compile(problem, closed_form=False, prox_solver="OSQP", prox_iters=2)
+    steps = tracker.step_many({"b": table(3)["b"], "top": [1.0, -2.5, 1.0]})
+    assert np.isnan(steps.dual(problem.constraints[1])).tolist() == [False, True, False]

@@ -31,6 +31,11 @@ def struct(header, name):
     return np.zeros((), [(m, float, (*map(int, re.findall(r"\d+", s)),)) for m, s in members])
 
 
+def member(values, name):
+    name = name.replace(" ", "_")
+    return name if name in values.dtype.names else f"{name}_"
+
+
 class Built:
     """A run of an exported tracker. `step` keeps the parameters that it is not given."""
 
@@ -38,7 +43,10 @@ class Built:
         tracker.export(folder, name)
         flags = *STRICT, *SANITIZE, *flags, "-shared", "-fPIC"
         run("cc", *flags, f"{name}.c", "-lm", "-o", f"{name}.so", cwd=folder)
-        library, header = ctypes.CDLL(str(folder / f"{name}.so")), (folder / f"{name}.h").read_text()
+        library, header = (
+            ctypes.CDLL(str(folder / f"{name}.so")),
+            (folder / f"{name}.h").read_text(),
+        )
         self._reset, self._step = library[f"{name}_reset"], library[f"{name}_step"]
         self.parameters = struct(header, f"{name}_parameters")
         self.variables = struct(header, f"{name}_variables")
@@ -50,13 +58,12 @@ class Built:
 
     def step(self, values=()):
         for name, value in dict(values).items():
-            name = name if name in self.parameters.dtype.names else f"{name}_"
-            self.parameters[name] = value.toarray() if sp.issparse(value) else value
+            self.parameters[member(self.parameters, name)] = value.toarray() if sp.issparse(value) else value
         given = self.state, self.parameters, self.variables
         return self._step(*(ctypes.c_void_p(array.ctypes.data) for array in given))
 
     def __getitem__(self, name):
-        return self.variables[name if name in self.variables.dtype.names else f"{name}_"].copy()
+        return self.variables[member(self.variables, name)].copy()
 
     def flat(self):
         count = sum(prod(self.variables[name].shape) for name in self.variables.dtype.names)

@@ -90,3 +90,19 @@ def test_a_frame_may_name_its_parameters():
 def test_a_table_that_cannot_be_read_is_refused_at_once(ticks, message):
     with pytest.raises(co.ParameterError, match=message):
         portfolio().step_many(ticks)
+
+
+def test_labels_in_two_orders_are_not_matched_by_position_unnoticed():
+    in_order = COVARIANCES.sort_index()
+    with pytest.raises(co.ParameterError, match="same labels in different orders"):
+        portfolio().step_many({"mu": MEANS, "S": in_order})
+    with pytest.warns(co.TrackingWarning, match="same labels in different orders"):
+        portfolio().step({"mu": MEANS.iloc[-1], "S": in_order.loc[DATES[-1]]})
+
+
+def test_a_missing_date_does_not_change_how_a_matrix_is_aligned():
+    X, S = cp.Variable((3, 3)), cp.Parameter((3, 3))
+    tracker = co.compile(cp.Problem(cp.Minimize(cp.sum_squares(X - S))))
+    shuffled = COVARIANCES[list("ABC")].copy()
+    shuffled.iloc[-1] = np.nan
+    assert_allclose(tracker.step_many({S: shuffled})[X][8], COVARIANCES.loc[DATES[8]])

@@ -112,3 +112,36 @@ def test_floats_as_names_are_short_and_distinct():
     problem = lasso()[0]
     runs = co.compare({a: co.compile(problem) for a in (1 / 3, 0.33337, 2000.0)}, ticks()[:2])
     assert runs.summary().splitlines()[2].split() == ["0.3333", "0.3334", "2000"]
+
+
+def test_each_plant_starts_from_values_that_the_last_edited_in_place():
+    x, b = cp.Variable(), cp.Parameter(2, value=np.ones(2))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - b) + cp.square(x)))
+
+    def plant():
+        for _ in range(4):
+            yield None
+            b.value += x.value
+
+    first, second = co.compare({n: co.compile(problem) for n in "ab"}, plant).values()
+    assert_allclose(first.objective, second.objective)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_batch_leaves_no_failed_value_for_the_others(order):
+    x, top = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.square(x - 2)), [x >= 0, x <= top])
+    entries = [("tracker", co.compile(problem)), ("batch", co.Batch(problem))][::order]
+    stream = [{top: 1.0}, {top: -1.0}, {}]
+    for run in [*co.compare(dict(entries), stream).values(), co.run(co.Batch(problem), stream)]:
+        assert run.status.tolist() == ["ok", "infeasible", "ok"]
+        assert "(partial)" in run.summary()
+
+
+def test_readings_reach_only_the_tracker_that_measures():
+    x = cp.Variable()
+    output = 2 * x
+    problem = cp.Problem(cp.Minimize(cp.square(output - 1)))
+    entries = {"feedback": co.compile(problem, measured=[output]), "model": co.compile(problem)}
+    runs = co.compare(entries | {"batch": co.Batch(problem)}, [{output: 0.5}])
+    assert [run[x][0] for run in runs.values()] == pytest.approx([0.25, 0.5, 0.5])

@@ -26,7 +26,7 @@ def test_a_scheduled_step_is_the_formula_and_keeps_the_bounds(size):
     for k, b in enumerate(STREAM, 1):
         point = prox(point - size(k) * A.T @ (A @ point - b), size(k))
         assert_allclose(run[x][k - 1], point, atol=1e-12)
-    assert not run.unmet
+    assert list(run.unmet) == ["Theorem 2"] * int(size(12) < size(3))
     assert (run.error <= run.bound + 1e-9).all()
     assert (run.error.cumsum() <= run.cumulative_bound).all()
     assert (run.regret <= run.regret_bound).all()
@@ -57,6 +57,9 @@ def test_a_bad_value_of_a_schedule_fails_its_tick():
     tracker.step(ticks()[0])
     with pytest.raises(co.ParameterError, match="step_size at tick 2 must be a positive number"):
         tracker.step()
+    for many in (tracker.step_many, lambda ticks: co.run(tracker, ticks)):
+        with pytest.raises(co.ParameterError, match="at tick 2"):
+            many(ticks())
     with pytest.raises(co.CompileError, match="a number below 2"):
         co.compile(lasso()[0], step_size=lambda k: 1.0, metric="hessian")
 

@@ -4,26 +4,18 @@ from collections.abc import Iterable
 from typing import Any
 
 from cvxonline._api.many.outcomes import Outcomes, clean_values
-from cvxonline._api.results import Step
 from cvxonline._api.stepping import Stepping
-from cvxonline._errors import Error, without_traceback
+from cvxonline._errors import attempted
 from cvxonline._input.tables import Table, Values
 from cvxonline._native.rows import RowRunner
 from cvxonline._optional import Progress
-
-
-def attempt(tracker: Stepping, values: Values) -> Step | Error:
-    try:
-        return tracker.step(values)
-    except Error as error:
-        return without_traceback(error)
 
 
 def step_stream(tracker: Stepping, ticks: Iterable[Values], bar: Progress) -> Outcomes:
     """Each item is read just before its tick, so a generator may close a loop."""
     found = []
     for values in ticks:
-        found.append(attempt(tracker, values))
+        found.append(attempted(tracker.step, values))
         bar.advance()
     outcomes = Outcomes(tracker, len(found), None)
     for row, outcome in enumerate(found):
@@ -46,7 +38,7 @@ def step_table(tracker: Stepping, table: Table, bar: Progress) -> Outcomes:
     outcomes, row = Outcomes(tracker, len(table), table), 0
     runner = None if why_not_by_rows(tracker, table) else row_runner(tracker, outcomes)
     while row < len(table):
-        outcomes.add(row, attempt(tracker, table[row]))
+        outcomes.add(row, attempted(tracker.step, table[row]))
         bar.advance()
         row += 1
         # After a native tick, the core holds the state and every parameter.

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from cvxonline._api.many.outcomes import Outcomes, Share
-from cvxonline._api.many.sequence import attempt, row_runner, step_table, why_not_by_rows
+from cvxonline._api.many.sequence import row_runner, step_table, why_not_by_rows
 from cvxonline._api.stepping import Stepping
-from cvxonline._errors import Error, ParameterError, warn, without_traceback
+from cvxonline._errors import Error, ParameterError, attempted, warn
 from cvxonline._input.tables import Table, Values
 from cvxonline._model.watching import ValueWatch
 from cvxonline._native.rows import RowRunner
@@ -28,6 +28,8 @@ def require_any_order(tracker: Stepping) -> None:
     options = tracker._plan.options
     if options.tol is None and not (tracker._engine.solves_outright and not options.converges):
         reason = 'each tick steps from the last. Compile with tol="auto"'
+    elif options.steps:
+        reason = "with steps= a tick may end near where the last did"
     elif options.measured:
         reason = "a reading belongs to the iterate before it"
     elif any(slot.callback for slot in tracker._intake.slots):
@@ -45,11 +47,10 @@ def recorded(tracker: Stepping, ticks: Iterable[Values]) -> tuple[Table, dict[in
         for row, values in enumerate(watch.during(ticks)):
             if watch.was_read:
                 raise ParameterError("These ticks read a variable, so they cannot be shared.")
-            try:
-                with intake.leaves_kept(unless_done=True):
-                    tick = intake.take(values, tick, state.x)
-            except Error as error:
-                errors[row] = without_traceback(error)
+            if isinstance(taken := attempted(intake.take_or_undo, values, tick, state.x), Error):
+                errors[row] = taken
+            else:
+                tick = taken
             for slot, rows in columns.items():
                 rows.append(
                     np.full(slot.reader.shape, np.nan) if row in errors else tick.data[slot.source]
@@ -65,7 +66,7 @@ def on_threads(tracker: Stepping, table: Table, workers: int, bar: Progress) -> 
         return step_table(tracker, table, bar)
     outcomes, k, first = Outcomes(tracker, len(table), table), tracker._last.tick.k, 0
     while first < len(table) and not outcomes.is_native[first - 1]:
-        outcomes.add(first, attempt(tracker, table[first]))
+        outcomes.add(first, attempted(tracker.step, table[first]))
         bar.advance()
         first += 1
     done, stop = SimpleQueue[range](), Event()
@@ -86,7 +87,7 @@ def on_threads(tracker: Stepping, table: Table, workers: int, bar: Progress) -> 
         finally:
             stop.set()
     for row in (first + np.flatnonzero(~outcomes.is_native[first:])).tolist():
-        outcomes.add(row, attempt(tracker, table[row]))
+        outcomes.add(row, attempted(tracker.step, table[row]))
         bar.advance()
     _end_at_last_tick(tracker, outcomes, k)
     return outcomes
@@ -146,7 +147,7 @@ def _end_at_last_tick(tracker: Stepping, outcomes: Any, k: int) -> None:
     """Leave the tracker, which was at tick k, where a loop would have."""
     for row in reversed(range(len(outcomes.x))):
         if row not in outcomes.errors and row not in outcomes.steps:
-            outcomes.add(row, attempt(tracker, outcomes.table[row]))
+            outcomes.add(row, attempted(tracker.step, outcomes.table[row]))
         if row not in outcomes.errors:
             tracker._amend_last_tick(k=k + len(outcomes.x) - len(outcomes.errors))
             return

@@ -1,6 +1,7 @@
 """What `step_many` returns."""
 
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -37,7 +38,7 @@ class Steps:
     _outcomes: Outcomes | None = None
 
     def __init__(self, outcomes: Outcomes) -> None:
-        self._outcomes, self.dates = outcomes, outcomes.table and outcomes.table.dates
+        self._outcomes, self.dates = outcomes, getattr(outcomes.table, "dates", None)
         self.prox_iters, self.is_native = outcomes.iterations, outcomes.is_native
         self.failures = [Failure(row + 1, outcomes.errors[row]) for row in sorted(outcomes.errors)]
 
@@ -117,7 +118,8 @@ class Steps:
         """Those of the ticks that have any. A capped tick may turn out to be infeasible."""
         outcomes, found = self._kept("dual values"), {}
         for row in sorted({*range(len(self))} - outcomes.errors.keys()):
-            found[row] = outcomes.step(row)._find_multipliers()
+            with suppress(Error):
+                found[row] = outcomes.step(row)._find_multipliers()
         return found
 
     def _kept(self, name: str) -> Outcomes:

@@ -19,6 +19,10 @@ enum { MOST_WARM_STALLS = 4, MOST_COLD_STALLS = 8, FIRST_ITERATIONS = 3 };
 static const double LONG_STEP = 0.8, NEXT_TRY = 1e-2, DECIDED = 6, UNDECIDED_SHARE = 0.01;
 enum { FEW_UNDECIDED = 2, MOST_FINISHES = 6, MOST_CHANGES = 2 };
 
+/* With no cones, only Newton steps end a solve, and where they cannot the host does it. If there is
+ * none, an iterate below this share of a cold start's mu may be the answer. */
+static const double OVERDUE = 1e-10;
+
 /* The method gives up once the multipliers show that no feasible point is within this many sizes of
  * u. That proves nothing, but more steps would be wasted. */
 static const double HOPELESS = 100;
@@ -70,6 +74,7 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
     const double distance = c->machine->arena[c->plan->distance];
     const int most_finishes =
         is_polyhedral(c) ? MOST_FINISHES : is_due(&learned->last) * MOST_FINISHES / 2;
+    const double may_accept = !is_polyhedral(c) ? NEAR : c->machine->is_alone ? OVERDUE : 0;
     bool has_answer = false;
     double finish_at = NEAR, last_step = 0;
     int stalls = 0, finishes = 0;
@@ -83,8 +88,8 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         const double mu = co_mean_gap(c), typical = learned->length * learned->force;
         if (!(mu > 0 && mu < INFINITY) || (mu > NEAR * typical && is_hopeless(c)))
             break;
-        if (!is_polyhedral(c) && mu < NEAR * typical && co_shortfall(c, false) <= 1) {
-            if (c->step_length <= distance) {
+        if (mu < may_accept * typical && co_shortfall(c, false) <= 1) {
+            if (!is_polyhedral(c) && c->step_length <= distance) {
                 if (finishes)
                     note_outcome(&learned->last, false);
                 return true;
@@ -123,7 +128,7 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         if (stalls >= (is_cold ? MOST_COLD_STALLS : MOST_WARM_STALLS) || reached < EXHAUSTED)
             break;
     }
-    if (!has_answer || c->plan->must_reach)
+    if (!has_answer || (c->plan->must_reach && distance < INFINITY))
         return false;
     copy_iterate(c, c->accepted, iterate_of(c));
     return true;
