@@ -8,6 +8,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 
 from benchmarks import peers
@@ -131,8 +132,8 @@ def generate(problem, folder, solver, wrapper=True):
         os.dup2(log.fileno(), sys.stderr.fileno())
     try:
         cpg.generate_code(problem, code_dir=PACKAGE, solver=solver, wrapper=wrapper)
-    except ValueError as error:
-        if "not supported" not in str(error):
+    except (ValueError, cp.SolverError) as error:
+        if "not supported" not in str(error) and "cannot solve" not in str(error):
             raise
         raise RefusedError(f"refused with {solver}") from error
     except ImportError as error:

@@ -23,6 +23,11 @@ COMPILER = os.environ.get("CC", "cc")
 # CMake's release flags, and those that leave unused code out of the sizes.
 FLAGS = "-O3", "-DNDEBUG", "-ffunction-sections", "-fdata-sections"
 LINK_FLAG = "-Wl,--gc-sections"
+KEYWORDS = """
+    auto break case char const continue default do double else enum extern float for goto if inline
+    int long register restrict return short signed sizeof static struct switch typedef union
+    unsigned void volatile while
+"""
 TICK_H = """\
 #include "{header}"
 enum {{ N_IN = {n_in}, N_OUT = {n_out} }};
@@ -166,9 +171,15 @@ def generated(problem, ticks, folder, solver, keys, build_seconds):
     return Program(root / "build" / "cpg_example", np.array(rows), shapes, "F", build_seconds)
 
 
+def _c_name(leaf):
+    """CVXPYgen takes names as they are, so its user must rename one that C reserves."""
+    return leaf.name() + "_" * (leaf.name() in KEYWORDS.split())
+
+
 def _updates(problem):
     at = len(problem.param_dict)
-    for k, (name, leaf) in enumerate(problem.param_dict.items()):
+    for k, leaf in enumerate(problem.parameters()):
+        name = _c_name(leaf)
         each = f"for (int e = 0; e < {leaf.size}; e++) cpg_update_{name}(e, in[{at} + e]);"
         yield f"if (in[{k}]) " + (each if leaf.size > 1 else f"cpg_update_{name}(in[{at}]);")
         at += leaf.size
@@ -176,8 +187,8 @@ def _updates(problem):
 
 def _reads(problem):
     at = 0
-    for name, leaf in problem.var_dict.items():
-        address = f"{'' if leaf.size > 1 else '&'}CPG_Result.prim->{name}"
+    for leaf in problem.variables():
+        address = f"{'' if leaf.size > 1 else '&'}CPG_Result.prim->{_c_name(leaf)}"
         yield f"memcpy(out + {at}, {address}, {leaf.size} * sizeof *out);"
         at += leaf.size
 
@@ -194,6 +205,8 @@ def _flat(values, names, order):
 
 def _build(course, folder, solver):
     problem, root = course.problem(), folder / codegen.PACKAGE / "c"
+    for leaf in *problem.parameters(), *problem.variables():
+        leaf._name = _c_name(leaf)
     importlib.import_module("cvxpygen.cpg")  # which is no part of a build's time
     started = _processor_seconds()
     codegen.generate(problem, folder, solver, wrapper=False)

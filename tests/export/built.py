@@ -58,7 +58,9 @@ class Built:
 
     def step(self, values=()):
         for name, value in dict(values).items():
-            self.parameters[member(self.parameters, name)] = value.toarray() if sp.issparse(value) else value
+            self.parameters[member(self.parameters, name)] = (
+                value.toarray() if sp.issparse(value) else value
+            )
         given = self.state, self.parameters, self.variables
         return self._step(*(ctypes.c_void_p(array.ctypes.data) for array in given))
 

@@ -24,8 +24,10 @@ from cvxonline._step.state import State
 
 # A run of this many zeros or more is left out of the constants.
 _SHORTEST_GAP = 3
-# An answer's share of error is taken to be this many times that of the sample, within these limits.
-_SAFETY, _LEAST_ERROR, _MOST_ERROR = 10.0, 4 * EPSILON, 1e-9
+# An answer's error, as a share of its norm, is taken to be this many times the sample's bound.
+_SAFETY = 10.0
+# A bound that meets `tol` may be loose, so it counts up to the first share. The second is for none.
+_MOST_ERROR_IF_OK, _UNKNOWN_ERROR = 1e-9, 1e-8
 
 
 class Sample(NamedTuple):
@@ -118,12 +120,12 @@ class Image:
             return 0.0
         if options.distance is None:
             return inf
-        share = _MOST_ERROR
-        if isinstance(step, Step) and step._x.any():
-            if step.error_bound == inf:  # Python too has only the kernel's check
-                return inf
-            share = _SAFETY * step._auditor.error_bound(step._record, 0.0) / norm(step._x)
-        return options.distance / min(max(share, _LEAST_ERROR), _MOST_ERROR)
+        if not (isinstance(step, Step) and step._x.any()):
+            return options.distance / _UNKNOWN_ERROR
+        if step.error_bound == inf:  # Python too has only the kernel's check
+            return inf
+        share = max(_SAFETY * step._auditor.error_bound(step._record, 0.0) / norm(step._x), EPSILON)
+        return options.distance / (min(share, _MOST_ERROR_IF_OK) if step.status == "ok" else share)
 
     def _place(self, values: Any) -> int:
         self._cells.append(np.ravel(values))

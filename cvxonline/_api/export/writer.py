@@ -80,7 +80,7 @@ def _header(
     else:
         tick = f"takes {lowered.steps} proximal-gradient step{'s' * (lowered.steps > 1)}"
         ok = "the steps were taken. They may end far from the minimiser"
-    capped = "an answer, but one that may be further from the minimiser than tol"
+    capped = "there is an answer, but it is not proved to be as accurate as that"
     if options.tol and (options.margin or options.measured):
         cause = "the margin moves it" if options.margin else "readings move it"
         capped += f", as is usual here: {cause}"

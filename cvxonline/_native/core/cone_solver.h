@@ -154,6 +154,9 @@ void co_find_residuals(const ConeSolver *c);
  * strict tolerances are for steps that still improve. */
 double co_shortfall(const ConeSolver *c, bool is_strict);
 
+/* Whether the rows and the forces nearly balance, whatever the gap. */
+bool co_has_small_residuals(const ConeSolver *c);
+
 /* The `reach` for the current answer. */
 double co_reach(const ConeSolver *c, Sizes sizes);
 

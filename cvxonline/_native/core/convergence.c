@@ -218,3 +218,11 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
         return worst;
     return co_is_adrift(c, MOST_EXTENT) ? INFINITY : worse(worst, wedge_shortfall(c, sizes));
 }
+
+bool co_has_small_residuals(const ConeSolver *c) {
+    const double most_shortfall = 1e4;
+    const Sizes sizes = co_sizes(c);
+    const double length = CONIC_MISS * c->learned->length;
+    return binding_cones(c).is_inside && are_within(c->n, c->u, -LARGEST_TERMS, LARGEST_TERMS) &&
+           row_shortfall(c, length, length) <= 1 && force_shortfall(c, sizes) <= most_shortfall;
+}

@@ -19,8 +19,8 @@ enum { MOST_WARM_STALLS = 4, MOST_COLD_STALLS = 8, FIRST_ITERATIONS = 3 };
 static const double LONG_STEP = 0.8, NEXT_TRY = 1e-2, DECIDED = 6, UNDECIDED_SHARE = 0.01;
 enum { FEW_UNDECIDED = 2, MOST_FINISHES = 6, MOST_CHANGES = 2 };
 
-/* With no cones, only Newton steps end a solve, and where they cannot the host does it. If there is
- * none, an iterate below this share of a cold start's mu may be the answer. */
+/* With no cones, Newton steps end a solve. Below this share of a cold start's mu they are tried
+ * though rows are undecided, and with no host to turn to, an iterate may be the answer. */
 static const double OVERDUE = 1e-10;
 
 /* The method gives up once the multipliers show that no feasible point is within this many sizes of
@@ -67,6 +67,17 @@ static inline bool finish(ConeSolver *c) {
 static inline void learn_smoothing(Learned *learned, double mean_step) {
     const double too_long = 0.7, too_short = 0.35, less = 0.7, more = 2;
     learned->smoothing *= mean_step > too_long ? less : mean_step < too_short ? more : 1;
+}
+
+/* An optimal value of zero leaves the gap nothing to be small against, as when a plant is at rest.
+ * With no host to turn to, an iterate that has run out of digits is an answer without a proof. */
+static inline bool settle(const ConeSolver *c) {
+    co_find_values(c, false);
+    co_find_residuals(c);
+    const double typical = c->learned->length * c->learned->force;
+    const bool has_settled = co_mean_gap(c) < OVERDUE * typical && co_has_small_residuals(c);
+    c->machine->is_unproved |= has_settled;
+    return has_settled;
 }
 
 CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
@@ -117,7 +128,9 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         stalls = step > STALL ? 0 : stalls;
 
         const double reached = co_mean_gap(c) / typical;
-        if (finishes < most_finishes && reached < finish_at && step > LONG_STEP && is_decided(c)) {
+        const bool is_ready =
+            (is_polyhedral(c) && reached < OVERDUE) || (step > LONG_STEP && is_decided(c));
+        if (finishes < most_finishes && reached < finish_at && is_ready) {
             finishes++;
             finish_at = NEXT_TRY * reached;
             if (finish(c)) {
@@ -128,7 +141,9 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         if (stalls >= (is_cold ? MOST_COLD_STALLS : MOST_WARM_STALLS) || reached < EXHAUSTED)
             break;
     }
-    if (!has_answer || (c->plan->must_reach && distance < INFINITY))
+    if (!has_answer)
+        return is_cold && c->machine->is_alone && settle(c);
+    if (c->plan->must_reach && distance < INFINITY)
         return false;
     copy_iterate(c, c->accepted, iterate_of(c));
     return true;

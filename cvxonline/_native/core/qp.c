@@ -6,7 +6,11 @@
 
 /* One or two are usual. This many take a zero that rounding keeps disturbing to an underflow. */
 enum { MOST_ROUNDS = 12 };
-static const double VANISHING = 1e-5, MOST_CANCELLATION = 1e4;
+/* Along a linear variable each round moves only so far. A host has faster ways to go further. */
+enum { MOST_ROUNDS_ALONE = 100 };
+/* A ridge may keep each round from taking nearly all of a zero, so later rounds ask for less. */
+enum { FIRST_ROUNDS = 3 };
+static const double VANISHING = 1e-5, LATE_VANISHING = 0.1, MOST_CANCELLATION = 1e4;
 
 static inline Factor factor(Stock *stock, int64_t height, int64_t entries) {
     Factor made;
@@ -140,8 +144,8 @@ static inline void settle_on_bounds(const Solver *s) {
 /* The check allows a zero no error at all, and refinement alone would only ever come closer to it.
  * So a number becomes zero if it is within the noise, or if the correction took nearly all of it.
  * Where that is wrong, the next round brings it back. */
-static inline bool has_vanished(double value, double change, double noise) {
-    return fabs(value) <= larger(noise, VANISHING * fabs(change));
+static inline bool has_vanished(const Solver *s, double value, double change, double noise) {
+    return fabs(value) <= larger(noise, s->vanishing * fabs(change));
 }
 
 /* Let the equalities balance what is left. That is found from the changes before they are rounded
@@ -156,14 +160,14 @@ static inline void update_equality_multipliers(const Solver *s) {
     for (int i = 0; i < program->equalities; i++) {
         const double noise = s->row_reach[i] > 0 ? NOISE * s->longest / s->row_reach[i] : 0;
         const double y = s->y[i] + s->y_change[i];
-        s->y[i] = has_vanished(y, s->y_change[i], noise) ? 0 : y;
+        s->y[i] = has_vanished(s, y, s->y_change[i], noise) ? 0 : y;
     }
 }
 
 static inline void apply_correction(Solver *s) {
     for (int place = 0; place < s->counts->working_count; place++) {
         const int row = s->working[place];
-        if (has_vanished(s->y[row], s->y_change[row], NOISE * s->longest / s->lengths[row])) {
+        if (has_vanished(s, s->y[row], s->y_change[row], NOISE * s->longest / s->lengths[row])) {
             s->y_change[row] -= s->y[row];
             s->y[row] = 0;
         }
@@ -171,7 +175,7 @@ static inline void apply_correction(Solver *s) {
     for (int j = 0; j < s->program.size; j++) {
         const double moved = s->u[j] + s->d[j], change = s->shift[j] + s->d[j];
         const double noise = NOISE * (fabs(s->shift[j]) + s->longest * s->reach[j]);
-        s->d[j] = has_vanished(moved, change, noise) ? -s->u[j] : s->d[j];
+        s->d[j] = has_vanished(s, moved, change, noise) ? -s->u[j] : s->d[j];
         s->u[j] += s->d[j];
     }
     if (s->program.equalities)
@@ -196,14 +200,19 @@ static bool may_hide_a_slope(const Solver *s) {
 }
 
 /* Write u and y, and return whether they pass the check. */
-static inline bool refine(Solver *s, double *iterations) {
-    for (int round = 0; round < MOST_ROUNDS; round++) {
+static inline bool refine(Solver *s, int most_rounds, double *iterations) {
+    double longest = 0;
+    for (int round = 0; round < most_rounds; round++) {
+        s->vanishing = round < FIRST_ROUNDS ? VANISHING : LATE_VANISHING;
         co_resume(s);
         centre(s);
         const int taken = isfinite(s->longest) ? co_active_set(s) : 0;
         if (!taken)
             return false;
         *iterations += taken;
+        longest = larger(s->longest, longest);
+        if (round >= FIRST_ROUNDS) /* or each round would leave new noise, of its own small size */
+            s->longest = larger(NOISE * longest, s->longest);
         apply_correction(s);
         if (co_is_optimal(&s->program, s->u, s->y, s->scratch))
             return true;
@@ -219,8 +228,11 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
     if (!co_factor(&s))
         return false;
     clear(s.program.equalities, s.y); /* they follow from the rest, with no need for a start */
-    if (refine(&s, iterations))
-        return !(s.counts->is_flat && may_hide_a_slope(&s));
+    if (refine(&s, machine->is_alone ? MOST_ROUNDS_ALONE : MOST_ROUNDS, iterations)) {
+        const bool is_in_doubt = s.counts->is_flat && may_hide_a_slope(&s);
+        machine->is_unproved |= is_in_doubt;
+        return !is_in_doubt || machine->is_alone;
+    }
     s.counts->working_count = 0;
     return false;
 }

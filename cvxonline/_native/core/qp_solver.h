@@ -53,8 +53,9 @@ typedef struct {
     double *values, *terms; /* of the rows there, and the sums of the sizes of their terms */
     double *w, *d, *shift;  /* the move from it, and the one that led to it */
     double *y_change;
-    double longest;  /* of the values that w has had */
-    double *scratch; /* 4 entries for each variable */
+    double longest;   /* of the values that w has had */
+    double vanishing; /* what a correction leaves of a number is zero below this share of it */
+    double *scratch;  /* 4 entries for each variable */
     double *normal, *change, *projection;
 } Solver;
 

@@ -108,6 +108,7 @@ static bool restart(Standalone *run, int first) {
         reset_cells(run, state[i]);
     if (has_reading(machine))
         copy(x.size, machine->arena + plan->saved, machine->arena + x.start);
+    machine->is_unproved = false;
     return co_retry(machine);
 }
 
@@ -130,12 +131,17 @@ static Status status_of_answer(const Standalone *run) {
             return STATUS_CAPPED;
     if (longest < INFINITY && norm(interface->x.size, arena + interface->x.start) >= longest)
         return STATUS_CAPPED;
-    return STATUS_OK;
+    return run->machine.is_unproved ? STATUS_CAPPED : STATUS_OK;
 }
 
 static Status find_answer(Standalone *run) {
     const Plan *plan = plan_of(&run->machine);
-    if (co_tick(&run->machine) || restart(run, plan->steps ? FIRST_WARM_START : 0))
+    if (co_tick(&run->machine)) {
+        if (!run->machine.is_unproved)
+            return status_of_answer(run);
+        co_undo(&run->machine);
+    }
+    if (restart(run, plan->steps ? FIRST_WARM_START : 0))
         return status_of_answer(run);
     /* A domain may have moved past the iterate. */
     if (plan->step.has_domain && restart(run, 0))
