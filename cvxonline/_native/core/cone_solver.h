@@ -19,6 +19,10 @@
 /* Below this share of a cold start's mu, an iterate is near the end of the central path. */
 static const double NEAR = 1e-4;
 
+/* A host's own solvers must meet tolerances about this many times the kernel's. So where there is
+ * no host, a cold solve that can do no better may end with such an answer. */
+static const double TOLERABLE = 100;
+
 /* A method that failed is left out for a while. */
 typedef struct {
     double failures, wait;

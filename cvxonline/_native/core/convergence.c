@@ -214,15 +214,17 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
     const double of_gap = gap_shortfall(c, binding.work, change);
     const double of_work = is_polyhedral(c) ? 0 : work_shortfall(c, binding.work);
     const double worst = worse(worse(of_rows, of_forces), worse(of_gap, of_work));
-    if (!(worst <= 1))
+    if (!(worst <= (c->machine->is_alone ? TOLERABLE : 1)))
         return worst;
-    return co_is_adrift(c, MOST_EXTENT) ? INFINITY : worse(worst, wedge_shortfall(c, sizes));
+    const double of_wedge = wedge_shortfall(c, sizes);
+    return co_is_adrift(c, MOST_EXTENT) ? INFINITY
+                                        : worse(worst, of_wedge * (of_wedge > 1 ? TOLERABLE : 1));
 }
 
 bool co_has_small_residuals(const ConeSolver *c) {
-    const double most_shortfall = 1e4;
+    const double most_shortfall = 1e5;
     const Sizes sizes = co_sizes(c);
-    const double length = CONIC_MISS * c->learned->length;
+    const double length = TOLERABLE * CONIC_MISS * c->learned->length;
     return binding_cones(c).is_inside && are_within(c->n, c->u, -LARGEST_TERMS, LARGEST_TERMS) &&
            row_shortfall(c, length, length) <= 1 && force_shortfall(c, sizes) <= most_shortfall;
 }

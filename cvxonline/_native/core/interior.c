@@ -19,8 +19,8 @@ enum { MOST_WARM_STALLS = 4, MOST_COLD_STALLS = 8, FIRST_ITERATIONS = 3 };
 static const double LONG_STEP = 0.8, NEXT_TRY = 1e-2, DECIDED = 6, UNDECIDED_SHARE = 0.01;
 enum { FEW_UNDECIDED = 2, MOST_FINISHES = 6, MOST_CHANGES = 2 };
 
-/* With no cones, Newton steps end a solve. Below this share of a cold start's mu they are tried
- * though rows are undecided, and with no host to turn to, an iterate may be the answer. */
+/* Below this share of a cold start's mu, a solve should have ended. With no cones, Newton steps are
+ * then tried though rows are undecided. */
 static const double OVERDUE = 1e-10;
 
 /* The method gives up once the multipliers show that no feasible point is within this many sizes of
@@ -69,15 +69,17 @@ static inline void learn_smoothing(Learned *learned, double mean_step) {
     learned->smoothing *= mean_step > too_long ? less : mean_step < too_short ? more : 1;
 }
 
-/* An optimal value of zero leaves the gap nothing to be small against, as when a plant is at rest.
- * With no host to turn to, an iterate that has run out of digits is an answer without a proof. */
-static inline bool settle(const ConeSolver *c) {
+/* With no host, the best iterate is a last resort. Return its shortfall so far, or DBL_MAX for one
+ * that is only near: an optimal value of zero leaves the gap nothing to be small against. */
+static inline double keep_best(const ConeSolver *c, double best, bool is_overdue) {
     co_find_values(c, false);
     co_find_residuals(c);
-    const double typical = c->learned->length * c->learned->force;
-    const bool has_settled = co_mean_gap(c) < OVERDUE * typical && co_has_small_residuals(c);
-    c->machine->is_unproved |= has_settled;
-    return has_settled;
+    double shortfall = co_shortfall(c, false);
+    if (!(shortfall <= TOLERABLE))
+        shortfall = is_overdue && co_has_small_residuals(c) ? DBL_MAX : INFINITY;
+    if (shortfall <= smaller(best, DBL_MAX))
+        copy_iterate(c, iterate_of(c), c->accepted);
+    return smaller(shortfall, best);
 }
 
 CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
@@ -85,9 +87,8 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
     const double distance = c->machine->arena[c->plan->distance];
     const int most_finishes =
         is_polyhedral(c) ? MOST_FINISHES : is_due(&learned->last) * MOST_FINISHES / 2;
-    const double may_accept = !is_polyhedral(c) ? NEAR : c->machine->is_alone ? OVERDUE : 0;
     bool has_answer = false;
-    double finish_at = NEAR, last_step = 0;
+    double finish_at = NEAR, last_step = 0, best = INFINITY;
     int stalls = 0, finishes = 0;
     clear(c->m, c->targets);
     c->step_length = INFINITY;
@@ -99,8 +100,8 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         const double mu = co_mean_gap(c), typical = learned->length * learned->force;
         if (!(mu > 0 && mu < INFINITY) || (mu > NEAR * typical && is_hopeless(c)))
             break;
-        if (mu < may_accept * typical && co_shortfall(c, false) <= 1) {
-            if (!is_polyhedral(c) && c->step_length <= distance) {
+        if (!is_polyhedral(c) && mu < NEAR * typical && co_shortfall(c, false) <= 1) {
+            if (c->step_length <= distance) {
                 if (finishes)
                     note_outcome(&learned->last, false);
                 return true;
@@ -138,13 +139,14 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
                 return true;
             }
         }
+        if (is_cold && c->machine->is_alone && !has_answer && reached < NEAR)
+            best = keep_best(c, best, reached < OVERDUE);
         if (stalls >= (is_cold ? MOST_COLD_STALLS : MOST_WARM_STALLS) || reached < EXHAUSTED)
             break;
     }
-    if (!has_answer)
-        return is_cold && c->machine->is_alone && settle(c);
-    if (c->plan->must_reach && distance < INFINITY)
+    if (!(has_answer || best < INFINITY) || (c->plan->must_reach && distance < INFINITY))
         return false;
+    c->machine->is_unproved |= !has_answer && best > TOLERABLE;
     copy_iterate(c, c->accepted, iterate_of(c));
     return true;
 }

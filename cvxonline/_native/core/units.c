@@ -251,8 +251,12 @@ void co_learn_sizes(const ConeSolver *c, Sizes sizes) {
     Learned *learned = c->learned;
     /* Near the end of the path, rows with tiny slacks still have small multipliers. */
     const double mu = co_mean_gap(c);
-    if (mu > 0 && mu < NEAR * learned->length * learned->force && sizes.force > 0)
+    const bool is_near = mu > 0 && mu < NEAR * learned->length * learned->force;
+    if (is_near && sizes.force > 0)
         sizes.force = larger(sizes.force, learned->force);
+    /* If such a slack were typical, ever smaller ones would count. So the end must stay near. */
+    if (is_near && is_polyhedral(c))
+        sizes.length = larger(sizes.length, mu / (NEAR * learned->force));
     follow(&learned->length, sizes.length);
     const double force =
         sizes.force > 0 ? smaller(sizes.force, MOST_FORCE_SHARE * sizes.steepest) : sizes.steepest;
