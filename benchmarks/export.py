@@ -39,7 +39,9 @@ LEGEND = (
     " in the field benchmark. CVXPYgen's setting is its fastest that is right on"
     f" {ACCURATE_SHARE:.0%} of the ticks, or else the one least often wrong. A build is the"
     " processor time to generate, compile and link. Sizes are those of the linked program, and RAM"
-    " has the heap but not the stack."
+    " has the heap but not the stack. QOCO's scaling is reset before each solve, without which"
+    " most of its answers are wrong on some models. The last table has the times of one trial for"
+    " the solvers that were far from the best."
 )
 
 
