@@ -1,6 +1,7 @@
 """Every Python block of the README and the docs runs, and every link and public name is real."""
 
 import re
+import subprocess
 from dataclasses import fields
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from matplotlib import pyplot
 
 import cvxonline as co
 from cvxonline._compiler.options import Options
+from cvxonline._native import extension
 
 matplotlib.use("Agg")
 
@@ -25,12 +27,19 @@ def blocks(page):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_the_code_blocks_run(page, tmp_path, monkeypatch):
+    if page.name == "export.md" and extension.core is None:
+        pytest.skip(extension.why_missing)
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), scope)
     pyplot.close("all")
     assert len(scope) > 2
+    for program, command in re.findall(
+        r"```c\n(.*?)```\n\n```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL
+    ):
+        Path("main.c").write_text(program)
+        assert "0.000 m" in subprocess.check_output(command, shell=True, text=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

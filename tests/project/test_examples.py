@@ -29,6 +29,8 @@ def run(tmp_path_factory):
 
     @cache
     def run_once(name, ticks=30):
+        if name == "quadcopter" and extension.core is None:
+            pytest.skip(extension.why_missing)
         folder = tmp_path_factory.mktemp(name)
         done = python(EXAMPLES / f"{name}.py", "--ticks", ticks, "--out", "new", cwd=folder)
         assert done.returncode == 0, done.stderr
@@ -119,6 +121,13 @@ def test_each_controller_of_the_comparison_drives_its_own_plant(run):
     one_step, auto, *solvers = row(run("comparison")[0].stdout, "objective, sum")
     assert solvers == pytest.approx([auto] * 3, rel=1e-3)
     assert one_step > 1.05 * auto
+
+
+def test_the_quadcopter_flies_its_course_from_c(run):
+    printed = run("quadcopter", ticks=100)[0].stdout
+    assert row(printed, "ticks with status 0") == [100, 100]
+    assert 29 < row(printed, "largest tilt (degrees)")[0] < 30.5
+    assert row(printed, "last distance (m)")[0] < 0.1
 
 
 def test_dispatch_finds_the_prices_of_a_congested_grid(run):

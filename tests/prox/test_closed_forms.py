@@ -21,7 +21,7 @@ TOLERANCE = 1e-6
 def methods(tracker):
     return [
         SOLVER if "subproblem" in method else method.removeprefix("closed form: ")
-        for method in tracker._plan.prox.methods(tracker._plan.identity, None, None)
+        for method in tracker._plan.prox.methods(tracker._plan.identity, None, False)
     ]
 
 
