@@ -168,7 +168,7 @@ def _joined(function: Callable[..., Array], parts: Any, *args: Any, **keywords: 
     return Traced(builder, function([cells_of(builder, part) for part in parts], *args, **keywords))
 
 
-_DIRECT = {
+_ENTRYWISE = {
     np.subtract: Code.SUBTRACT,
     np.divide: Code.DIVIDE,
     np.minimum: Code.MINIMUM,
@@ -190,7 +190,7 @@ _DIRECT = {
 _REARRANGING = np.reshape, np.ravel, np.transpose, np.squeeze, np.broadcast_to, np.flip, np.repeat
 _REDUCTIONS = (np.sum, np.add, _row_sums), (np.max, np.maximum, _row_maxima)
 
-RULES |= {function: partial(_entrywise, code) for function, code in _DIRECT.items()}
+RULES |= {function: partial(_entrywise, code) for function, code in _ENTRYWISE.items()}
 RULES |= {f: partial(_rearranged, f) for f in (*_REARRANGING, np.moveaxis, np.diagonal)}
 RULES |= {function: partial(_joined, function) for function in (np.concatenate, np.stack)}
 for _function, _ufunc, _of_rows in (*_REDUCTIONS, (np.min, np.minimum, _row_minima)):

@@ -129,7 +129,7 @@ void co_derive_units(const ConeSolver *c);
 double co_extent(const ConeSolver *c, const double *u);
 
 /* Whether u is this many times further from the origin than any side or free minimum. */
-bool co_is_adrift(const ConeSolver *c, double most);
+bool co_is_far_out(const ConeSolver *c, double most);
 
 /* Sizes in `units`, at the current residuals. */
 typedef struct {

@@ -3,7 +3,7 @@
 #include "conic.h"
 
 #include "cone_solver.h"
-#include "stock.h"
+#include "pool.h"
 
 /* Newton steps from the last answer give up once the active set has changed in this many rounds. */
 enum { MOST_FIRST_CHANGES = 4 };
@@ -18,24 +18,24 @@ static const double MOST_ANSWER_GROWTH = 10;
 /* So does a cold solve whose start is this many times the longest length in the data. */
 static const double FAR_START = 100;
 
-static inline Iterate spare_iterate(Stock *stock, int64_t n, int64_t m) {
+static inline Iterate spare_iterate(Pool *pool, int64_t n, int64_t m) {
     Iterate made;
-    made.u = cells(stock, n);
-    made.s = cells(stock, m);
-    made.z = cells(stock, m);
+    made.u = cells(pool, n);
+    made.s = cells(pool, m);
+    made.z = cells(pool, m);
     return made;
 }
 
-static void lay_out_cone_solver(ConeSolver *c, Stock *stock, const ConeProgram *plan, int P_entries,
+static void lay_out_cone_solver(ConeSolver *c, Pool *pool, const ConeProgram *plan, int P_entries,
                                 int A_entries, int L_entries) {
     const int64_t n = plan->size, m = plan->A.height, order = plan->factor.order;
     const int64_t in_cones = plan->cones ? m : 0;
-    c->is_seen = marks(stock, 1);
-    c->is_factored = marks(stock, 1);
-    c->seen_P = cells(stock, P_entries);
-    c->seen_A = cells(stock, A_entries);
-    c->ldl.matrix = cells(stock, L_entries);
-    c->ldl.columns = cells(stock, L_entries);
+    c->is_seen = marks(pool, 1);
+    c->is_factored = marks(pool, 1);
+    c->seen_P = cells(pool, P_entries);
+    c->seen_A = cells(pool, A_entries);
+    c->ldl.matrix = cells(pool, L_entries);
+    c->ldl.columns = cells(pool, L_entries);
     double **by_column[] = {&c->seen_units,   &c->curvatures, &c->gradient,
                             &c->curved_terms, &c->imbalances, &c->forces};
     double **by_row[] = {&c->row_units, &c->per_row_unit, &c->values,  &c->terms, &c->misses,
@@ -44,25 +44,25 @@ static void lay_out_cone_solver(ConeSolver *c, Stock *stock, const ConeProgram *
     double **by_node[] = {&c->factored, &c->diagonal, &c->solution, &c->ldl.reciprocals,
                           &c->ldl.work};
     for (size_t i = 0; i < sizeof by_column / sizeof *by_column; i++)
-        *by_column[i] = cells(stock, n);
+        *by_column[i] = cells(pool, n);
     for (size_t i = 0; i < sizeof by_row / sizeof *by_row; i++)
-        *by_row[i] = cells(stock, m);
+        *by_row[i] = cells(pool, m);
     for (size_t i = 0; i < sizeof by_cone_row / sizeof *by_cone_row; i++)
-        *by_cone_row[i] = cells(stock, in_cones);
+        *by_cone_row[i] = cells(pool, in_cones);
     for (size_t i = 0; i < sizeof by_node / sizeof *by_node; i++)
-        *by_node[i] = cells(stock, order);
-    c->tangents = (Tangent *)cells(stock, plan->perspectives.count *
-                                              (int64_t)(sizeof(Tangent) / sizeof(double)));
-    c->start = spare_iterate(stock, n, m);
-    c->paused = spare_iterate(stock, n, m);
-    c->accepted = spare_iterate(stock, n, m);
+        *by_node[i] = cells(pool, order);
+    c->tangents = (Tangent *)cells(pool, plan->perspectives.count *
+                                             (int64_t)(sizeof(Tangent) / sizeof(double)));
+    c->start = spare_iterate(pool, n, m);
+    c->paused = spare_iterate(pool, n, m);
+    c->accepted = spare_iterate(pool, n, m);
 }
 
 Room co_conic_room(const ConeProgram *plan, int P_entries, int A_entries, int L_entries) {
     ConeSolver solver;
-    Stock stock = {NULL, NULL, {0, 0}};
-    lay_out_cone_solver(&solver, &stock, plan, P_entries, A_entries, L_entries);
-    return stock.used;
+    Pool pool = {NULL, NULL, {0, 0}};
+    lay_out_cone_solver(&solver, &pool, plan, P_entries, A_entries, L_entries);
+    return pool.used;
 }
 
 static void open_cone_solver(ConeSolver *c, Machine *machine, const ConeProgram *plan) {
@@ -96,7 +96,7 @@ static void open_cone_solver(ConeSolver *c, Machine *machine, const ConeProgram 
                 .ends = table + factor->ends,
                 .updates = (const Update *)(table + factor->updates)},
     };
-    Stock state = {arena + plan->state, NULL, {0, 0}};
+    Pool state = {arena + plan->state, NULL, {0, 0}};
     c->u = cells(&state, c->n);
     c->s = cells(&state, c->m);
     c->z = cells(&state, c->m);
@@ -104,7 +104,7 @@ static void open_cone_solver(ConeSolver *c, Machine *machine, const ConeProgram 
     c->fitted = cells(&state, c->n);
     c->scores = cells(&state, plan->series.count * SHIFT_CHOICES);
     c->learned = (Learned *)cells(&state, sizeof(Learned) / sizeof(double));
-    Stock work = {
+    Pool work = {
         arena + plan_of(machine)->workspace + plan->work, machine->marks + plan->marks, {0, 0}};
     lay_out_cone_solver(c, &work, plan, c->P.starts[c->n], c->A.starts[c->m],
                         c->ldl.starts[factor->order]);
@@ -199,7 +199,7 @@ static bool solve_cold(ConeSolver *c) {
     Learned *learned = c->learned;
     co_fit_units(c);
     co_load_matrices(c);
-    if (co_is_adrift(c, FAR_START))
+    if (co_is_far_out(c, FAR_START))
         clear(c->n, c->u);
     forget_multipliers(c);
     guess_sizes(c);

@@ -112,14 +112,14 @@ static inline double row_shortfall(const ConeSolver *c, double of_linear, double
     return are_finite(c->m, missed) ? largest_size(c->m, missed) : NAN;
 }
 
-static inline double force_shortfall(const ConeSolver *c, Sizes sizes) {
+static inline double force_shortfall(const ConeSolver *c, Sizes sizes, double gap) {
     const double share = is_polyhedral(c) ? LEAST_IMBALANCE : CONIC_IMBALANCE;
     const double curved = sizes.length * sizes.curvature;
     const double weakest = smaller(sizes.least_force, sizes.steepest);
     const double least = LEAST_MISS * (weakest + curved);
     const double most = MOST_FORCE * (sizes.steepest + curved);
     /* On the central path, forces that should vanish are as large as its barrier's. */
-    const double barrier = smaller(share * weakest, complementarity(c) / (sizes.length + TINY));
+    const double barrier = smaller(share * weakest, gap / (sizes.length + TINY));
     double *ratios = c->diagonal;
     for (int j = 0; j < c->n; j++) {
         const double unit = c->units[j], forces = c->forces[j] * unit;
@@ -158,8 +158,7 @@ static inline double change_over(const ConeSolver *c, Sizes sizes, double length
     return change;
 }
 
-static inline double gap_shortfall(const ConeSolver *c, double work, double change) {
-    const double gap = complementarity(c);
+static inline double gap_shortfall(const ConeSolver *c, double gap, double work, double change) {
     double missed = 0;
     for (int i = 0; i < c->m; i++)
         missed += fabs(c->y[i]) * larger(fabs(c->misses[i]) - rounding_of(c->terms[i]), 0);
@@ -210,15 +209,15 @@ CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
         is_strict ? 0 : change_over(c, sizes, c->is_warm ? reach : FIRST_REACH * sizes.length);
     const double of_rows =
         row_shortfall(c, length + (is_strict ? REFINED : 1) * in_cones, length + in_cones);
-    const double of_forces = force_shortfall(c, sizes);
-    const double of_gap = gap_shortfall(c, binding.work, change);
+    const double gap = complementarity(c), of_forces = force_shortfall(c, sizes, gap);
+    const double of_gap = gap_shortfall(c, gap, binding.work, change);
     const double of_work = is_polyhedral(c) ? 0 : work_shortfall(c, binding.work);
     const double worst = worse(worse(of_rows, of_forces), worse(of_gap, of_work));
     if (!(worst <= (c->machine->is_alone ? TOLERABLE : 1)))
         return worst;
     const double of_wedge = wedge_shortfall(c, sizes);
-    return co_is_adrift(c, MOST_EXTENT) ? INFINITY
-                                        : worse(worst, of_wedge * (of_wedge > 1 ? TOLERABLE : 1));
+    return co_is_far_out(c, MOST_EXTENT) ? INFINITY
+                                         : worse(worst, of_wedge * (of_wedge > 1 ? TOLERABLE : 1));
 }
 
 bool co_has_small_residuals(const ConeSolver *c) {
@@ -226,5 +225,6 @@ bool co_has_small_residuals(const ConeSolver *c) {
     const Sizes sizes = co_sizes(c);
     const double length = TOLERABLE * CONIC_MISS * c->learned->length;
     return binding_cones(c).is_inside && are_within(c->n, c->u, -LARGEST_TERMS, LARGEST_TERMS) &&
-           row_shortfall(c, length, length) <= 1 && force_shortfall(c, sizes) <= most_shortfall;
+           row_shortfall(c, length, length) <= 1 &&
+           force_shortfall(c, sizes, complementarity(c)) <= most_shortfall;
 }

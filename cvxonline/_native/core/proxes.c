@@ -51,7 +51,7 @@ static double newton_change(const Group *group, double total, double multiplier,
  * linearly as the multiplier grows. Newton's method finds the root, inside a shrinking bracket. */
 static inline bool meet_budget(const Group *group, double *multiplier, double *x, double *z) {
     const int n = group->width;
-    double below = -INFINITY, above = INFINITY, boldness = 1;
+    double below = -INFINITY, above = INFINITY, stride = 1;
     copy(n, group->y, z);
     add_scaled(n, -*multiplier * group->alpha, group->normal, z);
     for (int tries = 0; tries < MOST_TRIES; tries++) {
@@ -68,8 +68,8 @@ static inline bool meet_budget(const Group *group, double *multiplier, double *x
             above = before;
         double rate = falling_rate(group, x);
         if (rate == 0) { /* on a flat stretch, go ever further than the steepest rate would */
-            rate = group->alpha * dot(n, group->normal, group->normal) / boldness;
-            boldness *= 4;
+            rate = group->alpha * dot(n, group->normal, group->normal) / stride;
+            stride *= 4;
         }
         double change = newton_change(group, total, before, rate);
         if (before + change != before && !(below < before + change && before + change < above))

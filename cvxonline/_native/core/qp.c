@@ -1,8 +1,8 @@
 /* Solve for the correction to the last answer, until the result passes the check. */
 #include "qp.h"
 
+#include "pool.h"
 #include "qp_solver.h"
-#include "stock.h"
 
 /* One or two are usual. This many take a zero that rounding keeps disturbing to an underflow. */
 enum { MOST_ROUNDS = 12 };
@@ -12,64 +12,64 @@ enum { MOST_ROUNDS_ALONE = 100 };
 enum { FIRST_ROUNDS = 3 };
 static const double VANISHING = 1e-5, LATE_VANISHING = 0.1, MOST_CANCELLATION = 1e4;
 
-static inline Factor factor(Stock *stock, int64_t height, int64_t entries) {
+static inline Factor factor(Pool *pool, int64_t height, int64_t entries) {
     Factor made;
-    made.starts = marks(stock, height + 1);
-    made.columns = marks(stock, entries);
-    made.values = cells(stock, entries);
+    made.starts = marks(pool, height + 1);
+    made.columns = marks(pool, entries);
+    made.values = cells(pool, entries);
     return made;
 }
 
-static inline void lay_out(Solver *s, Stock *stock, const QuadraticProgram *plan, int P_entries,
+static inline void lay_out(Solver *s, Pool *pool, const QuadraticProgram *plan, int P_entries,
                            int A_entries) {
     const int64_t n = plan->size, m = plan->A.height, free = plan->capacity;
     const int64_t equalities = plan->equalities;
-    s->counts = (Counts *)marks(stock, sizeof(Counts) / sizeof(int32_t));
-    s->pivots = marks(stock, equalities);
-    s->free = marks(stock, n);
-    s->places = marks(stock, n);
-    s->working = marks(stock, free + 1);
-    s->status = marks(stock, m);
-    s->reciprocals = cells(stock, equalities);
-    s->reach = cells(stock, n);
-    s->residual = cells(stock, n);
-    s->d = cells(stock, n);
-    s->shift = cells(stock, n);
-    s->scratch = cells(stock, 4 * n);
-    s->row_reach = cells(stock, m);
-    s->lengths = cells(stock, m);
-    s->values = cells(stock, m);
-    s->terms = cells(stock, m);
-    s->y_change = cells(stock, m);
-    s->w = cells(stock, free);
-    s->normal = cells(stock, free);
-    s->projection = cells(stock, free);
-    s->change = cells(stock, free + 1);
-    s->factored_P = cells(stock, P_entries);
-    s->factored_A = cells(stock, A_entries);
-    s->nonzero_P = factor(stock, n, P_entries);
-    s->nonzero_A = factor(stock, m, A_entries);
-    s->R = cells(stock, free * free);
-    s->R_inverse = cells(stock, free * free);
-    s->Q = cells(stock, free * free);
-    s->C = cells(stock, (free + 1) * (free + 1));
-    s->Z = cells(stock, equalities * free);
-    s->U = factor(stock, equalities, plan->U_entries);
-    s->L = factor(stock, equalities, plan->L_entries);
+    s->counts = (Counts *)marks(pool, sizeof(Counts) / sizeof(int32_t));
+    s->pivots = marks(pool, equalities);
+    s->free = marks(pool, n);
+    s->places = marks(pool, n);
+    s->working = marks(pool, free + 1);
+    s->status = marks(pool, m);
+    s->reciprocals = cells(pool, equalities);
+    s->reach = cells(pool, n);
+    s->residual = cells(pool, n);
+    s->d = cells(pool, n);
+    s->shift = cells(pool, n);
+    s->scratch = cells(pool, 4 * n);
+    s->row_reach = cells(pool, m);
+    s->lengths = cells(pool, m);
+    s->values = cells(pool, m);
+    s->terms = cells(pool, m);
+    s->y_change = cells(pool, m);
+    s->w = cells(pool, free);
+    s->normal = cells(pool, free);
+    s->projection = cells(pool, free);
+    s->change = cells(pool, free + 1);
+    s->factored_P = cells(pool, P_entries);
+    s->factored_A = cells(pool, A_entries);
+    s->nonzero_P = factor(pool, n, P_entries);
+    s->nonzero_A = factor(pool, m, A_entries);
+    s->R = cells(pool, free * free);
+    s->R_inverse = cells(pool, free * free);
+    s->Q = cells(pool, free * free);
+    s->C = cells(pool, (free + 1) * (free + 1));
+    s->Z = cells(pool, equalities * free);
+    s->U = factor(pool, equalities, plan->U_entries);
+    s->L = factor(pool, equalities, plan->L_entries);
 }
 
 Room co_room(const QuadraticProgram *plan, int P_entries, int A_entries) {
     Solver solver;
-    Stock stock = {NULL, NULL, {0, 0}};
-    lay_out(&solver, &stock, plan, P_entries, A_entries);
-    return stock.used;
+    Pool pool = {NULL, NULL, {0, 0}};
+    lay_out(&solver, &pool, plan, P_entries, A_entries);
+    return pool.used;
 }
 
 static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgram *plan) {
     double *arena = machine->arena;
     const Sparse P = sparse(machine, plan->P), A = sparse(machine, plan->A);
-    Stock stock = {arena + plan->work, machine->marks + plan->marks, {0, 0}};
-    lay_out(s, &stock, plan, P.starts[P.height], A.starts[A.height]);
+    Pool pool = {arena + plan->work, machine->marks + plan->marks, {0, 0}};
+    lay_out(s, &pool, plan, P.starts[P.height], A.starts[A.height]);
     s->given = (Program){
         .size = plan->size,
         .equalities = plan->equalities,
@@ -229,9 +229,9 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
         return false;
     clear(s.program.equalities, s.y); /* they follow from the rest, with no need for a start */
     if (refine(&s, machine->is_alone ? MOST_ROUNDS_ALONE : MOST_ROUNDS, iterations)) {
-        const bool is_in_doubt = s.counts->is_flat && may_hide_a_slope(&s);
-        machine->is_unproved |= is_in_doubt;
-        return !is_in_doubt || machine->is_alone;
+        const bool may_be_off = s.counts->is_flat && may_hide_a_slope(&s);
+        machine->is_unproved |= may_be_off;
+        return !may_be_off || machine->is_alone;
     }
     s.counts->working_count = 0;
     return false;

@@ -197,7 +197,7 @@ CO_VECTORISED double co_extent(const ConeSolver *c, const double *u) {
     return largest_size(c->n, sizes);
 }
 
-CO_VECTORISED bool co_is_adrift(const ConeSolver *c, double most) {
+CO_VECTORISED bool co_is_far_out(const ConeSolver *c, double most) {
     double longest = 0;
     for (int i = 0; i < c->m; i++) {
         const double side = fabs(c->b[i]);
