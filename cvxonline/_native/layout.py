@@ -287,8 +287,9 @@ class Interface(NamedTuple):
     members: List
     outputs: List
     x: Span
-    corrections: List
-    longest: int
+    doubts: List
+    tol: int
+    rounding: int
     distance: int
 
 

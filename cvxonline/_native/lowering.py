@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import EPSILON, Array
 from cvxonline._compiler.options import Schedule
 from cvxonline._compiler.plan import Plan
 from cvxonline._graph.entries import Entries
@@ -30,6 +30,8 @@ from cvxonline._step.step_size import Derived, Given
 MEMORY_SIZE = 8
 # Past this many entries in x and the parameters, NumPy's calls cost little next to their work.
 _LARGEST_MODEL = 200_000
+# A residual below this share of its terms is rounding.
+_FIT_ROUNDING = 64 * EPSILON
 _RULES: dict[type, Rule] = {
     Given: Rule.GIVEN,
     Derived: Rule.DERIVED,
@@ -54,6 +56,7 @@ class Lowered(NamedTuple):
     step: StepPlan = StepPlan()
     moves: list[Span] = []  # noqa: RUF012
     steps: int = 0
+    doubts: list[Span] = []  # noqa: RUF012  (zero where the tracker's tick would not decline)
     distance: int = 0  # the cell of a `tol` that the sparse kernel must reach
 
     @property
@@ -165,8 +168,11 @@ def _whole(
     x = Span(program.state.start, size)
     measured, corrections = assembly.with_readings(plan.model, intake, traced(builder, x))
     z, warm = program.solve(-direct.gradient(np.zeros(size), measured))
-    if direct.has_squares:
-        _require_digits(direct, data, M, z)
+    doubts, has_digits = [], _has_digits(plan, direct, data, M, z) if direct.has_squares else True
+    if assembly.is_standalone:
+        doubts.append(assembly.record(Tape.FORMULAS, 1.0 - has_digits))
+    else:
+        bool(has_digits)  # Python would keep g's squares as residuals
     if plan.defined is not None:
         bool(plan.defined(cast(Array, z), data))
     assembly.record(Tape.FORMULAS, z)
@@ -174,14 +180,16 @@ def _whole(
     outputs = [warm.state, *corrections.values(), assembly.objective(plan.model, x, with_objective)]
     packed = assembly.pack([warm.state], outputs, time_limit=time_limit)
     lowered = Lowered(*packed, x, [warm], corrections, outputs, calls_python, direct)
-    return lowered._replace(distance=distance.start if tol and isinstance(warm, StateCells) else 0)
+    return lowered._replace(
+        doubts=doubts, distance=distance.start if tol and isinstance(warm, StateCells) else 0
+    )
 
 
-def _require_digits(direct: Direct, data: TracedData, M: Entries, z: Traced) -> None:
-    """Have the tick decline where Python would keep g's squares as residuals."""
+def _has_digits(plan: Plan, direct: Direct, data: TracedData, M: Entries, z: Traced) -> Any:
+    """Say whether multiplying g's squares out was harmless, or they fit to rounding anyway."""
     size, on_diagonal = len(z), M.where(M.rows == M.cols)
     if len(on_diagonal.rows) == len(M.rows):
-        return
+        return True
     cells = np.full(size, ZERO)
     cells[on_diagonal.rows] = on_diagonal.values
     diagonal = wrap(data.builder, cells)
@@ -190,8 +198,13 @@ def _require_digits(direct: Direct, data: TracedData, M: Entries, z: Traced) -> 
         ridge = fixed.definiteness * fixed.least_entry
         pivot = np.maximum(ridge / diagonal.max(), LIKELY_PIVOT)
     elif (pivot := Data()[direct.least_pivot]) >= SAFE_PIVOT:
-        return
-    bool(direct.keeps_digits(z, diagonal, data, pivot))
+        return True
+    kept = direct.keeps_digits(cast(Array, z), diagonal, data, pivot)
+    if not plan.g.is_sum_of_squares:
+        return kept
+    return kept | (
+        plan.g.vector_value(cast(Array, z), data)[0] <= _FIT_ROUNDING**2 * (diagonal * z) @ z
+    )
 
 
 def _plain_steps(

@@ -98,10 +98,10 @@ def describe(
     The values of P and A are addresses. `vectors` are q, the two sides and the weights.
     """
     size, equalities = P.height, len(pivots)
-    # Rows that keep their planned pivots make no fill. Some of the rest may depend on others.
+    # Rows that keep their planned pivots make no fill. Those with none may depend on the others.
     planned = _planned_rows(builder, A.take(np.arange(equalities)), pivots)
     doubtful = equalities - planned
-    capacity = min(size, max(size - equalities, 0) + doubtful // 4 + 2)
+    capacity = min(size, size - int((pivots >= 0).sum()) + 2)
     fill = int((A.rows < planned).sum()) + doubtful * size, doubtful * (planned + equalities) // 2
     room = extension.core.room(
         size, A.height, equalities, capacity, *fill, len(P.rows), len(A.rows)

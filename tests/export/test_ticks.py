@@ -200,3 +200,63 @@ def test_structured_variables_come_out_whole(tmp_path):
     assert_allclose(built["X"], [[1, 3], [3, 8]])
     assert_allclose(built["D"], [[1, 0], [0, 8]])
     assert_allclose(built["z"], M.value.T)
+
+
+def heating():
+    """A linear program in watts and kelvin."""
+    q, T = cp.Variable(12, name="x"), cp.Variable(13, name="T")
+    price = cp.Parameter(12, name="p", value=7e-5 * (1 + 0.1 * np.cos(np.arange(12))))
+    limits = [T[0] == 293, T[1:] == 0.94 * T[:-1] + 0.06 * 275 + 4e-4 * q, q >= 0, q <= 8000]
+    return cp.Problem(cp.Minimize(price @ q + 10 * cp.sum(cp.pos(292 - T))), limits)
+
+
+def contacts():
+    """The equalities of the legs on the ground are all zeros."""
+    f, swing = cp.Variable((6, 4), name="x"), cp.Parameter((6, 4), name="p", value=np.zeros((6, 4)))
+    limits = [cp.sum(f, axis=1) == 100, cp.multiply(swing, f) == 0, f >= 0]
+    return cp.Problem(cp.Minimize(cp.sum_squares(f)), limits)
+
+
+def allocation():
+    """The target can be met exactly."""
+    u, B = cp.Variable(4, name="x"), cp.Parameter((3, 4), name="p")
+    B.value = np.array([[1.0, 1, 1, 1], [1, -1, 0, 0], [0, 0, 1, -1]])
+    return cp.Problem(cp.Minimize(cp.sum_squares(B @ u - [1, 0.2, 0.1])), [u >= 0, u <= 1])
+
+
+@pytest.mark.parametrize("build", [heating, contacts, allocation])
+def test_plain_models_need_no_python(build, tmp_path):
+    problem = build()
+    tracker, tick = co.compile(problem, tol="auto"), {"p": problem.param_dict["p"].value}
+    built, step = Built(tracker, tmp_path), tracker.step()
+    assert (built.step(tick), step.is_native) == (OK, True)
+    assert_allclose(built["x"], step["x"])
+    assert step.objective == pytest.approx(problem.solve(cp.HIGHS), rel=1e-7, abs=1e-8)
+
+
+def test_a_slowly_falling_cost_is_no_answer(tmp_path):
+    y, c = cp.Variable(3, name="y"), cp.Parameter(name="c", value=1.0)
+    steep = cp.norm(y[:2] - 1) + 1e3 * cp.abs(y[0]) + c * y[2]
+    for name, cost, slopes in [("a", steep, [-1e-5, -1e-7]), ("b", c * y[2] - cp.log(y[2]), [0])]:
+        problem = cp.Problem(cp.Minimize(cost), [y[2] >= y[0], cp.abs(y[:2]) <= 5])
+        built = Built(co.compile(problem, tol="auto"), tmp_path, name)
+        assert {built.step({"c": slope}) for slope in slopes} == {NO_ANSWER}
+
+
+def test_steps_recover_from_a_huge_tick(tmp_path):
+    x, y = cp.Variable(name="x"), cp.Parameter(name="y", value=1.0)
+    built = Built(co.compile(cp.Problem(cp.Minimize(cp.square(x)), [x >= y])), tmp_path)
+    assert [built.step({"y": value}) for value in (1e300, 2, 3)] == [OK, CAPPED, OK]
+    assert built["x"] == 3
+
+
+def test_a_hessian_that_gets_worse_caps_a_distance(tmp_path):
+    x, Q = cp.Variable(2, name="x"), cp.Parameter((2, 2), name="Q", PSD=True, value=np.eye(2))
+    q = cp.Parameter(2, name="q", value=np.array([1.0, 44]))
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, Q) / 2 - q @ x), [x >= -100])
+    built, statuses = Built(co.compile(problem, tol=1e-8), tmp_path), []
+    for power in range(0, 44, 6):
+        matrix = np.array([[1, 1], [1, 1 + 2.0**-power]])
+        statuses.append(built.step({"Q": matrix, "q": matrix @ [1, 44]}))
+        assert statuses[-1] != OK or norm(built["x"] - [1, 44]) <= 1e-8
+    assert statuses[:3] == [OK] * 3

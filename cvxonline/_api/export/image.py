@@ -56,7 +56,7 @@ class Image:
         for span in lowered.inputs:
             span.of(arena)[:] = 0
         members = self._members()
-        outputs, longest = self._outputs(tracker._layout), self._place([self._longest()])
+        outputs, tol = self._outputs(tracker._layout), self._place(self._tol_and_rounding())
         corrections = [Span(s.start + 1, s.size - 1) for s in lowered.corrections.values()]
         cells = np.concatenate(self._cells)
         spans = _nonzero_spans(cells)
@@ -67,8 +67,9 @@ class Image:
             members=self._records(members),
             outputs=self._records(outputs),
             x=lowered.x,
-            corrections=self._records(corrections if self.options.tol else []),
-            longest=longest,
+            doubts=self._records(lowered.doubts + corrections * bool(self.options.tol)),
+            tol=tol,
+            rounding=tol + 1,
             distance=lowered.distance,
         )
         self.cells, self.interface = len(cells), self._records([interface]).first
@@ -113,19 +114,19 @@ class Image:
             outputs += found
         return outputs
 
-    def _longest(self) -> float:
-        """Return the norm of x from which a tick counts as capped, since C proves no bound."""
+    def _tol_and_rounding(self) -> tuple[float, float]:
+        """C proves no bound, so the sample's says what share of x an answer may be off by."""
         options, step = self.options, self.sample.outcome
         if options.tol and options.margin:
-            return 0.0
+            return 0.0, 0.0
         if options.distance is None:
-            return inf
+            return inf, 0.0
         if not (isinstance(step, Step) and step._x.any()):
-            return options.distance / _UNKNOWN_ERROR
+            return options.distance, _UNKNOWN_ERROR
         if step.error_bound == inf:  # Python too has only the kernel's check
-            return inf
+            return inf, 0.0
         share = max(_SAFETY * step._auditor.error_bound(step._record, 0.0) / norm(step._x), EPSILON)
-        return options.distance / (min(share, _MOST_ERROR_IF_OK) if step.status == "ok" else share)
+        return options.distance, min(share, _MOST_ERROR_IF_OK) if step.status == "ok" else share
 
     def _place(self, values: Any) -> int:
         self._cells.append(np.ravel(values))

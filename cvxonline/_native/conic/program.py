@@ -49,7 +49,7 @@ class SparseProgram:
         builder, structure, own = data.builder, h.structure, h.structure.P
         if structure.cones.semidefinite:
             raise NotNative(
-                "h has semidefinite cones, which no kernel takes", _NO_SEMIDEFINITE, True
+                "the problem has semidefinite cones, which no kernel takes", _NO_SEMIDEFINITE, True
             )
         self._builder, self._h, self._alpha = builder, h, alpha
         self._accuracy = accuracy

@@ -224,7 +224,7 @@ bool co_has_small_residuals(const ConeSolver *c) {
     const double most_shortfall = 1e5;
     const Sizes sizes = co_sizes(c);
     const double length = TOLERABLE * CONIC_MISS * c->learned->length;
-    return binding_cones(c).is_inside && are_within(c->n, c->u, -LARGEST_TERMS, LARGEST_TERMS) &&
+    return binding_cones(c).is_inside && !co_is_far_out(c, TOLERABLE) &&
            row_shortfall(c, length, length) <= 1 &&
            force_shortfall(c, sizes, complementarity(c)) <= most_shortfall;
 }

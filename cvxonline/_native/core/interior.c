@@ -22,6 +22,8 @@ enum { FEW_UNDECIDED = 2, MOST_FINISHES = 6, MOST_CHANGES = 2 };
 /* Below this share of a cold start's mu, a solve should have ended. With no cones, Newton steps are
  * then tried though rows are undecided. */
 static const double OVERDUE = 1e-10;
+/* An iterate that grows by more than this factor in a step may be on its way to infinity. */
+static const double SETTLED_GROWTH = 1 + 1e-6;
 
 /* The method gives up once the multipliers show that no feasible point is within this many sizes of
  * u. That proves nothing, but more steps would be wasted. */
@@ -71,12 +73,12 @@ static inline void learn_smoothing(Learned *learned, double mean_step) {
 
 /* With no host, the best iterate is a last resort. Return its shortfall so far, or DBL_MAX for one
  * that is only near: an optimal value of zero leaves the gap nothing to be small against. */
-static inline double keep_best(const ConeSolver *c, double best, bool is_overdue) {
+static inline double keep_best(const ConeSolver *c, double best, bool has_settled) {
     co_find_values(c, false);
     co_find_residuals(c);
     double shortfall = co_shortfall(c, false);
     if (!(shortfall <= TOLERABLE))
-        shortfall = is_overdue && co_has_small_residuals(c) ? DBL_MAX : INFINITY;
+        shortfall = has_settled && co_has_small_residuals(c) ? DBL_MAX : INFINITY;
     if (shortfall <= smaller(best, DBL_MAX))
         copy_iterate(c, iterate_of(c), c->accepted);
     return smaller(shortfall, best);
@@ -117,6 +119,7 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
         }
 
         const double far = (is_cold ? COLD_PUSH : WARM_PUSH) * learned->length;
+        const double before = norm(c->n, c->u);
         const double step = co_follow_path(c, mu, mu / (far * far));
         if (iteration == 1 && !is_cold)
             learn_smoothing(learned, (last_step + step) / 2);
@@ -140,7 +143,8 @@ CO_VECTORISED bool co_interior(ConeSolver *c, bool is_cold) {
             }
         }
         if (is_cold && c->machine->is_alone && !has_answer && reached < NEAR)
-            best = keep_best(c, best, reached < OVERDUE);
+            best = keep_best(c, best,
+                             reached < OVERDUE && norm(c->n, c->u) <= SETTLED_GROWTH * before);
         if (stalls >= (is_cold ? MOST_COLD_STALLS : MOST_WARM_STALLS) || reached < EXHAUSTED)
             break;
     }

@@ -211,6 +211,7 @@ typedef struct {
     bool hessian_moved; /* whether this tick was given a matrix of g */
     bool is_alone;      /* whether there is no host to do a tick that is declined */
     bool is_unproved;   /* set if it then settles for an answer that has not passed the check */
+    double condition;   /* of the Hessian, if the dense kernel has just factored one */
     void *host;         /* passed to the functions. Any may be null, but `call` for an OP_CALL. */
     bool (*call)(void *host, int32_t function);
     bool (*is_interrupted)(void *host); /* if so, the tick declines */

@@ -6,8 +6,6 @@
 
 /* One or two are usual. This many take a zero that rounding keeps disturbing to an underflow. */
 enum { MOST_ROUNDS = 12 };
-/* Along a linear variable each round moves only so far. A host has faster ways to go further. */
-enum { MOST_ROUNDS_ALONE = 100 };
 /* A ridge may keep each round from taking nearly all of a zero, so later rounds ask for less. */
 enum { FIRST_ROUNDS = 3 };
 static const double VANISHING = 1e-5, LATE_VANISHING = 0.1, MOST_CANCELLATION = 1e4;
@@ -31,6 +29,7 @@ static inline void lay_out(Solver *s, Pool *pool, const QuadraticProgram *plan, 
     s->working = marks(pool, free + 1);
     s->status = marks(pool, m);
     s->reciprocals = cells(pool, equalities);
+    s->condition = cells(pool, 1);
     s->reach = cells(pool, n);
     s->residual = cells(pool, n);
     s->d = cells(pool, n);
@@ -84,6 +83,7 @@ static inline void open_solver(Solver *s, Machine *machine, const QuadraticProgr
     s->program.P = as_sparse(&s->nonzero_P, P.height);
     s->program.A = as_sparse(&s->nonzero_A, A.height);
     s->capacity = plan->capacity;
+    s->linear_ridge = LINEAR_RIDGE;
     s->preferred = machine->plan + plan->pivots;
     s->u = arena + plan->u;
     s->y = arena + plan->y;
@@ -200,9 +200,9 @@ static bool may_hide_a_slope(const Solver *s) {
 }
 
 /* Write u and y, and return whether they pass the check. */
-static inline bool refine(Solver *s, int most_rounds, double *iterations) {
-    double longest = 0;
-    for (int round = 0; round < most_rounds; round++) {
+static inline bool refine(Solver *s, double *iterations) {
+    double longest = 0, last_length = INFINITY;
+    for (int round = 0; round < MOST_ROUNDS; round++) {
         s->vanishing = round < FIRST_ROUNDS ? VANISHING : LATE_VANISHING;
         co_resume(s);
         centre(s);
@@ -210,12 +210,17 @@ static inline bool refine(Solver *s, int most_rounds, double *iterations) {
         if (!taken)
             return false;
         *iterations += taken;
-        longest = larger(s->longest, longest);
+        const double length = s->longest;
+        longest = larger(length, longest);
         if (round >= FIRST_ROUNDS) /* or each round would leave new noise, of its own small size */
             s->longest = larger(NOISE * longest, s->longest);
         apply_correction(s);
         if (co_is_optimal(&s->program, s->u, s->y, s->scratch))
             return true;
+        /* Along a linear variable, the ridge lets each round move only so far. */
+        if (length > last_length / 2 && length > VANISHING * longest && !co_lessen_ridge(s))
+            return false;
+        last_length = length;
     }
     return false;
 }
@@ -228,8 +233,9 @@ CO_VECTORISED bool co_solve(Machine *machine, const QuadraticProgram *plan) {
     if (!co_factor(&s))
         return false;
     clear(s.program.equalities, s.y); /* they follow from the rest, with no need for a start */
-    if (refine(&s, machine->is_alone ? MOST_ROUNDS_ALONE : MOST_ROUNDS, iterations)) {
+    if (refine(&s, iterations)) {
         const bool may_be_off = s.counts->is_flat && may_hide_a_slope(&s);
+        machine->condition = s.counts->is_flat ? INFINITY : *s.condition;
         machine->is_unproved |= may_be_off;
         return !may_be_off || machine->is_alone;
     }

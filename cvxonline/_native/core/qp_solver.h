@@ -11,6 +11,9 @@
 /* A result below this share of what it was computed from is taken to be rounding. */
 static const double NOISE = 16 * DBL_EPSILON;
 
+/* A variable with no curvature gets this share of a typical one. See reduction.c. */
+static const double LINEAR_RIDGE = 1e-7;
+
 /* Sparse rows that the kernel writes. */
 typedef struct {
     int32_t *starts, *columns;
@@ -42,6 +45,8 @@ typedef struct {
     double *Z;       /* only the rows of the basic variables, by equality */
     double *R, *R_inverse;
     double *reach, *row_reach; /* how far a unit of w can move each variable, and each row */
+    double *condition;         /* an estimate of the Hessian's condition number, from below */
+    double linear_ridge;       /* as a share of a typical curvature */
     double *factored_P, *factored_A;
 
     /* The normals of the working rows are C Q, where C is lower triangular and Q orthonormal. */
@@ -70,6 +75,9 @@ static inline Row factor_row(const Factor *factor, int i) {
 
 /* Factor the equalities and the reduced Hessian. Returns false if that takes more than the room. */
 bool co_factor(Solver *s);
+
+/* Factor again with a smaller ridge on the linear variables, for this solve only. */
+bool co_lessen_ridge(Solver *s);
 
 /* Write the move of the basic variables alone that makes u meet the equalities. */
 void co_restore_equalities(const Solver *s, double *d);

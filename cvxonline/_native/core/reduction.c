@@ -7,10 +7,9 @@ static const double CANCELLATION = 1e-12;
 /* The planned pivot, which makes no fill, is kept down to this share of the row's largest entry.
  * qp.py counts on that when it sizes the factors. */
 static const double PIVOT_THRESHOLD = 1e-3;
-/* A variable with no curvature, and a flat direction among the others, get these shares of a
- * typical curvature. That makes a round a proximal-point step, so refinement takes the ridge away
- * again. */
-static const double LINEAR_RIDGE = 1e-7, FLAT_RIDGE = 1e-10;
+/* A flat direction gets this share of a typical curvature, as a linear variable gets its own. That
+ * makes a round a proximal-point step, so refinement takes the ridge away again. */
+static const double FLAT_RIDGE = 1e-10;
 static const double WORST_CONDITION = 1e12;
 
 static void push(Factor *factor, int row, int column, double value) {
@@ -147,7 +146,7 @@ static void curve_linear_variables(const Solver *s, const double *curvature, dou
     least = least < INFINITY ? least : 1;
     for (int k = 0; k < count; k++)
         if (curvature[k] == 0)
-            H[k * count + k] = LINEAR_RIDGE * (ridge[k] < INFINITY ? ridge[k] : least);
+            H[k * count + k] = s->linear_ridge * (ridge[k] < INFINITY ? ridge[k] : least);
 }
 
 static inline double diagonal_entry(const Sparse *matrix, int i) {
@@ -188,10 +187,12 @@ static inline bool factor_hessian(const Solver *s, bool is_flat) {
     if (!co_cholesky(count, s->R))
         return false;
     co_invert_triangle(count, s->R, s->R_inverse);
+    *s->condition = 1;
     for (int k = 0; k < count; k++) {
         const double reach = s->reach[s->free[k]] = norm(count - k, s->R_inverse + k * count + k);
         if (!(terms[k] * reach * reach < WORST_CONDITION))
             return false;
+        *s->condition = larger(terms[k] * reach * reach, *s->condition);
     }
     return true;
 }
@@ -247,6 +248,15 @@ CO_VECTORISED bool co_factor(Solver *s) {
     copy(P_entries, program->P.values, s->factored_P);
     copy(A_entries, program->A.values, s->factored_A);
     s->counts->is_factored = 1;
+    return true;
+}
+
+bool co_lessen_ridge(Solver *s) {
+    s->linear_ridge /= 1000;
+    s->counts->is_factored = s->counts->working_count = 0;
+    if (!factor_hessian(s, s->counts->is_flat))
+        return false;
+    write_reach(s);
     return true;
 }
 

@@ -122,16 +122,20 @@ static bool restart_loosely(Standalone *run) {
     return has_answer;
 }
 
-static Status status_of_answer(const Standalone *run) {
+/* Rounding moves x by a share of its norm, which a Hessian that has got worse may have raised. */
+static bool may_miss_tol(const Standalone *run) {
     const Interface *interface = run->interface;
-    const Span *corrections = records_of(run, interface->corrections);
-    const double *arena = run->machine.arena, longest = arena[interface->longest];
-    for (int i = 0; i < interface->corrections.count; i++)
-        if (!are_within(corrections[i].size, arena + corrections[i].start, 0, 0))
+    const double *arena = run->machine.arena, tol = arena[interface->tol];
+    const double share = larger(arena[interface->rounding], DBL_EPSILON * run->machine.condition);
+    return tol < INFINITY && !(share * norm(interface->x.size, arena + interface->x.start) < tol);
+}
+
+static Status status_of_answer(const Standalone *run) {
+    const Span *doubts = records_of(run, run->interface->doubts);
+    for (int i = 0; i < run->interface->doubts.count; i++)
+        if (!are_within(doubts[i].size, run->machine.arena + doubts[i].start, 0, 0))
             return STATUS_CAPPED;
-    if (longest < INFINITY && norm(interface->x.size, arena + interface->x.start) >= longest)
-        return STATUS_CAPPED;
-    return run->machine.is_unproved ? STATUS_CAPPED : STATUS_OK;
+    return run->machine.is_unproved || may_miss_tol(run) ? STATUS_CAPPED : STATUS_OK;
 }
 
 static Status find_answer(Standalone *run) {
@@ -143,9 +147,11 @@ static Status find_answer(Standalone *run) {
     }
     if (restart(run, plan->steps ? FIRST_WARM_START : 0))
         return status_of_answer(run);
-    /* A domain may have moved past the iterate. */
-    if (plan->step.has_domain && restart(run, 0))
-        return status_of_answer(run);
+    /* The iterate may be outside a domain, or have overflowed. Readings were taken there. */
+    if (plan->steps) {
+        co_begin(&run->machine);
+        return restart(run, 0) ? STATUS_CAPPED : STATUS_NO_ANSWER;
+    }
     return run->interface->distance && restart_loosely(run) ? STATUS_CAPPED : STATUS_NO_ANSWER;
 }
 

@@ -26,8 +26,9 @@ typedef struct {
     List members;         /* one for each input. A reading is followed by whether it is absent. */
     List outputs;         /* or none, if they are x itself */
     Span x;
-    List corrections; /* spans that must be zero for an answer to be ok */
-    int32_t longest;  /* a cell for the norm of x from which rounding alone exceeds `tol` */
+    List doubts;      /* spans that must be zero for an answer to be ok */
+    int32_t tol;      /* a cell for the distance that rounding must stay within */
+    int32_t rounding; /* a cell for the share of x that it is known to reach */
     int32_t distance; /* the cell that a kernel for cones must get within, or 0 */
 } Interface;
 
