@@ -56,11 +56,12 @@ class Table:
             self.columns[place] = self._rows(place, value, intake.readers[place], labels)
         if conflict := intake.label_conflict(labels):
             raise ParameterError(conflict)
-        counts = {describe(self._keys[place]): len(rows) for place, rows in self.columns.items()}
+        counts = {place: len(rows) for place, rows in self.columns.items()}
         if len(set(counts.values())) != 1:
+            found = (f"{n} for {describe(self._keys[place])}" for place, n in counts.items())
             raise ParameterError(
                 "A table of ticks needs the same number of rows for each parameter, but has "
-                f"{', '.join(f'{n} for {name}' for name, n in counts.items()) or 'none'}."
+                f"{', '.join(found) or 'none'}."
             )
         self._count = max(counts.values())
         self.has_arrays = not any(isinstance(rows, list) for rows in self.columns.values())
@@ -144,7 +145,7 @@ class Table:
             return slice(None)
         _require_unique(dates, key)
         order = dates.get_indexer(self.dates)
-        if len(dates) != len(self.dates) or (order < 0).any():
+        if not np.array_equal(np.sort(order), np.arange(len(dates))):
             raise ParameterError(
                 f"The rows for {describe(key)} have other dates, or another index, than those "
                 "before them. Align the tables, or pass .to_numpy() to match rows by position."

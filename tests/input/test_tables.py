@@ -106,3 +106,21 @@ def test_a_missing_date_does_not_change_how_a_matrix_is_aligned():
     shuffled = COVARIANCES[list("ABC")].copy()
     shuffled.iloc[-1] = np.nan
     assert_allclose(tracker.step_many({S: shuffled})[X][8], COVARIANCES.loc[DATES[8]])
+
+
+def sum_of_two(first_name, second_name):
+    a, b = cp.Parameter(name=first_name), cp.Parameter(name=second_name)
+    return co.compile(cp.Problem(cp.Minimize(cp.square(cp.Variable() - a - b)))), a, b
+
+
+@pytest.mark.parametrize("counts", [(5, 3), (3, 5)])
+def test_parameters_of_one_name_need_the_same_number_of_rows(counts):
+    tracker, a, b = sum_of_two("p", "p")
+    with pytest.raises(co.ParameterError, match="but has {} for p, {} for p".format(*counts)):
+        tracker.step_many({a: np.ones(counts[0]), b: np.ones(counts[1])})
+
+
+def test_a_repeated_date_is_not_aligned_to_distinct_ones():
+    tracker, a, b = sum_of_two("a", "b")
+    with pytest.raises(co.ParameterError, match="The rows for b have other dates"):
+        tracker.step_many({a: pd.Series(1.0, DATES[[0, 0, 2]]), b: pd.Series(1.0, DATES[:3])})
