@@ -64,7 +64,7 @@ class Plan:
 
         sides = [arg for c in constraints for arg in c.args if not arg.is_affine()]
         h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
-        whole = graph.stacked([pile([g_form, h_form])])[0]
+        whole = graph.stacked(pile([g_form, h_form]))
         self._restricted = restricted(graph, whole)
         # Whether every atom has a value at a point. None if that is so at all points.
         self.defined = membership(graph, self._restricted, strict=False)

@@ -55,4 +55,4 @@ class Forward:
 def evaluator(graph: Graph, form: Form) -> Callable[[Array, Data], Array]:
     """Compile a form into a function of x and the parameters."""
     code = Code()
-    return code.function("value", "x, data", Forward(graph, code).value(graph.stacked([form])[0]))
+    return code.function("value", "x, data", Forward(graph, code).value(graph.stacked(form)))

@@ -165,23 +165,21 @@ class Graph:
             return slots[0][0].quantity
         return code.formula(code.sum(terms, form.height))
 
-    def stacked(self, forms: Sequence[Form]) -> list[Form]:
-        """Return equal forms in which like operations, as a Python loop makes them, are one."""
-        if not forms:
-            return []
+    def stacked(self, form: Form) -> Form:
+        """Return an equal form in which like operations, as a Python loop makes them, are one."""
         levels: dict[int, dict[Hashable, list[Source]]] = defaultdict(lambda: defaultdict(list))
-        for node in self.nodes(*forms):
+        for node in self.nodes(form):
             kind = (node.operation.key, node.moving, any(p.curved for p in node.parents))
             levels[node.depth][node if node.operation.key is None else kind].append(node)
         if all(len(like) <= 2 for level in levels.values() for like in level.values()):
-            return list(forms)
+            return form
         moved = np.arange(self.width)
         for _, level in sorted(levels.items()):
             for like in level.values():
                 # Two calls on plain slices cost less than one call on gathered entries.
                 for group in [like] if len(like) > 2 else [[node] for node in like]:
                     self._merge(group, moved)
-        return [form.renumbered(moved) for form in forms]
+        return form.renumbered(moved)
 
     def slots(self) -> list[tuple[Formula, int]]:
         """Return each vector that depends on parameters only, and its size."""

@@ -21,9 +21,9 @@ Test = Callable[[Array, Data], bool]
 _DEFINITE_ARGUMENTS = {"MatrixFrac": (1,), "tr_inv": (0,)}
 
 
-def restricted(graph: Graph, *forms: Form) -> list[Source]:
-    """Return the operations under these forms that have no gradient, or no value, somewhere."""
-    return [node for node in graph.nodes(*forms) if _is_restricted(node)]
+def restricted(graph: Graph, form: Form) -> list[Source]:
+    """Return the operations under a form that have no gradient, or no value, somewhere."""
+    return [node for node in graph.nodes(form) if _is_restricted(node)]
 
 
 def _is_restricted(node: Source) -> bool:

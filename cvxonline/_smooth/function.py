@@ -45,7 +45,7 @@ class SmoothPart:
     def __init__(self, graph: Graph, form: Form, enclose: Enclose) -> None:
         self._graph, self._enclose = graph, enclose
         self.size = graph.x.size
-        (self._form,) = graph.stacked([form])
+        self._form = graph.stacked(form)
         self._weights = weights(graph, self._form)
         linear = self._linear = self._weights.pop(graph.x, Entries.empty(self.size))
         self._extensions: dict[Source, Extension] = {}

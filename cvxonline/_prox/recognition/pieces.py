@@ -96,7 +96,7 @@ def recognise(lowering: Lowering, terms: Sequence[Tree], constraints: Sequence[T
             penalties.append(form)
         else:
             pieces.others.append(Unrecognised(term, [form], OBJECTIVE))
-    (penalty,) = graph.stacked([total(penalties)])
+    penalty = graph.stacked(total(penalties))
     found = [(_penalty(graph, *pair), OBJECTIVE) for pair in weights(graph, penalty).items()]
     for origin, constraint in enumerate(constraints):
         if (parts := _constraint(lowering, constraint)) is None:
@@ -111,7 +111,7 @@ def recognise(lowering: Lowering, terms: Sequence[Tree], constraints: Sequence[T
         elif piece is not None:
             like[piece[0], piece[1], is_moving(graph, piece[2])].append((piece, origin))
     for (name, shape, _), group in like.items():
-        (form,) = graph.stacked([pile([piece[2] for piece, _ in group])])
+        form = graph.stacked(pile([piece[2] for piece, _ in group]))
         sizes = pile([piece[3] for piece, _ in group])
         origins = np.repeat(
             [origin for _, origin in group], [piece[3].height for piece, _ in group]

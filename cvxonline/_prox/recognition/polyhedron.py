@@ -173,7 +173,7 @@ class Polyhedron:
 
     def _table(self, linear: list[Linear], moving: bool) -> Rows:
         graph, first = self._graph, 0 if moving else self.size
-        matrix, offset = flatten(graph, graph.stacked([pile([rows.form for rows in linear])])[0])
+        matrix, offset = flatten(graph, graph.stacked(pile([rows.form for rows in linear])))
         heights = [rows.form.height for rows in linear]
         equal = np.repeat([rows.is_equality for rows in linear], heights) > 0
         origins = np.repeat([rows.origin for rows in linear], heights)
