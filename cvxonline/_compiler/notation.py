@@ -10,7 +10,7 @@ from cvxonline._model.layout import describe
 
 # How tightly each form of text binds.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
-_MOST_NODES, _MOST_ENTRIES = 60, 4
+_MOST_NODES, _MOST_ENTRIES, _WIDTH = 60, 4, 76
 
 _RELATIONS = {"Inequality": "<=", "Equality": "=="}
 _AGAINST_ZERO = {"NonPos": "<=", "NonNeg": ">=", "Zero": "==", "PSD": ">>"}
@@ -27,8 +27,8 @@ _NAMES = {
 }
 
 
-def notation(tree: Tree, width: int = 76) -> str:
-    return describe(_Printer().text(tree), width)
+def notation(tree: Tree) -> str:
+    return describe(_Printer().text(tree), _WIDTH)
 
 
 def dimensions(shape: tuple[int, ...]) -> str:

@@ -61,7 +61,7 @@ class MatrixProduct(Linear):
         m: int,
         k: int,
         n: int,
-        pattern: tuple[Array, ...] | None = None,
+        pattern: tuple[Array, ...] | None,
     ) -> None:
         """`pattern` lists where a moving operand may be nonzero, if not everywhere."""
         self._pattern = pattern
@@ -176,7 +176,7 @@ def flatten(graph: Graph, form: Form) -> Affine:
     def combine(form: Form) -> Entries:
         direct = form.where(form.cols < graph.x.size)
         through = [block @ slopes[s] for s, block in graph.blocks(form) if s in slopes]
-        return total([direct, *through] if len(direct.rows) else through or [direct])
+        return total([direct, *through])
 
     for node in graph.nodes(form):
         slopes[node] = node.operation.matrix(graph, node) @ combine(node.args[0])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxonline._arrays import Array
 from cvxonline._errors import ParameterError
 from cvxonline._input.reader import Reader
-from cvxonline._model.internals import VALUE, stored_entries
+from cvxonline._model.internals import VALUE
 from cvxonline._model.layout import Layout, Point
 
 
@@ -51,7 +51,7 @@ class PointReader:
         x = np.zeros(self._layout.size)
         for index, place in enumerate(self._layout.places):
             if (value := vars(place.variable)[VALUE]) is not None:
-                if stored_entries(place.variable) is not None:
+                if place.variable.sparse_idx is not None:
                     value = place.variable.value_sparse
                 if np.isfinite(value.data if sp.issparse(value) else value).all():
                     place.write(self._clean(index, value), x)

@@ -279,11 +279,6 @@ def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
 VALUE = "_value"
 
 
-def assign(parameter: Tree, value: Array) -> None:
-    """Set a dense value that has been checked already."""
-    parameter.save_value(value)
-
-
 def atom_domain(atom: Tree) -> list[Tree]:
     """Return the convex constraints that this atom itself puts on its arguments."""
     return [constraint for constraint in atom._domain() if constraint.is_dcp()]

@@ -98,7 +98,7 @@ class Place:
 
     def stored(self, x: Array) -> Any:
         """Return the value in the format in which CVXPY keeps it after a solve."""
-        if stored_entries(self.variable) is None and not self.variable.attributes["diag"]:
+        if self.variable.sparse_idx is None and not self.variable.attributes["diag"]:
             return self.value(x)
         entries = x[self.real.cols] if len(self.real.cols) else 0
         if self.variable.is_complex():

@@ -43,9 +43,8 @@ class Opaque(Operation):
         # The name is also a key of rule tables, which an unknown atom must not match.
         self.name = f"the atom {title(atom)}" if kind(atom) == UNKNOWN else kind(atom)
         self.atom, self.operands = atom, operands(atom)
-        self.value = self._value
 
-    def _value(self, *args: Array) -> Array:
+    def value(self, *args: Array) -> Array:
         values = [flat.reshape(arg.shape) for flat, arg in zip(args, self.operands)]
         if self.name in NONNEGATIVE_ARGUMENTS:  # a solver may end a rounding error outside
             for place in NONNEGATIVE_ARGUMENTS[self.name](self.atom):

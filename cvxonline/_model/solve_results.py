@@ -60,11 +60,10 @@ def plain_solve(
     """Solve as if no `method` had been given. With `recompile`, use nothing that is cached."""
     if recompile:
         problem._cache.invalidate()
-    token = IS_PLAIN.set(True)
     try:
-        return (solve or cp.Problem._solve)(problem, **arguments)
+        with plainly():
+            return (solve or cp.Problem._solve)(problem, **arguments)
     finally:
-        IS_PLAIN.reset(token)
         problem._solver_cache = _SolverCache(problem._solver_cache)
 
 

@@ -60,16 +60,12 @@ class SmoothPart:
         self.curvature = Curvature(list(self._parts.values()), self.size, complete)
         self.is_linear = not nonlinear
         self.is_local = any(node.operation.local for node in nonlinear)
-        squares = [node for node in nonlinear if _is_quadratic(node.operation)]
-        kinked = [node for node in nonlinear if _is_kinked_square(node.operation)]
         # If not, its value may hold any constant, or grow with x, and says nothing of a length.
         self.is_sum_of_squares = (
-            len(squares) + len(kinked) == len(nonlinear)
+            all(_is_piecewise_square(node.operation) for node in nonlinear)
             and not len(linear.rows)
             and all(source.curved for source in graph.sources(self._form))
         )
-        self.is_piecewise_quadratic = complete and len(squares) + len(kinked) == len(nonlinear)
-        self.kinks = sum(node.size for node in kinked)  # each takes a solver's auxiliaries
         # If so, even a step that is too long cannot overflow.
         self.has_bounded_curvature = complete and not self._steep
         self._expansion = self._folded(linear)
@@ -141,8 +137,8 @@ class SmoothPart:
             scalar, P = graph.evaluate(self._weights[node]), operation.extras[0]
             return Part(J, scalar, scalar, P, arg.height, columns, thin and sp.issparse(P))
         low, high = self._limits(node)
-        falls = operation.local and operation.domain in ("steep", "barrier")
-        if falls and arg.height < self.size and self._has_ridge():
+        has_pole = operation.domain in ("steep", "barrier")  # its curvature is infinite at zero
+        if has_pole and arg.height < self.size and self._has_ridge():
             # An upper limit would only bound the curvature from below, which costs every gradient
             # more than it can add to mu.
             high = np.broadcast_to(np.inf, arg.height)
@@ -151,11 +147,11 @@ class SmoothPart:
         if operation.local:
             self._steep |= not (is_fixed(most) and np.isfinite(most).all())
             limits = [None if _has_magnitude(q, np.inf) else q for q in (low, high)]
-            if _has_magnitude(low, 0) and operation.domain in ("steep", "barrier"):
+            if has_pole and _has_magnitude(low, 0):
                 limits[0] = None
             if any(limit is not None for limit in limits):
-                bends = None if _has_magnitude(least, 0) else least
-                self._extensions[node] = Extension(limits[0], limits[1], bends)
+                outside = None if _has_magnitude(least, 0) else least
+                self._extensions[node] = Extension(limits[0], limits[1], outside)
         lower = _weighted(graph, weight, least)
         same = is_fixed(bounds) and np.array_equal(least, most)
         upper = lower if same else _weighted(graph, weight, most)
@@ -210,13 +206,10 @@ class SmoothPart:
         return Gram(part.J, part.upper).fill() <= 2 * (part.J != 0).sum() + _FREE_ENTRIES
 
 
-def _is_quadratic(operation: Any) -> bool:
-    return is_half_square(operation) or isinstance(operation, HalfQuadraticForm)
-
-
-def _is_kinked_square(operation: Any) -> bool:
-    kinked = HALF_HUBER, one_sided(HALF_HUBER), one_sided(HALF_SQUARE)
-    return isinstance(operation, Entrywise) and operation.scalar in kinked
+def _is_piecewise_square(operation: Any) -> bool:
+    if not isinstance(operation, Entrywise):
+        return isinstance(operation, HalfQuadraticForm)
+    return any(operation.scalar in (even, one_sided(even)) for even in (HALF_SQUARE, HALF_HUBER))
 
 
 def _is_thin(graph: Graph, form: Form, J: Quantity) -> bool:

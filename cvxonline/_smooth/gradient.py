@@ -46,8 +46,7 @@ def write_gradient(
     adjoints: dict[Source, list[Product]] = defaultdict(list)
     if len(expansion.H.rows):
         adjoints[graph.x].append(Product(expansion.H, graph.x.size, "x"))
-    outputs = [node.form() for node in expansion.weights]
-    for node in reversed(graph.nodes(*outputs) if outputs else []):
+    for node in reversed(graph.nodes(*(node.form() for node in expansion.weights))):
         operation, arg = node.operation, node.args[0]
         if operation.linear:
             if node not in adjoints:

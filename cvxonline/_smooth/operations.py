@@ -57,12 +57,11 @@ class Radial(Smooth):
         self.local = outer.local
         self.name, self.key = f"{outer.name}_of_norm", ("radial", outer.key, width)
         self.value = lambda r, *extras: outer.value(self._norms(r), *extras)
-        self.slope = self._slope
 
     def _norms(self, r: Array) -> Array:
         return np.sqrt((r * r).reshape(-1, self.width).sum(axis=1))
 
-    def _slope(self, r: Array, *extras: Any) -> Array:
+    def slope(self, r: Array, *extras: Any) -> Array:
         norms = self._norms(r)
         ratio = self._outer.slope(norms, *extras) / np.where(norms > 0, norms, 1)
         return ratio.repeat(self.width) * r
@@ -79,9 +78,8 @@ class LogSumExp(Smooth):
     def __init__(self, width: int) -> None:
         self.width, self.key = width, (self.name, width)
         self.value = lambda r: np.logaddexp.reduce(r.reshape(-1, width), axis=1)
-        self.slope = self._softmax
 
-    def _softmax(self, r: Array) -> Array:
+    def slope(self, r: Array) -> Array:
         groups = r.reshape(-1, self.width)
         shares = np.exp(groups - groups.max(axis=1, keepdims=True))
         return (shares / shares.sum(axis=1, keepdims=True)).ravel()
@@ -108,14 +106,13 @@ class NegativeLogDet(Smooth):
 
     def __init__(self, order: int) -> None:
         self.order, self.width = order, order * order
-        self.value = self._value
         self.slope = lambda r: -np.linalg.inv(self._symmetric(r)).ravel()
 
     def _symmetric(self, r: Array) -> Array:
         matrix = r.reshape(self.order, self.order)
         return (matrix + matrix.T) / 2
 
-    def _value(self, r: Array) -> Array:
+    def value(self, r: Array) -> Array:
         try:
             factor = np.linalg.cholesky(self._symmetric(r))
         except np.linalg.LinAlgError:
@@ -123,4 +120,4 @@ class NegativeLogDet(Smooth):
         return -2 * np.log(factor.diagonal()).sum(keepdims=True)
 
     def inside(self, r: Array) -> bool:
-        return bool(np.isfinite(self._value(r)[0]))
+        return bool(np.isfinite(self.value(r)[0]))

@@ -31,10 +31,6 @@ class Scalar:
     local: bool = False
 
 
-def _same(r: Array) -> Array:
-    return r
-
-
 def _huber(r: Array, threshold: Array) -> Array:
     inner = np.minimum(abs(r), threshold)
     return inner * (abs(r) - inner / 2)
@@ -49,7 +45,7 @@ def _inside(r: Array) -> Array:
     return np.maximum(r, 0.0)
 
 
-HALF_SQUARE = Scalar("half_square", lambda r: r * r / 2, _same, np.ones_like)
+HALF_SQUARE = Scalar("half_square", lambda r: r * r / 2, lambda r: r, np.ones_like)
 HALF_HUBER = Scalar(
     "half_huber",
     _huber,

@@ -85,13 +85,10 @@ def opened(path: Path, fingerprint: str, longest_header: float) -> Iterator[dict
             # A damaged offset makes a seek fail. Any other such error is the disk's.
             if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
                 raise
-            raise corrupt(path) from error
-
-
-def corrupt(path: Path) -> CheckpointError:
-    return CheckpointError(
-        f"The checkpoint {os.fspath(path)!r} is truncated or corrupt. Restore an earlier one."
-    )
+            raise CheckpointError(
+                f"The checkpoint {os.fspath(path)!r} is truncated or corrupt. "
+                "Restore an earlier one."
+            ) from error
 
 
 def another_model(path: Path) -> CheckpointError:

@@ -46,8 +46,7 @@ def read(
     path: archive.Path, fingerprint: Fingerprint, plan: Plan, engine: Engine, intake: Intake
 ) -> Record:
     """Return the tick and the state in a file, or raise `CheckpointError`. Nothing else changes."""
-    readers = [slot.reader for slot in intake.slots] + intake.reading_readers
-    items = len(plan.prox.blocks) + sum(1 + sum(reader.shape) for reader in readers)
+    items = len(plan.prox.blocks) + sum(1 + sum(reader.shape) for reader in intake.readers)
     with archive.opened(path, fingerprint.leaves, _HEADER_BYTES + _BYTES_EACH * items) as saved:
         if not fingerprint.matches(saved["model"]):
             raise archive.another_model(path)

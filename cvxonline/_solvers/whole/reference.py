@@ -150,7 +150,7 @@ class Reference:
         """Return the cached copy, holding these values, or a new one with them as constants."""
         if cached and self._cached:
             for parameter, value in zip(self._cached.parameters, values):
-                internals.assign(parameter, np.asarray(dense(value)))
+                parameter.save_value(np.asarray(dense(value)))  # it has been checked already
             return self._cached.problem, self._cached.variables
         problem, variables, parameters = self._model
         pairs = [*zip(parameters, values), *((p, _own_value(p)) for p in self._prepare())]
