@@ -1,4 +1,4 @@
-"""Check a value against the attributes that its parameter or variable was declared with.
+"""Check a value against the attributes that its parameter was declared with.
 
 A check takes a fresh array with no NaN, corrects in place what is wrong only by rounding, and
 raises a `Refusal` for anything worse.
@@ -112,7 +112,7 @@ def checks_for(leaf: Any, pattern: Pattern | None) -> list[Check]:
     for side, bound in zip((LowerLimit, UpperLimit), has["bounds"] or ()):
         if sp.issparse(bound) and pattern is not None:
             bound = pattern.gather(bound, is_complex=False)
-        # A variable's bound may be an expression, which has no value to check against here.
+        # A bound may be an expression, which has no value to check against here.
         if isinstance(bound, np.ndarray) and np.isfinite(bound).any():
             checks.append(side(bound.astype(float) if bound.ndim else float(bound)))
     if has["symmetric"] or has["hermitian"] or has["PSD"] or has["NSD"]:

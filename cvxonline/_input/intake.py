@@ -67,7 +67,7 @@ class Intake:
         self._called = [(slot, slot.callback) for slot in self.slots if slot.callback is not None]
         measured = [feedback.expression for feedback in model.feedback]
         self.reading_readers = [
-            Reader(e, name=f"the reading of {describe(e, 60)}", attributes=False) for e in measured
+            Reader(e, name=f"the reading of {describe(e, 60)}") for e in measured
         ]
         self.readers = [slot.reader for slot in self.slots] + self.reading_readers
         self.directory = Directory(model.parameters + measured, "parameter")

@@ -59,5 +59,5 @@ class PointReader:
 
     def _clean(self, index: int, value: Any) -> Array:
         if index not in self._readers:
-            self._readers[index] = Reader(self._layout.variables[index], attributes=False)
+            self._readers[index] = Reader(self._layout.variables[index])
         return self._readers[index].read(value, {})

@@ -23,29 +23,23 @@ _SYMMETRIC = ("symmetric", "hermitian", "PSD", "NSD", "diag")
 class Reader:
     """Reads the values of one parameter, variable or expression.
 
-    `infinite` allows infinite entries, `name` replaces "parameter 'b'" in messages, and with
-    `attributes=False` only the shape, the type and the finiteness of a value are checked.
+    `infinite` allows infinite entries, and `name` replaces "parameter 'b'" in messages. Only a
+    parameter's value is checked against attributes: a start or a reading may break them.
     """
 
-    def __init__(
-        self,
-        target: Any,
-        *,
-        infinite: bool = False,
-        name: str | None = None,
-        attributes: bool = True,
-    ) -> None:
-        self._name = name or _default_name(target)
+    def __init__(self, target: Any, *, infinite: bool = False, name: str | None = None) -> None:
+        is_parameter = isinstance(target, cp.Parameter)
+        self._name = name or f"{'parameter' if is_parameter else 'variable'} {target.name()!r}"
         self.shape = tuple(int(n) for n in target.shape)
         self._is_complex = bool(target.is_complex())
         self._infinite = infinite
         self.largest = math.inf if infinite else sys.float_info.max
 
         declared = target.attributes if isinstance(target, cp.Parameter | cp.Variable) else {}
-        checked = attributes and bool(declared) and target.size > 0
+        checked = is_parameter and target.size > 0
         has_pattern = checked and (declared["diag"] or target.sparse_idx is not None)
         self._pattern = Pattern(target) if has_pattern else None
-        self._stays_sparse = isinstance(target, cp.Parameter) and target.ndim == 2
+        self._stays_sparse = target.ndim == 2
         self.checks = tuple(checks_for(target, self._pattern)) if checked else ()
         symmetric = any(declared.get(key) for key in _SYMMETRIC)
         self._aligner = Aligner(self.shape, self._is_complex, symmetric)
@@ -69,17 +63,9 @@ class Reader:
     @property
     def entries(self) -> int:
         """The numbers in a value as `read` returns it, with a sparse matrix's indices."""
-        if self._pattern is None or not self._stays_sparse:
+        if self.stored is None:
             return max(math.prod(self.shape), 1)
-        return 2 * max(self._pattern.positions.size, 1) + self.shape[0] + 1
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_dot": None}  # BLAS wrappers do not pickle.
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for key, value in state.items():
-            setattr(self, key, value)
-        self._dot = dot_for(math.prod(self.shape))
+        return 2 * max(self.stored.size, 1) + self.shape[0] + 1
 
     def read(self, value: Any, labels: dict[Any, Any]) -> Array | sp.csr_array:
         """Return a fresh, read-only, C-ordered, double-precision array of the target's shape.
@@ -173,11 +159,3 @@ class Reader:
                 position = int(self._pattern.positions[position])
             index = np.unravel_index(position, self.shape)
             raise bad_entry(bad_entries.expected, index, found) from None
-
-
-def _default_name(target: Any) -> str:
-    if isinstance(target, cp.Parameter):
-        return f"parameter {target.name()!r}"
-    if isinstance(target, cp.Variable):
-        return f"variable {target.name()!r}"
-    return f"expression {target.name()[:80]!r}"

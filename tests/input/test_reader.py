@@ -1,6 +1,5 @@
 import datetime
 import json
-import pickle
 import re
 import tracemalloc
 from decimal import Decimal
@@ -275,10 +274,10 @@ def test_a_large_diagonal_is_never_dense():
 
 def test_other_targets():
     x = cp.Variable((2, 2), diag=True, nonneg=True, name="x")
-    assert_clean(Reader(x, attributes=False).read(-np.ones((2, 2)), {}), -np.ones((2, 2)))
+    assert_clean(Reader(x).read(-np.ones((2, 2)), {}), -np.ones((2, 2)))
     assert_clean(Reader(x).read(sp.eye_array(2), {}), np.eye(2))
     with pytest.raises(ParameterError, match=r"^variable 'x' must be finite"):
-        Reader(x, attributes=False).read(np.full((2, 2), np.nan), {})
+        Reader(x).read(np.full((2, 2), np.nan), {})
     with pytest.raises(ParameterError, match=r"^the reading must have shape \(2,\)"):
         Reader(cp.abs(x[0]), name="the reading").read(VECTOR, {})
     bounded = cp.Variable(3, bounds=[cp.Parameter(), 5])
@@ -301,7 +300,6 @@ def test_labels_align_and_survive_json(index):
     series = pd.Series(VECTOR, index=index)
     one.read(series, labels)
     stored = labels[one] = json.loads(json.dumps(labels[one]))
-    one, labels = pickle.loads(pickle.dumps((one, labels)))
     shuffled = series.iloc[[2, 0, 1]]
     for value in (series, shuffled, shuffled.to_frame("t"), shuffled.to_frame().T, VECTOR):
         assert_clean(one.read(value, labels), VECTOR)
