@@ -15,7 +15,7 @@ _MOST_NODES, _MOST_ENTRIES, _WIDTH = 60, 4, 76
 _RELATIONS = {"Inequality": "<=", "Equality": "=="}
 _AGAINST_ZERO = {"NonPos": "<=", "NonNeg": ">=", "Zero": "==", "PSD": ">>"}
 _OPERATORS = {"MulExpression": "@", "multiply": "*", "DivExpression": "/"}
-_UNSEEN = ("Promote", "broadcast_to", "Wrap")
+_NOT_PRINTED = ("Promote", "broadcast_to", "Wrap")
 _NAMES = {
     "QuadForm": "quad_form",
     "MatrixFrac": "matrix_frac",
@@ -47,7 +47,7 @@ class _Printer:
         return text if binding >= within else f"({text})"
 
     def _node(self, tree: Tree) -> tuple[str, int]:
-        while kind(tree) in _UNSEEN or kind(tree).endswith("_wrap"):
+        while kind(tree) in _NOT_PRINTED or kind(tree).endswith("_wrap"):
             tree = tree.args[0]
         name, args = kind(tree), tree.args
         if is_leaf(tree):

@@ -15,7 +15,7 @@ from cvxonline._errors import CompileError, ScheduleError, suggestion
 from cvxonline._solvers.choice import SOLVERS
 
 # What to do about the keywords that are left over from a plain solve, by a pattern of their names.
-_LEFTOVERS = {
+_SOLVE_KEYWORDS = {
     "solver": "Remove it, since a tracker chooses its own solvers.",
     "gp|qcp|nlp": "A tracker takes only problems that are convex as written.",
     "requires_grad": "A tracker does not differentiate its answer.",
@@ -102,7 +102,7 @@ def parse(given: Mapping[str, Any]) -> Options:
 
 
 def _advice(name: str, names: list[str]) -> str:
-    for pattern, advice in _LEFTOVERS.items():
+    for pattern, advice in _SOLVE_KEYWORDS.items():
         if re.fullmatch(pattern, name):
             return f'{advice} To keep the call as it is, use problem.solve(method="warm").'
     return suggestion(name, names)

@@ -143,9 +143,9 @@ class Plan:
         variables = np.zeros(self.model.layout.size, int)
         for number, where in enumerate(places):
             variables[where.span] = number
-        return NonsmoothPart(self.model.lowering, constraints, variables, self._blame)
+        return NonsmoothPart(self.model.lowering, constraints, variables, self._name_constraints)
 
-    def _blame(self, numbers: Sequence[int] | Array, columns: Array) -> str:
+    def _name_constraints(self, numbers: Sequence[int] | Array, columns: Array) -> str:
         """Name some constraints, or else all on some entries of x. Those with parameters lead."""
         touched = np.zeros(self.model.layout.size, bool)
         touched[columns] = True

@@ -130,7 +130,7 @@ def is_exact(values: Array) -> Array:
 
 def parameter_rounding(formula: Formula) -> Formula:
     """Return how far rounding the parameters moves each entry of a formula."""
-    inputs = ordered_inputs(formula)
+    inputs = _ordered_inputs(formula)
 
     def at(values: Sequence[Any]) -> Array:
         return Data(zip(inputs, values))[formula]
@@ -158,7 +158,7 @@ def response(
     return found
 
 
-def ordered_inputs(formula: Formula) -> list[Input]:
+def _ordered_inputs(formula: Formula) -> list[Input]:
     """Return a formula's inputs in an order that is the same in every process."""
     seen: dict[Formula, None] = {}
     waiting = [formula]

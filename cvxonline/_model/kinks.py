@@ -63,7 +63,7 @@ def _pnorm(lowering: Lowering, atom: Tree) -> Form | None:
     return _reduce(lowering, "l2", lowering.form(atom.args[0]), reduced(atom))
 
 
-def _extreme(sign: float) -> Rule:
+def _max_along_axis(sign: float) -> Rule:
     def rule(lowering: Lowering, atom: Tree) -> Form | None:
         largest = _reduce(lowering, "max", lowering.form(atom.args[0]).times(sign), reduced(atom))
         return largest and largest.times(sign)
@@ -71,7 +71,7 @@ def _extreme(sign: float) -> Rule:
     return rule
 
 
-def _extremum(sign: float) -> Rule:
+def _entrywise_max(sign: float) -> Rule:
     def rule(lowering: Lowering, atom: Tree) -> Form | None:
         args = sorted(atom.args, key=lambda arg: arg.is_constant())
         forms = [lowering.spread(arg, atom.shape).times(sign) for arg in args]
@@ -97,8 +97,8 @@ KINK_RULES: dict[str, Rule] = {
         if atom.args[0].ndim == 2
         else None
     ),
-    "max": _extreme(1.0),
-    "min": _extreme(-1.0),
-    "maximum": _extremum(1.0),
-    "minimum": _extremum(-1.0),
+    "max": _max_along_axis(1.0),
+    "min": _max_along_axis(-1.0),
+    "maximum": _entrywise_max(1.0),
+    "minimum": _entrywise_max(-1.0),
 }

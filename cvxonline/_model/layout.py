@@ -76,7 +76,7 @@ class Place:
         parts, stop = [], start
         imaginary_sign = 1 if attributes["symmetric"] else -1
         for present, sign in ((not variable.is_imag(), 1), (variable.is_complex(), imaginary_sign)):
-            part = _free_entries(variable, sign if mirrored else 0) if present else None
+            part = _basis(variable, sign if mirrored else 0) if present else None
             part = part or Entries.empty(variable.size)
             parts.append(part.shifted(stop))
             stop += int(part.cols.max(initial=-1)) + 1
@@ -115,7 +115,7 @@ class Place:
             x[self.span] += np.bincount(cols, part.values * numbers[part.rows], size)
 
 
-def _free_entries(variable: Tree, mirror: int) -> Entries:
+def _basis(variable: Tree, mirror: int) -> Entries:
     """Return orthonormal columns that span the values: symmetric if mirror is 1, skew if -1."""
     shape, size = variable.shape, variable.size
     if mirror:

@@ -101,7 +101,7 @@ class Model:
         for term, path in split(objective):
             real = normaliser.expression(term)
             self.terms.append(Term(term, path, real, self.lowering.form(real)))
-        for tree in _emptied(problem, trees):  # so that their domains are seen
+        for tree in _under_empty(problem, trees):  # so that their domains are seen
             self.lowering.form(normaliser.expression(tree))
         written = [*problem.constraints, *(c for v in self.layout.variables for c in v.domain)]
         written = list({id(c): c for c in written}.values())
@@ -182,7 +182,7 @@ class Model:
         return source
 
 
-def _emptied(problem: Tree, trees: Sequence[Tree]) -> list[Tree]:
+def _under_empty(problem: Tree, trees: Sequence[Tree]) -> list[Tree]:
     """Return the convex and concave expressions under empty ones, as log(x) in log(x)[:0].
 
     CVXPY calls an empty expression constant, but still imposes the domains of the atoms under it.

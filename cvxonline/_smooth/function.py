@@ -49,7 +49,7 @@ class SmoothPart:
         self._weights = weights(graph, self._form)
         linear = self._linear = self._weights.pop(graph.x, Entries.empty(self.size))
         self._extensions: dict[Source, Extension] = {}
-        self._steep = False
+        self._has_unbounded_part = False
         self._parts: dict[Source, Part] = {}
         for node in sorted(self._weights, key=lambda node: node.operation.local):
             if has_jacobian(graph, node.args[0]):
@@ -67,7 +67,7 @@ class SmoothPart:
             and all(source.curved for source in graph.sources(self._form))
         )
         # If so, even a step that is too long cannot overflow.
-        self.has_bounded_curvature = complete and not self._steep
+        self.has_bounded_curvature = complete and not self._has_unbounded_part
         self._expansion = self._folded(linear)
         self.gradient, self.source = write_gradient(graph, self._expansion, self._extensions)
 
@@ -138,14 +138,14 @@ class SmoothPart:
             return Part(J, scalar, scalar, P, arg.height, columns, thin and sp.issparse(P))
         low, high = self._limits(node)
         has_pole = operation.domain in ("steep", "barrier")  # its curvature is infinite at zero
-        if has_pole and arg.height < self.size and self._has_ridge():
+        if has_pole and arg.height < self.size and self._is_strongly_convex():
             # An upper limit would only bound the curvature from below, which costs every gradient
             # more than it can add to mu.
             high = np.broadcast_to(np.inf, arg.height)
         bounds = apply(operation.curvature, low, high, *operation.extras)
         least, most = apply(itemgetter(0), bounds), apply(itemgetter(1), bounds)
         if operation.local:
-            self._steep |= not (is_fixed(most) and np.isfinite(most).all())
+            self._has_unbounded_part |= not (is_fixed(most) and np.isfinite(most).all())
             limits = [None if _has_magnitude(q, np.inf) else q for q in (low, high)]
             if has_pole and _has_magnitude(low, 0):
                 limits[0] = None
@@ -159,7 +159,7 @@ class SmoothPart:
             J, lower, upper, None, arg.height, columns, isinstance(operation, Entrywise) and thin
         )
 
-    def _has_ridge(self) -> bool:
+    def _is_strongly_convex(self) -> bool:
         """Say whether the fixed parts so far make g strongly convex."""
         fixed = [part for part in self._parts.values() if is_fixed(*part)]
         return spectrum([Gram(p.J, p.lower, p.middle) for p in fixed], self.size).mu > 0

@@ -19,7 +19,7 @@ from cvxonline._model.solve_results import (
 
 # These solvers have an option of the same name and meaning.
 _TAKE_TIME_LIMIT = ("CLARABEL", "CUOPT", "HIGHS", "OSQP")
-# Solvers name their options alike. Tolerances of the last kind say nothing of the answer's error.
+# Solvers name their options alike. `_IRRELEVANT` tolerances say nothing of the answer's error.
 _CAP = re.compile(r"^(?!.*(refine|scaling|equilib|log)).*(iter|max_?it|time|limit)", re.IGNORECASE)
 _OUTPUT = re.compile(r"file|write|callback", re.IGNORECASE)
 _TOLERANCE = re.compile(r"tol|^eps|accuracy|gap", re.IGNORECASE)
@@ -30,7 +30,7 @@ TICK_ACCURACY, EXACT_ACCURACY = 1e-8, 1e-13
 TOO_ACCURATE = "The call asks its solver for more accuracy than a tick gives."
 
 
-def named(args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
+def as_keywords(args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
     if len(args) > len(SOLVE_ARGUMENTS):
         raise TypeError(f"solve() takes at most {len(SOLVE_ARGUMENTS)} positional arguments.")
     return dict(**dict(zip(SOLVE_ARGUMENTS, args)), **keywords)
@@ -45,6 +45,7 @@ class Call:
         plain: The solve that `warm()` has replaced, if the call is implicit.
         refusal: Why no tick can stand for it, if none can.
         is_invalid: Whether CVXPY is likely to refuse it, whatever the parameters' values.
+        is_demanding: Whether it asks for more accuracy than every tick has.
         patience: How many plain solves come before a compile.
         gap, residual: The least tolerances that it gives its solver.
         kind: Equal for calls that CVXPY would accept or refuse alike, and that one tracker serves.
@@ -52,22 +53,20 @@ class Call:
 
     def __init__(self, problem: cp.Problem, given: dict[str, Any], plain: Solve | None) -> None:
         self.plain, self.is_verbose = plain, bool(given.get("verbose"))
-        self.is_implicit = is_implicit = plain is not None
+        self.is_implicit = plain is not None
         self.arguments, solver = dict(given), given.get("solver")
-        self.patience = 2 if is_implicit else 1
+        self.patience = 2 if self.is_implicit else 1
         # A container could be edited in place, and an array cannot be compared.
         self._given = given if all(isinstance(v, Hashable) for v in given.values()) else None
         self.tol = self.time_limit = None
-        if not is_implicit and isinstance(solver, str | None):
-            self.tol, limit = (
-                self.arguments.pop("tol", None),
-                self.arguments.pop("time_limit", None),
-            )
+        if not self.is_implicit and isinstance(solver, str | None):
+            self.tol = self.arguments.pop("tol", None)
+            limit = self.arguments.pop("time_limit", None)
             self.time_limit = None if limit == inf else limit
         self.limits = self.tol, self.time_limit
         self.has_limits = self.tol is not None or self.time_limit is not None
         self.gap = self.residual = inf
-        self.refusal = _unsupported(given) or (self._read_options() if is_implicit else "")
+        self.refusal = _unsupported(given) or (self._read_options() if self.is_implicit else "")
         self.is_demanding = min(self.gap, self.residual) < TICK_ACCURACY
         self.is_invalid = not self.refusal and _is_invalid(problem, given)
         chosen = [(k, repr(v) if k in SOLVE_ARGUMENTS else "") for k, v in self.arguments.items()]

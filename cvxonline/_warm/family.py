@@ -11,7 +11,13 @@ import scipy.sparse as sp
 from cvxonline._compiler.options import Options
 from cvxonline._errors import CompileError, silenced
 from cvxonline._model.outline import Outline, contents
-from cvxonline._warm.template import Range, Template, may_keep_zeros, relatives, stored_value
+from cvxonline._warm.template import (
+    Observed,
+    Template,
+    may_keep_zeros,
+    similar_constants,
+    stored_value,
+)
 from cvxonline._warm.ticker import Ticker, reason_of
 
 # All families together keep at most this many bytes.
@@ -46,19 +52,19 @@ class Family:
         self._own_bytes = _PER_TOKEN * len(outline.key) + sum(a.nbytes for a in outline.settings)
         self._tracker_bytes = 0
         self._digests: list[int] = []  # of the last problem that was not a tick
-        self._moving, self._ranges = set[int](), defaultdict[int, Range](Range)
-        self._has_changed, self._unpaid, self._wait = False, 0.0, 0
+        self._moving, self._observed = set[int](), defaultdict[int, Observed](Observed)
+        self._has_changed, self._compile_debt, self._wait = False, 0.0, 0
 
     @property
     def bytes(self) -> int:
-        supports = (seen.support for seen in self._ranges.values() if seen.support is not None)
+        supports = (seen.support for seen in self._observed.values() if seen.support is not None)
         return self._own_bytes + self._tracker_bytes + sum(found.nbytes for found in supports)
 
     def take(self, problem: cp.Problem, outline: Outline, options: Options, patience: int) -> str:
         """Have the template hold this problem, or say why not. It waits for `patience` solves."""
         values = outline.values()
         if self.template and self.template.take(outline, values):
-            self._unpaid = max(self._unpaid - 1 / _TICKS_PER_COMPILE, 0.0)
+            self._compile_debt = max(self._compile_debt - 1 / _TICKS_PER_COMPILE, 0.0)
             return ""
         # What CVXPY will refuse says nothing of how the loop's constants move.
         if self.solves and not problem.is_dcp():
@@ -67,10 +73,10 @@ class Family:
         self._wait = max(self._wait - 1, -1)
         # Until something changes, there is no telling which constants will.
         if self.solves >= patience + (not self._has_changed) and self._wait < 0:
-            if self._unpaid > _PROMPT_COMPILES - 1:
+            if self._compile_debt > _PROMPT_COMPILES - 1:
                 self._widen(problem, outline, values)
-            self._unpaid += 1
-            self._wait = int(2 ** (self._unpaid - _PROMPT_COMPILES + 1)) // 2
+            self._compile_debt += 1
+            self._wait = int(2 ** (self._compile_debt - _PROMPT_COMPILES + 1)) // 2
             self._compile(problem, outline, options)
             if self.template and self.template.take(outline, values):
                 return ""
@@ -84,24 +90,24 @@ class Family:
         self._moving.update(i for i in changed if i < len(values))
         for i in changed if before else range(len(values)):
             if i < len(values) and may_keep_zeros(values[i]):
-                self._ranges[i] = self._ranges[i].including(values[i])
+                self._observed[i] = self._observed[i].including(values[i])
         for i, slot in self.template.slots.items() if self.template else ():
             if slot.attribute and slot.lacks_attribute(outline.data[i]):
-                self._ranges[i] = self._ranges[i].without(slot.attribute)
+                self._observed[i] = self._observed[i].without(slot.attribute)
 
     def _widen(self, problem: cp.Problem, outline: Outline, values: list[Any]) -> None:
         """Constants or entries start to move one by one, as when a step runs along a horizon."""
         slots = self.template.slots if self.template else {}
-        self._moving.update(relatives(problem, outline, [*self._moving - slots.keys()]))
+        self._moving.update(similar_constants(problem, outline, [*self._moving - slots.keys()]))
         for i in slots:
             if type(values[i]) is np.ndarray and values[i].size <= _SMALL_MATRIX:
-                self._ranges[i] = Range(self._ranges[i].lacks, is_dense=True)
+                self._observed[i] = Observed(self._observed[i].lacks, is_dense=True)
 
     def _compile(self, problem: cp.Problem, outline: Outline, options: Options) -> None:
         try:
             size = _require_room(_estimated_bytes(outline))
             with silenced():
-                template = Template(problem, outline, {i: self._ranges[i] for i in self._moving})
+                template = Template(problem, outline, {i: self._observed[i] for i in self._moving})
                 ticker = Ticker(template.problem, options, self.plain_seconds)
             size = _require_room(size + _PER_BYTE * ticker.tracker.native_bytes)
         except Exception as error:

@@ -26,22 +26,26 @@ _WRAPS = {"PSD": cp.psd_wrap, "NSD": cp.atoms.affine.wraps.nsd_wrap}
 _LARGE_MATRIX, _SPARSE_SHARE = 400, 0.25
 
 
-class Range(NamedTuple):
+class Observed(NamedTuple):
     """What has been seen of a constant."""
 
     lacks: frozenset[str] = frozenset()  # attributes that it is not to be given
     support: Array | None = None  # where a matrix that keeps its zeros has had entries, in C order
     is_dense: bool = False
 
-    def including(self, value: Any) -> "Range":
+    def including(self, value: Any) -> "Observed":
         most = np.inf if sp.issparse(value) else _SPARSE_SHARE * value.size
         if self.is_dense or (most < np.inf and np.count_nonzero(value) > most):
-            return Range(self.lacks, is_dense=True)
+            return Observed(self.lacks, is_dense=True)
         known = [0] if self.support is None else self.support  # CVXPY takes no empty pattern
         support = np.union1d(known, _entries(value)[0])
-        return Range(self.lacks, support) if len(support) <= most else Range(self.lacks, None, True)
+        return (
+            Observed(self.lacks, support)
+            if len(support) <= most
+            else Observed(self.lacks, None, True)
+        )
 
-    def without(self, attribute: str) -> "Range":
+    def without(self, attribute: str) -> "Observed":
         """A constant that has changed its sign once will do so again."""
         return self._replace(lacks=self.lacks.union(_SIGNS if attribute in _SIGNS else [attribute]))
 
@@ -88,7 +92,9 @@ class Template:
     It shares nothing with the problem that it is made from.
     """
 
-    def __init__(self, problem: cp.Problem, outline: Outline, moving: Mapping[int, Range]) -> None:
+    def __init__(
+        self, problem: cp.Problem, outline: Outline, moving: Mapping[int, Observed]
+    ) -> None:
         """Raise a `CompileError` if parameters make the problem lose its convexity."""
         values = outline.values()
         self._fixed = {i: contents(value) for i, value in enumerate(values) if i not in moving}
@@ -125,7 +131,7 @@ def stored_value(parameter: Tree) -> Any:
     return parameter.value if parameter.sparse_idx is None else vars(parameter)[VALUE]
 
 
-def relatives(problem: cp.Problem, outline: Outline, places: Sequence[int]) -> list[int]:
+def similar_constants(problem: cp.Problem, outline: Outline, places: Sequence[int]) -> list[int]:
     """Return the places of all constants with the shape and the kind of parent of one of these."""
     trees = everything(problem.objective, *outline.constraints)
     pairs = [(tree, arg) for tree in trees for arg in tree.args if isinstance(arg, cp.Constant)]
@@ -136,7 +142,7 @@ def relatives(problem: cp.Problem, outline: Outline, places: Sequence[int]) -> l
 
 
 def _attribute_choices(
-    problem: cp.Problem, outline: Outline, moving: Mapping[int, Range]
+    problem: cp.Problem, outline: Outline, moving: Mapping[int, Observed]
 ) -> list[dict[int, str]]:
     """Return ways to declare the parameters, the least binding first.
 

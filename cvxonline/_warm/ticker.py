@@ -1,7 +1,7 @@
 """A tracker whose ticks stand for solves, with what it remembers of their failures."""
 
 from functools import partial
-from math import inf, isfinite
+from math import isfinite
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ class Failure(NamedTuple):
 
 
 class Ticker:
-    def __init__(self, problem: cp.Problem, options: Options, plain_seconds: float = inf) -> None:
+    def __init__(self, problem: cp.Problem, options: Options, plain_seconds: float) -> None:
         """Ticks give way to the plain solve if they keep taking longer than `plain_seconds`."""
         self._plain_seconds, self._slow_ticks = plain_seconds, 0
         self.tracker = SolvingTracker(problem, options)
@@ -86,7 +86,7 @@ class Ticker:
         count_tick()
         self._slow_ticks = self._slow_ticks + 1 if step.time > self._plain_seconds else 0
         if self._slow_ticks >= _MOST_SLOW_TICKS:
-            self.note(Failure(_SLOWER))
+            self.note_failure(_SLOWER)
         elif self._setbacks:
             self._setbacks = after_try(self._setbacks, "tick", True)
         if call.is_verbose:
@@ -98,11 +98,8 @@ class Ticker:
             warn_as_cvxpy(_INACCURATE)
         return value
 
-    def note(self, failure: Failure) -> None:
-        self._setbacks, self._last_failure = (
-            after_try(self._setbacks, "tick", False),
-            failure.reason,
-        )
+    def note_failure(self, reason: str) -> None:
+        self._setbacks, self._last_failure = after_try(self._setbacks, "tick", False), reason
 
     def _is_accurate(self, step: Step, call: Call) -> bool:
         """Say whether a tick meets tolerances that are below those of most ticks."""
