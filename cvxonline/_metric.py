@@ -54,7 +54,7 @@ class Metric:
 
     @cached_property
     def least_entry(self) -> float:
-        """Of the diagonal."""
+        """The least entry of the diagonal."""
         return float(self.diagonal.min())
 
     @cached_property

@@ -66,7 +66,7 @@ class Plan:
         h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
         whole = graph.stacked(pile([g_form, h_form]))
         self._restricted = restricted(graph, whole)
-        # Whether every atom has a value at a point. None if that is so at all points.
+        # Tests whether every atom has a value at a point. None if that is so at all points.
         self.defined = membership(graph, self._restricted, strict=False)
         self.may_leave_domain = self.g.admits is not None or bool(restricted(graph, h_form))
         # The affine forms that the atoms' domains keep at or above zero, and no constraint does.

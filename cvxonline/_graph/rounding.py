@@ -34,7 +34,7 @@ class Scales(NamedTuple):
 
     Attributes:
         zero: The size below which it is a rounded zero.
-        sign: That which it should have, where its variables have a sign and no other bound.
+        sign: The sign that it should have, where its variables have a sign and no other bound.
         signed_zero: The size below which it is a rounded zero if it has the other sign.
         most: The furthest that rounding may move it.
     """
@@ -48,7 +48,7 @@ class Scales(NamedTuple):
         return Scales(*(part[places] for part in self))
 
     def of_rows(self, rows: Array, entries: Array, height: int) -> "Scales":
-        """Return those of rows, from those of their entries' variables. Each entry has a say."""
+        """Return each row's scales: the strictest of those of its entries' variables."""
         is_used = entries != 0
 
         def least(values: Array, otherwise: float) -> Array:
@@ -71,7 +71,7 @@ class Scales(NamedTuple):
 
 @np.errstate(all="ignore")
 def bound_scales(variables: Array, columns: Array, lower: Array, upper: Array) -> Scales:
-    """Return those of each column, given its variable's number and some bounds on the columns.
+    """Return each column's scales, given its variable's number and some bounds on the columns.
 
     An empty tank's level may be -1e-17, which has no size of its own. Its variable's other bounds
     give it one. The smallest that is clearly not zero counts, since others may be far on purpose.

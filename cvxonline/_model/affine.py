@@ -79,7 +79,7 @@ def _factor(lowering: Lowering, atom: Tree) -> int:
 
 
 def _products(lowering: Lowering, atom: Tree, left: Array, right: Array) -> Form:
-    """Return the products of the arguments' entries at two arrays of positions. -1 gives zero."""
+    """Return the products of the arguments' entries at two arrays of positions."""
     at = [index.ravel() for index in np.broadcast_arrays(left, right)]
     forms = [lowering.repeat(lowering.form(arg), index) for arg, index in zip(atom.args, at)]
     factor = _factor(lowering, atom)

@@ -1,4 +1,4 @@
-"""Private copies of CVXPY trees, for the reference solve.
+"""Private copies of CVXPY trees, for the reference solve and the warm method's templates.
 
 CVXPY's own `tree_copy` follows only `args` and keeps ids, so its copies share bounds, huber's
 threshold, cone weights and inner problems with the original. These copies share only numbers.

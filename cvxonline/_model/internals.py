@@ -1,8 +1,8 @@
 """Walks over CVXPY trees, and thin wrappers over its non-public atom classes and leaf storage.
 
 Only `solve_results` also imports CVXPY's inner modules. A few read its private attributes, and need
-the same care when it changes: `kinds`, `fields`, `leaves`, `cloning`, `solver_data` and
-`_prox.subproblem.canonical`.
+the same care when it changes: `kinds`, `fields`, `leaves`, `cloning`, `outline`, `setter`,
+`watching`, `solver_data` and `_prox.subproblem.canonical`.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -131,7 +131,7 @@ class Model:
 
     @cached_property
     def objective_vector(self) -> Callable[[Array, Data], Array]:
-        """The same as a vector of one entry."""
+        """`objective` as a vector of one entry, which the native core can trace."""
         return evaluator(self.graph, self.sum_of(self.terms))
 
     @cached_property

@@ -70,7 +70,7 @@ def _pass_warnings_on() -> None:
     files = tuple(function.__code__.co_filename for function in (_with_ticks, solve, plain_solve))
     if hasattr(module, "_is_internal_frame"):
         _replace(module, "_is_internal_frame", lambda test: lambda f: f in files or test(f))
-    if getattr(module, "_CVXPY_SKIP_PREFIXES", ()):  # Python passes over no whole name
+    if getattr(module, "_CVXPY_SKIP_PREFIXES", ()):  # a prefix must be shorter than the path
         _replace(module, "_CVXPY_SKIP_PREFIXES", lambda old: (*old, *(f[:-1] for f in files)))
 
 

@@ -36,7 +36,7 @@ _MOVED = "A constant moved in a new way, soon after a compile."
 
 
 class Family:
-    """It keeps numbers and a template, and nothing of any problem that it has seen.
+    """The problems of one structure. It keeps numbers and a template, but no part of them.
 
     Attributes:
         solves: How many of its problems the plain solve has answered.

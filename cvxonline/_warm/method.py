@@ -65,7 +65,8 @@ class _ProblemHistory:
         self._refusal = ""  # why there can be no tracker
         self._solves = Counter[Any]()  # that gave an answer, by the kind of call
         self._is_new, self._family_calls, self._digest = True, 0, 0
-        self._has_parameters = self._may_be_refused = False
+        self._has_parameters = False
+        self._may_be_refused = False  # it has integers, or a parameter that shapes a cone
         self._plain_seconds = inf  # of the last solve before a compile
         self._why_no_family = _UNCHANGED  # for a problem with no parameters
 
