@@ -125,7 +125,7 @@ def record_statistics(
         }
 
 
-class TrackedParts(NamedTuple):
+class Clones(NamedTuple):
     """What stands for a problem's parts in the problem that is tracked in its place."""
 
     variables: Sequence[Tree]
@@ -136,10 +136,8 @@ class TrackedParts(NamedTuple):
 class Recorder:
     """Leaves on a problem what CVXPY's `unpack` does, but for duals that are found when read."""
 
-    def __init__(
-        self, problem: Tree, variables: list[Tree], tracked: TrackedParts | None = None
-    ) -> None:
-        self.problem, self._variables, self._tracked = problem, variables, tracked
+    def __init__(self, problem: Tree, variables: list[Tree], clones: Clones | None = None) -> None:
+        self.problem, self._variables, self._clones = problem, variables, clones
         declared = [variable for variable in variables if variable.num_attributes]
         self._diagonal = [v for v in declared if v.attributes["diag"] and v.ndim == 2]
         self._scalars = [v for v in declared if not v.ndim]
@@ -160,10 +158,10 @@ class Recorder:
         multipliers: Callable[[Any], Mapping[int, Any]],
     ) -> None:
         """The tracked variables hold `point`. `multipliers` is called on it at most once."""
-        problem, tracked = self.problem, self._tracked
-        solution = _LazySolution(status, value, self._variables, tracked, point, multipliers)
-        if tracked:
-            self.put_back([variable.__dict__[VALUE] for variable in tracked.variables])
+        problem, clones = self.problem, self._clones
+        solution = _LazySolution(status, value, self._variables, clones, point, multipliers)
+        if clones:
+            self.put_back([variable.__dict__[VALUE] for variable in clones.variables])
         if problem._solver_cache:
             _forget_derivative(problem)
         for variable in self._diagonal:
@@ -207,25 +205,25 @@ class _LazySolution(Solution):
         status: str,
         value: float,
         variables: list[Tree],
-        tracked: TrackedParts | None,
+        clones: Clones | None,
         point: Mapping[Any, Array],
         multipliers: Callable[[Any], Mapping[int, Any]],
     ) -> None:
         self.status, self.opt_val, self.attr = status, value, {}  # type: ignore[var-annotated]
         self._variables, self._point, self._multipliers = variables, point, multipliers
-        self._tracked = tracked
+        self._clones = clones
 
     @Lazy
     def primal_vars(self) -> dict[int, Array]:
-        keys = self._tracked.variables if self._tracked else self._variables
+        keys = self._clones.variables if self._clones else self._variables
         return {own.id: self._point[key] for own, key in zip(self._variables, keys)}
 
     @Lazy
     def dual_vars(self) -> dict[int, Any]:
         found = self._multipliers(self._point)
-        if tracked := self._tracked:
+        if clones := self._clones:
             found = {
-                own.id: found[c.id] for own, c in zip(tracked.own_constraints, tracked.constraints)
+                own.id: found[c.id] for own, c in zip(clones.own_constraints, clones.constraints)
             }
         return {key: value for key, value in found.items() if value is not None}
 

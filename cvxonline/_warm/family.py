@@ -11,13 +11,7 @@ import scipy.sparse as sp
 from cvxonline._compiler.options import Options
 from cvxonline._errors import CompileError, silenced
 from cvxonline._model.outline import Outline, contents
-from cvxonline._warm.template import (
-    Observed,
-    Template,
-    may_keep_zeros,
-    similar_constants,
-    stored_value,
-)
+from cvxonline._warm.template import Seen, Template, may_keep_zeros, similar_constants, stored_value
 from cvxonline._warm.ticker import Ticker, reason_of
 
 # All families together keep at most this many bytes.
@@ -52,12 +46,12 @@ class Family:
         self._own_bytes = _PER_TOKEN * len(outline.key) + sum(a.nbytes for a in outline.settings)
         self._tracker_bytes = 0
         self._digests: list[int] = []  # of the last problem that was not a tick
-        self._moving, self._observed = set[int](), defaultdict[int, Observed](Observed)
+        self._moving, self._seen = set[int](), defaultdict[int, Seen](Seen)
         self._has_changed, self._compile_debt, self._wait = False, 0.0, 0
 
     @property
     def bytes(self) -> int:
-        supports = (seen.support for seen in self._observed.values() if seen.support is not None)
+        supports = (seen.support for seen in self._seen.values() if seen.support is not None)
         return self._own_bytes + self._tracker_bytes + sum(found.nbytes for found in supports)
 
     def take(self, problem: cp.Problem, outline: Outline, options: Options, patience: int) -> str:
@@ -90,10 +84,10 @@ class Family:
         self._moving.update(i for i in changed if i < len(values))
         for i in changed if before else range(len(values)):
             if i < len(values) and may_keep_zeros(values[i]):
-                self._observed[i] = self._observed[i].including(values[i])
+                self._seen[i] = self._seen[i].including(values[i])
         for i, slot in self.template.slots.items() if self.template else ():
             if slot.attribute and slot.lacks_attribute(outline.data[i]):
-                self._observed[i] = self._observed[i].without(slot.attribute)
+                self._seen[i] = self._seen[i].without(slot.attribute)
 
     def _widen(self, problem: cp.Problem, outline: Outline, values: list[Any]) -> None:
         """Constants or entries start to move one by one, as when a step runs along a horizon."""
@@ -101,13 +95,13 @@ class Family:
         self._moving.update(similar_constants(problem, outline, [*self._moving - slots.keys()]))
         for i in slots:
             if type(values[i]) is np.ndarray and values[i].size <= _SMALL_MATRIX:
-                self._observed[i] = Observed(self._observed[i].lacks, is_dense=True)
+                self._seen[i] = Seen(self._seen[i].lacks, is_dense=True)
 
     def _compile(self, problem: cp.Problem, outline: Outline, options: Options) -> None:
         try:
             size = _require_room(_estimated_bytes(outline))
             with silenced():
-                template = Template(problem, outline, {i: self._observed[i] for i in self._moving})
+                template = Template(problem, outline, {i: self._seen[i] for i in self._moving})
                 ticker = Ticker(template.problem, options, self.plain_seconds)
             size = _require_room(size + _PER_BYTE * ticker.tracker.native_bytes)
         except Exception as error:

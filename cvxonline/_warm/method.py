@@ -15,13 +15,7 @@ from cvxonline._errors import warn_once
 from cvxonline._model.cloning import freezes_parameters
 from cvxonline._model.internals import everything, hidden_parameters, kind
 from cvxonline._model.outline import NoOutline, Outline
-from cvxonline._model.solve_results import (
-    Recorder,
-    Solve,
-    TrackedParts,
-    forget_compilation,
-    plain_solve,
-)
+from cvxonline._model.solve_results import Clones, Recorder, Solve, forget_compilation, plain_solve
 from cvxonline._warm import memory
 from cvxonline._warm.arguments import Call, as_keywords
 from cvxonline._warm.family import Family
@@ -140,8 +134,8 @@ class _ProblemHistory:
     def _family_tick(self, call: Call, outline: Outline, family: Family, started: float) -> Any:
         template, ticker = family.template, family.ticker
         assert template and ticker
-        parts = TrackedParts(template.variables, template.constraints, outline.constraints)
-        outcome = ticker.tick(call, Recorder(self._problem, outline.variables, parts), started)
+        clones = Clones(template.variables, template.constraints, outline.constraints)
+        outcome = ticker.tick(call, Recorder(self._problem, outline.variables, clones), started)
         return self._fall_back(outcome, ticker, call) if type(outcome) is Failure else outcome
 
     def _with_own_tracker(self, call: Call, started: float) -> Any:

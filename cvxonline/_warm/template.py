@@ -26,26 +26,22 @@ _WRAPS = {"PSD": cp.psd_wrap, "NSD": cp.atoms.affine.wraps.nsd_wrap}
 _LARGE_MATRIX, _SPARSE_SHARE = 400, 0.25
 
 
-class Observed(NamedTuple):
+class Seen(NamedTuple):
     """What has been seen of a constant."""
 
     lacks: frozenset[str] = frozenset()  # attributes that it is not to be given
     support: Array | None = None  # where a matrix that keeps its zeros has had entries, in C order
     is_dense: bool = False
 
-    def including(self, value: Any) -> "Observed":
+    def including(self, value: Any) -> "Seen":
         most = np.inf if sp.issparse(value) else _SPARSE_SHARE * value.size
         if self.is_dense or (most < np.inf and np.count_nonzero(value) > most):
-            return Observed(self.lacks, is_dense=True)
+            return Seen(self.lacks, is_dense=True)
         known = [0] if self.support is None else self.support  # CVXPY takes no empty pattern
         support = np.union1d(known, _entries(value)[0])
-        return (
-            Observed(self.lacks, support)
-            if len(support) <= most
-            else Observed(self.lacks, None, True)
-        )
+        return Seen(self.lacks, support) if len(support) <= most else Seen(self.lacks, None, True)
 
-    def without(self, attribute: str) -> "Observed":
+    def without(self, attribute: str) -> "Seen":
         """A constant that has changed its sign once will do so again."""
         return self._replace(lacks=self.lacks.union(_SIGNS if attribute in _SIGNS else [attribute]))
 
@@ -92,9 +88,7 @@ class Template:
     It shares nothing with the problem that it is made from.
     """
 
-    def __init__(
-        self, problem: cp.Problem, outline: Outline, moving: Mapping[int, Observed]
-    ) -> None:
+    def __init__(self, problem: cp.Problem, outline: Outline, moving: Mapping[int, Seen]) -> None:
         """Raise a `CompileError` if parameters make the problem lose its convexity."""
         values = outline.values()
         self._fixed = {i: contents(value) for i, value in enumerate(values) if i not in moving}
@@ -142,7 +136,7 @@ def similar_constants(problem: cp.Problem, outline: Outline, places: Sequence[in
 
 
 def _attribute_choices(
-    problem: cp.Problem, outline: Outline, moving: Mapping[int, Observed]
+    problem: cp.Problem, outline: Outline, moving: Mapping[int, Seen]
 ) -> list[dict[int, str]]:
     """Return ways to declare the parameters, the least binding first.
 
