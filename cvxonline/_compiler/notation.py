@@ -10,12 +10,12 @@ from cvxonline._model.layout import describe
 
 # How tightly each form of text binds.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
-_MOST_NODES, _MOST_ENTRIES = 60, 4
+_MOST_NODES, _MOST_ENTRIES, _WIDTH = 60, 4, 76
 
 _RELATIONS = {"Inequality": "<=", "Equality": "=="}
 _AGAINST_ZERO = {"NonPos": "<=", "NonNeg": ">=", "Zero": "==", "PSD": ">>"}
 _OPERATORS = {"MulExpression": "@", "multiply": "*", "DivExpression": "/"}
-_UNSEEN = ("Promote", "broadcast_to", "Wrap")
+_NOT_PRINTED = ("Promote", "broadcast_to", "Wrap")
 _NAMES = {
     "QuadForm": "quad_form",
     "MatrixFrac": "matrix_frac",
@@ -27,8 +27,8 @@ _NAMES = {
 }
 
 
-def notation(tree: Tree, width: int = 76) -> str:
-    return describe(_Printer().text(tree), width)
+def notation(tree: Tree) -> str:
+    return describe(_Printer().text(tree), _WIDTH)
 
 
 def dimensions(shape: tuple[int, ...]) -> str:
@@ -47,7 +47,7 @@ class _Printer:
         return text if binding >= within else f"({text})"
 
     def _node(self, tree: Tree) -> tuple[str, int]:
-        while kind(tree) in _UNSEEN or kind(tree).endswith("_wrap"):
+        while kind(tree) in _NOT_PRINTED or kind(tree).endswith("_wrap"):
             tree = tree.args[0]
         name, args = kind(tree), tree.args
         if is_leaf(tree):

@@ -64,9 +64,9 @@ class Plan:
 
         sides = [arg for c in constraints for arg in c.args if not arg.is_affine()]
         h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
-        whole = graph.stacked([pile([g_form, h_form])])[0]
+        whole = graph.stacked(pile([g_form, h_form]))
         self._restricted = restricted(graph, whole)
-        # Whether every atom has a value at a point. None if that is so at all points.
+        # Tests whether every atom has a value at a point. None if that is so at all points.
         self.defined = membership(graph, self._restricted, strict=False)
         self.may_leave_domain = self.g.admits is not None or bool(restricted(graph, h_form))
         # The affine forms that the atoms' domains keep at or above zero, and no constraint does.
@@ -143,9 +143,9 @@ class Plan:
         variables = np.zeros(self.model.layout.size, int)
         for number, where in enumerate(places):
             variables[where.span] = number
-        return NonsmoothPart(self.model.lowering, constraints, variables, self._blame)
+        return NonsmoothPart(self.model.lowering, constraints, variables, self._name_constraints)
 
-    def _blame(self, numbers: Sequence[int] | Array, columns: Array) -> str:
+    def _name_constraints(self, numbers: Sequence[int] | Array, columns: Array) -> str:
         """Name some constraints, or else all on some entries of x. Those with parameters lead."""
         touched = np.zeros(self.model.layout.size, bool)
         touched[columns] = True

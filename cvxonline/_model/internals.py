@@ -1,8 +1,8 @@
 """Walks over CVXPY trees, and thin wrappers over its non-public atom classes and leaf storage.
 
 Only `solve_results` also imports CVXPY's inner modules. A few read its private attributes, and need
-the same care when it changes: `kinds`, `fields`, `leaves`, `cloning`, `solver_data` and
-`_prox.subproblem.canonical`.
+the same care when it changes: `kinds`, `fields`, `leaves`, `cloning`, `outline`, `setter`,
+`watching`, `solver_data` and `_prox.subproblem.canonical`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -277,11 +277,6 @@ def stored_entries(leaf: Tree) -> tuple[Array, ...] | None:
 # A leaf's attribute dictionary holds its value under this key. Going there directly skips the
 # setter's checks, which cost more than a whole tick.
 VALUE = "_value"
-
-
-def assign(parameter: Tree, value: Array) -> None:
-    """Set a dense value that has been checked already."""
-    parameter.save_value(value)
 
 
 def atom_domain(atom: Tree) -> list[Tree]:
