@@ -1,22 +1,23 @@
 """The check of a solver's answer: the optimality conditions, on the program as the user stated it.
 
-Up to the rounding of their terms, they are those of `optimality.py`. Beyond it, an answer may be
-off by a small share of one length, which `length.py` finds. The distance from the origin counts
-only as rounding, and the objective's value can only narrow a tolerance.
+Beyond the rounding of its terms, each may be off by a small share of one length, which `length.py`
+finds. The distance from the origin counts only as rounding, and the objective's value can only
+narrow a tolerance.
 """
 
 from math import inf
 
 import numpy as np
 
-from cvxonline._arrays import Array, dot, largest
+from cvxonline._arrays import EPSILON, Array, dot, largest
 from cvxonline._solvers.matrices import Matrices, Point
-from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.prices import free_slopes, slope_limit
 from cvxonline._solvers.program import Answer, Program
 from cvxonline._solvers.scaling import Scaler
 from cvxonline._tolerances import CONVERGED_GAP
 
+# A sum may be off by this share of its terms.
+ROUNDING = 64 * EPSILON
 # A converged answer misses each row by at most this share of the length.
 CONVERGED_VIOLATION = 1e-7
 # It may also miss a cone by this share of that cone's own size, which no refinement can shrink.

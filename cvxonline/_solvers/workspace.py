@@ -11,13 +11,12 @@ from cvxonline._errors import StepError, UnboundedError
 from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
 from cvxonline._solvers import certificates
-from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, rounded_residual
+from cvxonline._solvers.check import CONVERGED_VIOLATION, ROUNDING, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
-from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.prices import discounted, undiscounted
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import (

@@ -11,10 +11,10 @@ from cvxonline._input import attributes
 from cvxonline._native import extension, layout, lowering
 from cvxonline._native.conic.state import Learned
 from cvxonline._prox.kernels import budget, overlap, variation
-from cvxonline._solvers import optimality
 from cvxonline._step import backtracking, step_size, stepper
 from cvxonline._step.parts import growth, length_limit
 from tests.fixtures.runs import ROOT
+from tests.native import optimality
 
 FOLDER = Path(layout.__file__).parent
 

@@ -11,8 +11,8 @@ from cvxonline._graph.entries import Entries
 from cvxonline._native import extension, layout
 from cvxonline._native.builder import Builder
 from cvxonline._native.qp import describe
-from cvxonline._solvers.optimality import is_optimal
 from tests.native.marks import needs_c
+from tests.native.optimality import is_optimal
 
 inf = np.inf
 

@@ -1,4 +1,4 @@
-/* The check of an answer. It repeats `is_optimal` of `_solvers/optimality.py`, which explains it.
+/* The check of an answer. `is_optimal` of `tests/native/optimality.py` repeats and explains it.
  */
 #ifndef CO_OPTIMALITY_H
 #define CO_OPTIMALITY_H

@@ -1,13 +1,12 @@
-"""The check of an answer to a quadratic program. `_native/core/optimality.c` repeats it."""
+"""The rule of `_native/core/optimality.c` in NumPy: the check of an answer to a small QP."""
 
 from typing import Any
 
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array
+from cvxonline._solvers.check import ROUNDING
 
-# A sum may be off by this share of its terms.
-ROUNDING = 64 * EPSILON
 # The rows' forces on a variable may miss the objective's slope by this share of their sizes.
 IMBALANCE = 1e-12
 
