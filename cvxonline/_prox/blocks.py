@@ -15,7 +15,7 @@ from cvxonline._metric import Metric
 from cvxonline._outcome import Outcome
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.certificates import Conflict
-from cvxonline._solvers.choice import SOLVERS
+from cvxonline._solvers.choice import is_interior_point
 from cvxonline._solvers.conflicts.reconciling import Reconciler, allowances_of
 from cvxonline._solvers.deadline import Deadline
 from cvxonline._solvers.driver import Solved
@@ -157,8 +157,7 @@ class SolverBlock:
 
     def describe(self, metric: Metric, warm: Any, is_capped: bool) -> str:
         name = self.solver.solver(self.own_part(metric), warm, is_capped)
-        is_cold = SOLVERS[name].method == "interior point"
-        start = "which cannot warm start" if is_cold else "warm-started"
+        start = "which cannot warm start" if is_interior_point(name) else "warm-started"
         return f"CVXPY subproblem on {name}, {start}"
 
     def with_own_solvers(self) -> "SolverBlock":

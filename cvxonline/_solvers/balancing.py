@@ -62,16 +62,9 @@ def _with_balanced_cones(program: Program, solution: Array | None) -> tuple[Prog
     A power cone is like the first, with other exponents.
     """
     structure, cones = program.structure, program.structure.cones
-    sizes, linear, height, heads = (
-        cones.sizes,
-        structure.linear,
-        structure.A.height,
-        structure.heads,
-    )
-    exponential, powers = (
-        structure.exponential_heads,
-        range(len(heads) - len(cones.power), len(heads)),
-    )
+    sizes, linear, height = cones.sizes, structure.linear, structure.A.height
+    heads, exponential = structure.heads, structure.exponential_heads
+    powers = range(len(heads) - len(cones.power), len(heads))
     A = structure.A.sparse(program.A).tocsr()
     products = structure.products
     differences = abs(abs(A[heads[products]]) - abs(A[heads[products] + 1])).sum(axis=1)

@@ -113,9 +113,11 @@ def available(found: list[Trial], setbacks: Setbacks, has_start: bool, last: str
 
 def after_deadline(found: list[Trial], structure: Structure, last: str) -> list[Trial]:
     """Work adds up in ADMM, so it takes turns with an interior point that runs out of time."""
-    if last not in SOLVERS or SOLVERS[last].method != "interior point":
-        return found
-    return _without_repeats([_admm(structure), *found])
+    return _without_repeats([_admm(structure), *found]) if is_interior_point(last) else found
+
+
+def is_interior_point(name: str) -> bool:
+    return name in SOLVERS and SOLVERS[name].method == "interior point"
 
 
 def finishing(structure: Structure) -> list[Trial]:

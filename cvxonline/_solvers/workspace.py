@@ -69,6 +69,11 @@ class Start(NamedTuple):
     is_adrift: bool = False  # whether the answer is far larger than its data
     is_early: bool = False  # whether it met a loose goal before it had converged
 
+    @property
+    def kernel_resume(self) -> Array | None:
+        """The sparse kernel's own state, if it gave the answer. Only it resumes with no name."""
+        return self.answer.resume if self.answer and not self.solver else None
+
 
 class Run(NamedTuple):
     """How to run a solver once."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._compiler.plan import Plan
-from cvxonline._solvers.choice import SOLVERS
+from cvxonline._solvers.choice import is_interior_point
 from cvxonline._step import domain
 from cvxonline._step.backtracking import Backtracking
 from cvxonline._step.diagonal import DiagonalMetric
@@ -93,10 +93,9 @@ class LookAhead:
         g = self._plan.g
         if self._plan.prox.solver_block is None or not g.has_bounded_curvature:
             return False
-        answer, name = warm[-1].start[:2]
-        is_sparse_kernel = not name and answer is not None and answer.resume is not None
-        is_interior = name in SOLVERS and SOLVERS[name].method == "interior point"
-        return (is_sparse_kernel or is_interior) and not g.curvature.diagonal(tick.data).all()
+        start = warm[-1].start
+        is_interior = start.kernel_resume is not None or is_interior_point(start.solver)
+        return is_interior and not g.curvature.diagonal(tick.data).all()
 
 
 def _anderson(moves: list[Move]) -> Array:

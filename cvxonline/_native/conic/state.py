@@ -91,6 +91,6 @@ class StateCells:
         ]
 
     def _resume(self, warm: SolverState) -> Array | None:
-        resume = warm.start.answer and warm.start.answer.resume
+        resume = warm.start.kernel_resume
         is_own = resume is not None and resume.shape == (self.state.size - self._ends[0],)
-        return resume if is_own and not warm.start.solver else None
+        return resume if is_own else None

@@ -24,8 +24,7 @@ def allowances(program: Program, of_lower: Array, of_upper: Array) -> Array:
     if not structure.is_polyhedral:
         # A cone's offsets may hold a 1 that CVXPY added, which says nothing of the user's units.
         # The bound on a norm has none, and is of the size of the norm's argument.
-        sizes = np.array(structure.cones.second_order, int)
-        heads = linear + sizes.cumsum() - sizes
+        heads = structure.heads[: len(structure.cones.second_order)]
         heads = heads[program.lower[heads] == 0]
         of_cone = largest_by(structure.groups, below, len(below))[structure.groups[heads]]
         below[linear:] = np.minimum(of_lower, below)[linear:]
