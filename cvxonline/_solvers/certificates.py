@@ -44,7 +44,7 @@ class Conflict(InfeasibleError):
 
 @np.errstate(all="ignore")
 def conflict(
-    program: Program, y: Array, blur: Array, of_sides: Array, slack: float = 1.0
+    program: Program, y: Array, blur: Array, of_sides: Array, slack: float
 ) -> Conflict | None:
     """Return what y proves by Farkas's lemma: A' y = 0, and the sides add up to less than zero.
 

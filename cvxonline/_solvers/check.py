@@ -35,7 +35,7 @@ _ROUNDINGS = 40.0
 _MOST_FORCE = 1e2
 # Likewise, an answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
-# Past this many times, it may be far out along a flat direction.
+# Past this many times that length, it may be far out along a flat direction.
 _ADRIFT = 1e2
 # An answer of zero counts as this share of the shortest length. One below the second share of the
 # longest is no length, but a state that has decayed to nothing.
@@ -149,9 +149,8 @@ class Residuals:
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
         if structure.is_polyhedral:
             closer = _FLAT_IMBALANCE * forces + _LEAST_FLAT_IMBALANCE * (limit + curved)
-            np.copyto(
-                allowed[: structure.size], closer[: structure.size], where=is_flat[: structure.size]
-            )
+            of_x = slice(structure.size)
+            np.copyto(allowed[of_x], closer[of_x], where=is_flat[of_x])
         return allowed + self._blur + (is_flat * largest(self._blur) + _TINY)
 
     def _data_lengths(self) -> tuple[float, float]:
@@ -176,9 +175,8 @@ class Residuals:
             y[:] = 0.0
         sizes = np.abs(y)
         forces = np.minimum(sizes, 10 * _MOST_FORCE * self.steepest)
-        self.gap = dot(sizes[:linear], slacks) - dot(
-            forces[:linear], np.minimum(slacks, blur[:linear])
-        )
+        forgiven = dot(forces[:linear], np.minimum(slacks, blur[:linear]))
+        self.gap = dot(sizes[:linear], slacks) - forgiven
         self.cone_terms = self.cone_gap = 0.0
         if linear < len(y):
             assert answer.slacks is not None

@@ -111,9 +111,8 @@ class Driver:
             feasibility = program._replace(q=np.zeros(len(program.q)), constant=float)
             with suppress(StepError):
                 goal = goal._replace(accuracy=inf, cap=None)
-                if _Search(self, feasibility, goal, SolverState()).solved()[3] and is_late(
-                    goal.deadline
-                ):
+                *_, is_capped = _Search(self, feasibility, goal, SolverState()).solved()
+                if is_capped and is_late(goal.deadline):
                     raise OutOfTime from None
             raise UnboundedError("The problem is unbounded at these parameter values.") from None
 
@@ -248,13 +247,9 @@ class _Search:
             result = None
         if self._is_cut():
             return True
-        is_done = result is not None and (
-            result.is_accurate
-            or (
-                trial.solver.method != "ADMM"
-                and (result.verdict.shortfall <= 1 or runs.stalled()[1] <= 1)
-            )
-        )
+        is_done = result is not None and result.is_accurate
+        if result is not None and not is_done and trial.solver.method != "ADMM":
+            is_done = result.verdict.shortfall <= 1 or runs.stalled()[1] <= 1
         self._note(trial, is_done)
         if not is_careful and (runs.needed_care or self._setbacks):
             self._setbacks = after_try(self._setbacks, quick, not runs.needed_care)

@@ -71,8 +71,10 @@ class Sensitivity(NamedTuple):
             distances.append(distance if distance < inf else inf)
         return distances
 
-    def unless_negligible(self, distance: float, size: float) -> float:
-        """Return the allowance for an exact answer of this scaled size, or 0."""
+    def exact_error(self, distance: float, size: float) -> float:
+        """Return the allowance for an exact answer of this scaled size: 0 if it is negligible."""
+        if not self.is_proved:
+            return inf
         return 0.0 if distance <= _NEGLIGIBLE_DISTANCE * self.shortest_unit * size else distance
 
 

@@ -95,8 +95,7 @@ class LeastNorm:
         if least > _DEPENDENCE_ROUNDING:
             return inf
         p = self.solve(probes(self._height).sum(axis=1))
-        padded = np.append(p / (norm(p) or 1.0), np.zeros(self._height))
-        gain = norm(self._factors.solve(padded)[self._width :])
+        gain = norm(self.weights(p / (norm(p) or 1.0)))
         return gain if 3 * gain * _LEAST_NORM_DAMPING < 1 else inf
 
 

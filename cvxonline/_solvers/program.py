@@ -49,10 +49,16 @@ class Pattern:
 
     def by_rows(self) -> Callable[[Array], Any]:
         """Return what fills a CSR matrix, which SciPy multiplies faster. It keeps no pattern."""
-        layout = self.numbered().tocsr()
+        layout = self._numbered().tocsr()
         return lambda values: _filled(layout, values[layout.data])
 
-    def numbered(self) -> Any:
+    def take(self, rows: Array, signs: Array | None = None) -> "Submatrix":
+        return Submatrix(self._numbered().tocsr()[rows], signs)
+
+    def upper_triangle(self) -> "Submatrix":
+        return Submatrix(sparse.triu(self._numbered()))
+
+    def _numbered(self) -> Any:
         """Return a COO matrix of each entry's place among the values."""
         places = np.arange(len(self.rows)), (self.rows, self.cols)
         return sparse.coo_matrix(places, (self.height, self.width))
@@ -73,7 +79,7 @@ class Pattern:
 
     @cached_property
     def _by_columns(self) -> Any:
-        return self.numbered().tocsc()
+        return self._numbered().tocsc()
 
 
 def _filled(layout: Any, values: Array) -> Any:
@@ -84,28 +90,17 @@ def _filled(layout: Any, values: Array) -> Any:
 
 
 class Submatrix:
-    """Some rows of a pattern, each with a sign, as a CSC matrix whose values are refilled."""
+    """Part of a pattern, with a sign for each row, as a CSC matrix whose values are refilled."""
 
-    def __init__(self, pattern: Pattern, rows: Array, signs: Array | None = None) -> None:
-        self._keep(pattern.numbered().tocsr()[rows].tocsc())
+    def __init__(self, numbered: Any, signs: Array | None = None) -> None:
+        self._layout = numbered.tocsc().sorted_indices()
         self._signs = 1.0 if signs is None else signs[self._layout.indices]
-
-    @classmethod
-    def upper_triangle(cls, pattern: Pattern) -> "Submatrix":
-        made = object.__new__(cls)
-        made._keep(sparse.triu(pattern.numbered(), format="csc"))
-        made._signs = 1.0
-        return made
 
     def values(self, values: Array) -> Array:
         return values[self._layout.data] * self._signs
 
     def matrix(self, values: Array) -> Any:
         return _filled(self._layout, self.values(values))
-
-    def _keep(self, numbered: Any) -> None:
-        numbered.sort_indices()
-        self._layout = numbered
 
 
 @dataclass(frozen=True)

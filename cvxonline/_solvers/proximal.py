@@ -118,10 +118,8 @@ class SolverProx:
         if known is None or known[0] is not metric or known[1] is not h.P or known[2] != alpha:
             known = self._P = metric, h.P, alpha, *self._hessian(h.P, alpha, metric)
         q[: len(centre)] -= centre
-        program, sides = (
-            h._replace(structure=known[4].structure, P=known[3], q=q),
-            state.shifted_sides,
-        )
+        program = h._replace(structure=known[4].structure, P=known[3], q=q)
+        sides = state.shifted_sides
         return program if sides is None else program._replace(lower=sides[0], upper=sides[1])
 
     def _hessian(self, P: Array, alpha: float, metric: Metric) -> tuple[Array, Driver]:

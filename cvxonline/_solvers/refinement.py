@@ -13,13 +13,7 @@ from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.prices import discounts, free_slopes
 from cvxonline._solvers.program import Claim, Program
-from cvxonline._solvers.scaling import (
-    SUITABLE,
-    Scaling,
-    length_ratio,
-    resized,
-    weighted,
-)
+from cvxonline._solvers.scaling import SUITABLE, Scaling, length_ratio, resized, weighted
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
 from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
 
@@ -43,9 +37,7 @@ class Refinement:
         self.is_suspect = self.needed_care = self._has_failed = False
         self.iterations = 0
         self._results: list[Result] = []
-        self._last = None
-        if start.answer:
-            self._last = workspace.matrices.point(program, start.answer.u)
+        self._last = workspace.matrices.point(program, start.answer.u) if start.answer else None
 
     def turn(self, trial: Trial, is_careful: bool) -> Result | None:
         """Return this solver's best answer. It stops at one that has converged."""
@@ -151,11 +143,9 @@ class Refinement:
         is_alike = old and (solver == trial.name if is_natural else old.is_from_data)
         if old and is_alike and self._workspace.suits(program, old):
             return old
-        return (
-            self._workspace.natural_scaling(program, metric)
-            if is_natural
-            else self._workspace.data_scaling(program, not self._goal.is_euclidean)
-        )
+        if is_natural:
+            return self._workspace.natural_scaling(program, metric)
+        return self._workspace.data_scaling(program, not self._goal.is_euclidean)
 
     def _first_size(self, scaling: Scaling, centre: Point | None) -> float:
         old, reach = self._start.scaling, self._start.reach
@@ -210,10 +200,8 @@ class Refinement:
         program, units = self._program, scaling.columns / scaling.size
         if not (centre and start.answer and len(program.structure.bound_cells)):
             return scaling, None
-        free, diagonal = (
-            free_slopes(program, centre.gradient, start.answer.y),
-            self._workspace.matrices.diagonal(program),
-        )
+        free = free_slopes(program, centre.gradient, start.answer.y)
+        diagonal = self._workspace.matrices.diagonal(program)
         factors = discounts(
             np.abs(centre.gradient) * units, free * units, diagonal * scaling.columns**2
         )

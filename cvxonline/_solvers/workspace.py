@@ -19,14 +19,7 @@ from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
 from cvxonline._solvers.prices import discounted, undiscounted
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import (
-    SUITABLE,
-    Scaler,
-    Scaling,
-    from_data,
-    from_metric,
-    suits,
-)
+from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_data, from_metric, suits
 from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
@@ -169,9 +162,8 @@ class Workspace:
         if scaling is None or not self.suits(program, scaling):
             return None
         scaler = self._scaler_for(scaling)
-        warm = self._warm_start(
-            make(Run, (trial, scaling, None, start, False, False, None)), goal, scaler
-        )
+        run = make(Run, (trial, scaling, None, start, False, False, None))
+        warm = self._warm_start(run, goal, scaler)
         limits = goal.cap or trial.limit, goal.cap is not None, False, goal.deadline
         request = make(Request, (0.0, 0.0, *limits))
         found = self.solve_scaled(trial, scaler.program(program), warm, request)
@@ -190,7 +182,7 @@ class Workspace:
             return answer, inf
         by, size = self._sensitivity_of(goal, scaler), size + largest(found.y)
         distance = by.per_residual(1.0) * (residual * len(found.u) ** 0.5 + EPSILON * size)
-        return answer, by.unless_negligible(distance, size) if by.is_proved else inf
+        return answer, by.exact_error(distance, size)
 
     def solve_scaled(
         self, trial: Trial, program: Program, start: Answer | None, request: Request
@@ -233,9 +225,8 @@ class Workspace:
         return known[4]
 
     def _scaler_for(self, scaling: Scaling) -> Scaler:
-        if (scaler := self._scaler) is None or not (
-            scaler.scaling is scaling or scaler.applies(scaling)
-        ):
+        scaler = self._scaler
+        if scaler is None or not (scaler.scaling is scaling or scaler.applies(scaling)):
             scaler = self._scaler = Scaler(self.structure, scaling, scaler)
         return scaler
 
@@ -300,15 +291,8 @@ class Workspace:
             if goal.accuracy and not goal.is_euclidean:
                 return True, inf, 0.0
             by = self._sensitivity_of(goal, scaler)
-            return (
-                True,
-                by.unless_negligible(
-                    by.distances(residuals, False)[0], residuals.extent + largest(residuals.y)
-                )
-                if by.is_proved
-                else inf,
-                0.0,
-            )
+            distance = by.distances(residuals, False)[0] if by.is_proved else inf
+            return True, by.exact_error(distance, residuals.extent + largest(residuals.y)), 0.0
         by = self._sensitivity_of(goal, scaler)
         distances = by.distances(residuals, trial.solver.method == "interior point")
         forces = max(residuals.steepest, largest(residuals.y)) / scaler.scaling.weight

@@ -10,7 +10,7 @@ import numpy as np
 from cvxonline._arrays import Array, norm
 from cvxonline._errors import StepError
 from cvxonline._solvers.adapters.sides import Sides, near_sides
-from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
+from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE
 
 # What Clarabel asks of a proof of infeasibility before it stops. It measures by the norm of all
@@ -35,7 +35,7 @@ class Clarabel:
     """Keeps the symbolic factorisation while the same sides are present."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure, self._P = structure, Submatrix.upper_triangle(structure.P)
+        self._structure, self._P = structure, structure.P.upper_triangle()
         self._sides: Sides | None = None
         self._linear_solver = "auto"  # for those sides
         # The solver, its program, and the seconds of its set-up, which it counts in every solve.
@@ -51,7 +51,7 @@ class Clarabel:
         b = sides.right_sides(program)
         # Its residuals are shares of the sides.
         residual = request.residual / max(norm(b) * request.is_careful, 1.0)
-        settings = _settings(request._replace(residual=residual), len(b))
+        settings = _settings(request, residual, len(b))
         settings.direct_solve_method = self._linear_solver
         if deadline := request.deadline:
             settings.time_limit = deadline.left()
@@ -113,7 +113,7 @@ def _array(values: list[float]) -> Array:
     return np.fromiter(values, float, len(values))
 
 
-def _settings(request: Request, rows: int) -> Any:
+def _settings(request: Request, residual: float, rows: int) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
     settings.max_iter = min(request.limit, _MOST_ITERATIONS)
@@ -123,7 +123,7 @@ def _settings(request: Request, rows: int) -> Any:
     settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = (
         BEST_RESIDUAL / 100
     )
-    settings.tol_feas = max(request.residual, _LEAST_RESIDUAL)
+    settings.tol_feas = max(residual, _LEAST_RESIDUAL)
     settings.tol_gap_abs, settings.tol_gap_rel = request.gap, 0
     settings.tol_infeas_rel = _CERTIFICATE_AIM * sqrt(_FEW_ROWS / max(rows, _FEW_ROWS))
     settings.reduced_tol_infeas_rel = CERTIFICATE

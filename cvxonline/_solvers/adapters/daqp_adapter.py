@@ -87,7 +87,6 @@ class Daqp:
             q = q - lower[self._equalities].dot(E)
         if products is not None:
             q = products.cost(q, lower)
-        settings = {"primal_tol": max(request.residual, ACTIVE_SET_RESIDUAL)}
         deadline = request.deadline
         model, w, multipliers, claim, iterations = None, q, q[:0], _SOLVED, 0
         if len(q):
@@ -97,9 +96,8 @@ class Daqp:
                 flag = model.update(None if H is kept[2].H else H, q, new_rows, *sides)
             else:
                 model = daqp.Model()
-                model.settings = {
-                    **_SETTINGS,
-                    **settings,
+                model.settings = _SETTINGS | {
+                    "primal_tol": max(request.residual, ACTIVE_SET_RESIDUAL),
                     "iter_limit": min(limit, _LARGEST_LIMIT) + 1,
                 }
                 w, sense = self._start(None if request.is_careful else start, lower, upper)

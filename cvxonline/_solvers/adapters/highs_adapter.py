@@ -40,6 +40,7 @@ _OPTIONS: dict[str, Any] = {
     "simplex_dual_edge_weight_strategy": _DEVEX,
     "dual_feasibility_tolerance": _SIMPLEX_RESIDUAL,
 }
+_Limits = tuple[Array, Array]  # lower and upper, on the columns and then the other rows
 
 
 def _run_alone(highs: Any) -> None:
@@ -64,10 +65,10 @@ class Highs:
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
         highs, width = self._highs, self._structure.width
-        bounds, rows, lower, upper = self._load(program)
+        bounds, rows, limits = self._load(program)
         highs.clearSolver()
         if start is not None and not request.is_careful:
-            highs.setBasis(self._basis(program, start, bounds, rows, lower, upper))
+            highs.setBasis(self._basis(program, start, bounds, rows, limits))
         highs.setOptionValue("simplex_iteration_limit", min(request.limit, highspy.kHighsIInf))
         highs.setOptionValue(
             "primal_feasibility_tolerance", max(request.residual, _SIMPLEX_RESIDUAL)
@@ -91,14 +92,14 @@ class Highs:
         iterations = highs.getInfoValue("simplex_iteration_count")[1]
         return Answer(claim, np.array(solution.col_value), y, iterations, None, basic)
 
-    def _load(self, program: Program) -> tuple[Bounds, Array, Array, Array]:
-        """Return the bounds, the other rows, and the limits on the columns and then those rows."""
+    def _load(self, program: Program) -> tuple[Bounds, Array, _Limits]:
+        """Return the bounds, the other rows, and the limits on both."""
         old, self._loaded = self._loaded, None  # so that an interruption forces a full load
         key = (program.A[program.structure.A.is_alone] == 0).tobytes()
         if self._layout is None or self._layout[0] != key:
             bounds = Bounds(program, np.ones(len(program.lower), bool))
             rows = np.flatnonzero(bounds.others)
-            self._layout = key, bounds, rows, Submatrix(self._structure.A, rows)
+            self._layout = key, bounds, rows, self._structure.A.take(rows)
         _, bounds, rows, matrix = self._layout
         low, high = bounds.limits(program, program.lower, program.upper)
         lower, upper, width = program.lower[rows], program.upper[rows], len(low)
@@ -112,19 +113,13 @@ class Highs:
                 *sizes, by_columns, minimise, 0.0, *vectors, *entries, integrality
             )
         self._loaded = program
-        return bounds, rows, np.append(low, lower), np.append(high, upper)
+        return bounds, rows, (np.append(low, lower), np.append(high, upper))
 
     def _basis(
-        self,
-        program: Program,
-        start: Answer,
-        bounds: Bounds,
-        rows: Array,
-        lower: Array,
-        upper: Array,
+        self, program: Program, start: Answer, bounds: Bounds, rows: Array, limits: _Limits
     ) -> Any:
         """Return the start's basis. Another solver's answer gives one by its multipliers."""
-        A, width = self._structure.A, self._structure.width
+        A, width, (lower, upper) = self._structure.A, self._structure.width, limits
         values = np.bincount(A.rows, program.A * start.u[A.cols], A.height)[rows]
         values, multipliers = np.append(start.u, values), np.zeros(len(lower))
         basic = start.resume

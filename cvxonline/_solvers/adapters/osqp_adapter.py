@@ -7,7 +7,7 @@ from osqp import ext_builtin as osqp
 
 from cvxonline._solvers.adapters.admm import PROXIMAL_WEIGHT, Admm
 from cvxonline._solvers.adapters.interrupts import osqp_flag, relaying_sigint
-from cvxonline._solvers.program import Answer, Claim, Program, Structure, Submatrix, no_answer
+from cvxonline._solvers.program import Answer, Claim, Program, Structure, no_answer
 from cvxonline._tolerances import CERTIFICATE, DISTANT_SIDE, UNREACHABLE
 
 _INFINITY = 1e30
@@ -26,8 +26,8 @@ _CLAIMS = {
 class Osqp(Admm):
     def __init__(self, structure: Structure) -> None:
         super().__init__(structure)
-        self._P = Submatrix.upper_triangle(structure.P)
-        self._A = Submatrix(structure.A, np.arange(structure.A.height))
+        self._P = structure.P.upper_triangle()
+        self._A = structure.A.take(np.arange(structure.A.height))
         self._kept: tuple[Any, Program, float] | None = None
         self._settings = settings = osqp.OSQPSettings()
         osqp.osqp_set_default_settings(settings)
@@ -79,9 +79,8 @@ class Osqp(Admm):
         )
         # This also clears the previous status, which a capped solve would keep.
         refused = refused or solver.update_data_vec(program.q, lower, upper)
-        return (
-            None if refused or (penalty != old_penalty and solver.update_rho(penalty)) else solver
-        )
+        refused = refused or (penalty != old_penalty and solver.update_rho(penalty))
+        return None if refused else solver
 
     def _iterate(self, solver: Any, limit: int, tolerance: float, relaxation: float) -> Any:
         """Return the solver's information, or None if SIGINT stopped it."""

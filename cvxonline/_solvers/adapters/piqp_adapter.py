@@ -9,7 +9,7 @@ from cvxonline._arrays import Array
 from cvxonline._solvers.adapters.bounds import Bounds
 from cvxonline._solvers.adapters.sides import near_sides
 from cvxonline._solvers.deadline import Deadline, Pace
-from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure, Submatrix
+from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._tolerances import CERTIFICATE, UNREACHABLE
 
 # It converges in far fewer than this, or never.
@@ -30,7 +30,7 @@ class _Layout:
         A, equality = program.structure.A, program.structure.equality
         self.bounds = Bounds(program, present & ~equality)
         self.equalities, self.inequalities = map(np.flatnonzero, (equality, self.bounds.others))
-        self.A, self.G = Submatrix(A, self.equalities), Submatrix(A, self.inequalities)
+        self.A, self.G = A.take(self.equalities), A.take(self.inequalities)
         counts = A.counts[self.inequalities]
         self.has_short_rows = bool(counts @ counts <= _MOST_FILL * counts.sum())
 
@@ -39,7 +39,7 @@ class Piqp:
     """Keeps the symbolic factorisation while the same sides are present."""
 
     def __init__(self, structure: Structure) -> None:
-        self._P, self._pace = Submatrix.upper_triangle(structure.P), Pace()
+        self._P, self._pace = structure.P.upper_triangle(), Pace()
         self._kept: tuple[Any, Program, _Layout, bytes] | None = None
 
     def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:

@@ -13,7 +13,7 @@ from cvxonline._arrays import Array, largest
 from cvxonline._solvers.adapters.admm import PROXIMAL_WEIGHT, Admm
 from cvxonline._solvers.adapters.interrupts import relaying_sigint, scs_flag
 from cvxonline._solvers.adapters.sides import Sides, near_sides
-from cvxonline._solvers.program import Answer, Claim, Program, Structure, Submatrix
+from cvxonline._solvers.program import Answer, Claim, Program, Structure
 from cvxonline._tolerances import CERTIFICATE, UNREACHABLE
 
 # A scaled solution or cost counts as at least this large, since it may be zero.
@@ -31,7 +31,7 @@ _SIGINT_FLAG = scs_flag()
 class Scs(Admm):
     def __init__(self, structure: Structure) -> None:
         super().__init__(structure)
-        self._P = Submatrix.upper_triangle(structure.P)
+        self._P = structure.P.upper_triangle()
         self._sides: Sides | None = None
         self._kept: tuple[Any, Program, float, tuple[int, float]] | None = None
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._solvers.program import Answer, Program, Structure, Submatrix
+from cvxonline._solvers.program import Answer, Program, Structure
 from cvxonline._tolerances import DISTANT_SIDE
 
 
@@ -29,7 +29,7 @@ class Sides:
         self._upper, self._lower = np.concatenate(parts[:2]), np.append(parts[2], cone_rows)
         self._rows = np.append(self._upper, self._lower)
         self._signs = np.repeat([1.0, -1.0], [len(self._upper), len(self._lower)])
-        self.G = Submatrix(structure.A, self._rows, self._signs)
+        self.G = structure.A.take(self._rows, self._signs)
 
     def are(self, near: tuple[Array, Array]) -> bool:
         return near[0].tobytes() + near[1].tobytes() == self._key

@@ -14,7 +14,6 @@ from cvxonline._solvers.program import Claim, Cones, Pattern, Program, Request, 
 
 # A row takes part in a conflict if its multiplier is this share of the largest.
 _CONFLICT_MULTIPLIER = 1e-6
-
 _MOST_ITERATIONS = 60
 
 

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, largest, largest_by
-from cvxonline._graph.rounding import (
-    uncrossed,
-)
+from cvxonline._graph.rounding import uncrossed
 from cvxonline._solvers.certificates import Conflict, cancels
 from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.dependence import cancelling, dependencies, least_change
@@ -152,15 +150,10 @@ class Shifter:
             if not found.is_solved:
                 break
             slacks = size * found.slacks
-            if (
-                not is_first
-                or (np.abs(slacks) <= np.where(slacks > 0, rooms[0], rooms[1]) + gap / 8).all()
-            ):
-                return (
-                    self._conic_sides(scaled, found) if gap > 0 else start,
-                    found.y != 0,
-                    is_proved,
-                )
+            allowed = np.where(slacks > 0, rooms[0], rooms[1]) + gap / 8
+            if not is_first or (np.abs(slacks) <= allowed).all():
+                sides = self._conic_sides(scaled, found) if gap > 0 else start
+                return sides, found.y != 0, is_proved
         return start, np.zeros(self.rows.A.height, bool), False
 
     def _solve_elastic(

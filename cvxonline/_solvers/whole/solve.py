@@ -17,13 +17,7 @@ from cvxonline._solvers.conflicts.allowances import allowances
 from cvxonline._solvers.conflicts.reconciling import Reconciler
 from cvxonline._solvers.driver import Driver, Fallback, SolverState, starting_at
 from cvxonline._solvers.goal import Goal
-from cvxonline._solvers.program import (
-    Answer,
-    Pattern,
-    Program,
-    Request,
-    Structure,
-)
+from cvxonline._solvers.program import Answer, Pattern, Program, Request, Structure
 from cvxonline._solvers.whole.scs_data import INFEASIBLE, read_program, scs_result
 from cvxonline._solvers.workspace import Unconverged, Workspace
 
