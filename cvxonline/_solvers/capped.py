@@ -15,7 +15,7 @@ from cvxonline._solvers.scaling import SUITABLE, from_data, resized, weighted
 from cvxonline._solvers.workspace import Run, Start, Workspace
 
 _LARGEST_DATA = 1e150
-# An auxiliary may dwarf x harmlessly, and the offset of a cone may merely be generous. So they
+# An auxiliary may be far larger than x, and the offset of a cone may merely be generous. So they
 # count for these shares in the size of a solution.
 _AUXILIARY_SHARE, _OFFSET_SHARE = 1e-2, 1e-5
 # A warm start is dropped once the data shrinks to this share, since ADMM is slow to forget it.
@@ -36,27 +36,27 @@ def capped_run(
         if found and not 1 / SUITABLE < found < SUITABLE:
             old = resized(old, old.size * found / 2, old.weight)
         return Run(trial, old, None, start), 0.0
-    is_natural = metric.has_positive_diagonal
-    scaling = workspace.natural_scaling(program, metric) if is_natural else from_data(program)
+    uses_metric = metric.has_positive_diagonal
+    scaling = workspace.metric_scaling(program, metric) if uses_metric else from_data(program)
     columns, linear = scaling.columns, program.structure.linear
-    cost = program.q * columns * is_natural
+    cost = program.q * columns * uses_metric
     nearest = np.minimum(np.maximum(program.lower, 0.0), program.upper)
     extent = max(
         largest(cost[:size]),
         _AUXILIARY_SHARE**2 * largest(cost[size:]),
         largest((nearest * scaling.rows)[:linear]),
-        (_OFFSET_SHARE if is_natural else 1.0) * largest((program.lower * scaling.rows)[linear:]),
+        (_OFFSET_SHARE if uses_metric else 1.0) * largest((program.lower * scaling.rows)[linear:]),
     )
     if not extent < _LARGEST_DATA:
         raise StepError("The prox subproblem's data is too large or not finite.")
-    data_size = extent * largest(columns[:size]) * is_natural
-    is_lost = start.is_adrift and not is_natural
-    if answer is None or is_lost or _STALE_START * start.data_size > data_size:
+    data_size = extent * largest(columns[:size]) * uses_metric
+    is_drifting = start.is_adrift and not uses_metric
+    if answer is None or is_drifting or _STALE_START * start.data_size > data_size:
         start = start._replace(answer=None)
     else:
         v = answer.u / columns
         extent = max(extent, largest(v[:size]), _AUXILIARY_SHARE * largest(v[size:]))
-    if is_natural:
+    if uses_metric:
         scaling = resized(scaling, max(extent, 1 / _LARGEST_DATA))
     else:
         scaling = weighted(scaling, extent, program.q, workspace.matrices.diagonal(program))

@@ -36,7 +36,7 @@ _MOST_FORCE = 1e2
 # Likewise, an answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
 # Past this many times that length, it may be far out along a flat direction.
-_ADRIFT = 1e2
+_OVERSIZED = 1e2
 # An answer of zero counts as this share of the shortest length. One below the second share of the
 # longest is no length, but a state that has decayed to nothing.
 _LEAST_EXTENT, _VANISHED = 1e-3, 1e-50
@@ -58,7 +58,7 @@ class Residuals:
         slacks: Each linear row's distance from the side that its multiplier belongs to.
         imbalances: The sizes of P u + q + A' y.
         free_slope: The steepest in x that a bound does not take.
-        is_adrift: Whether u is far larger than its data.
+        is_oversized: Whether u is far larger than its data.
         violation, gap: The largest miss, and the duality gap, beyond their rounding.
         cone_terms: The size of the products that cancel in `cone_gap`, the cones' part of the gap.
     """
@@ -74,10 +74,10 @@ class Residuals:
         self.curvature = float(self.curvatures.sum())
         sizes, (shortest, longest) = np.abs(u / scaler.of_u), self._data_lengths()
         entries = np.minimum(sizes, _MOST_EXTENT * longest)
-        self.is_adrift = largest(sizes) > _ADRIFT * longest
+        self.is_oversized = largest(sizes) > _OVERSIZED * longest
         self.extent = max(largest(entries), _LEAST_EXTENT * shortest)
         rounding = ROUNDING * matrices.stacked(program).magnitudes.dot(entries * scaler.of_u)
-        self._blur = rounding[: len(u)] * of_q
+        self._rounding = rounding[: len(u)] * of_q
         self._measure_rows(answer, rounding[len(u) :] * scaler.of_sides)
 
         transposed, multipliers = matrices.transposed(program), self.y * scaler.of_y
@@ -130,12 +130,12 @@ class Residuals:
         """Return what the imbalances may cost. `entries` are the sizes of u, up to their limit."""
         structure, is_flat, gap = self.program.structure, self.curvatures == 0, 0.0
         if self.curvature:  # one is worth more where there is less curvature
-            left = np.maximum(self.imbalances - self._blur, 0.0) * ~is_flat
+            left = np.maximum(self.imbalances - self._rounding, 0.0) * ~is_flat
             gap += dot(left, np.fmin(left / self.curvatures, self.extent))
         if not structure.is_polyhedral:  # an epigraph's level may be far from its best
             levels = np.minimum(entries, largest(self.below[structure.linear :])) * is_flat
             gap += dot(self.imbalances[structure.size :], levels[structure.size :])
-        if self.is_adrift:  # and so may an answer that has drifted
+        if self.is_oversized:  # and so may an answer that has drifted
             gap += dot(self.imbalances, sizes - entries * ~is_flat)
         return gap
 
@@ -151,7 +151,7 @@ class Residuals:
             closer = _FLAT_IMBALANCE * forces + _LEAST_FLAT_IMBALANCE * (limit + curved)
             of_x = slice(structure.size)
             np.copyto(allowed[of_x], closer[of_x], where=is_flat[of_x])
-        return allowed + self._blur + (is_flat * largest(self._blur) + _TINY)
+        return allowed + self._rounding + (is_flat * largest(self._rounding) + _TINY)
 
     def _data_lengths(self) -> tuple[float, float]:
         """Return the shortest and the longest distance from zero to a side or a free minimum."""

@@ -27,14 +27,14 @@ from cvxonline._tolerances import BOUND_CROSSING
 # An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
 _NEARLY_CONVERGED = 1e3
 # If the best answer still misses a row by this share of its size, the rows may conflict slightly.
-_DOUBTFUL = 1e-10
+_CONFLICT_VIOLATION = 1e-10
 
 
 class SolverState(NamedTuple):
     """All that one solve passes to the next."""
 
     start: Start = Start()
-    # Of each solver, of "quick" and its name for runs with no precautions, and of each polish.
+    # Of each solver, of "quick" and its name for runs with no safeguards, and of each polish.
     setbacks: Setbacks = {}  # noqa: RUF012
     checksum: float = 0.0  # of the matrices, where factoring them again would be slow
     conflicts: Conflicts = Conflicts()
@@ -67,7 +67,7 @@ class Driver:
         self._counts_factorisations = requested is None and work.is_slow_to_factor(structure)
         self._summed: tuple[Array | None, Array | None, float] = None, None, 0.0
         # Whether the last solve missed its goal, and whether it then also missed some row.
-        self.fell_short = self.is_in_doubt = False
+        self.missed_goal = self.may_conflict = False
         self._uncrossed: tuple[Array | None, Array | None] = None, None
 
     def solver(self, state: SolverState, is_capped: bool) -> str:
@@ -98,7 +98,7 @@ class Driver:
 
     @np.errstate(all="ignore")
     def _search(self, program: Program, goal: Goal, state: SolverState) -> Solved:
-        self.fell_short = self.is_in_doubt = False
+        self.missed_goal = self.may_conflict = False
         if program.lower is not self._uncrossed[0] or program.upper is not self._uncrossed[1]:
             program = _without_crossed_sides(program)
             self._uncrossed = program.lower, program.upper
@@ -126,7 +126,7 @@ class Driver:
                 point = cast(Answer, solved[0].start.answer).u
             except Unconverged as error:
                 failure, point = error, error.point
-            is_short = not solved or solved[3] or (goal.accuracy == 0 and self.fell_short)
+            is_short = not solved or solved[3] or (goal.accuracy == 0 and self.missed_goal)
             if solved and (not is_short or is_late(goal.deadline)):
                 return solved
             setbacks = after_try(setbacks, "unbalanced", False)
@@ -191,13 +191,13 @@ class _Search:
             return self._ended(self._start._replace(answer=zero, solver=""), 0.0, False)
         if cap and (result := self._capped(trials[0], cap)):
             return self._ended_with(result, not result.is_accurate)
-        for trial in () if cap and self._is_cut() else trials:
+        for trial in () if cap and self._is_out_of_time() else trials:
             # Only the last can prove a conflict, so a suspicion of one goes straight to it.
-            if (trial is trials[-1] or not runs.is_suspect) and self._solve_with(trial):
+            if (trial is trials[-1] or not runs.may_be_infeasible) and self._solve_with(trial):
                 break
-        if not ((runs.best and runs.best.is_accurate) or self._is_cut()):
+        if not ((runs.best and runs.best.is_accurate) or self._is_out_of_time()):
             self._polish()
-        if self._is_cut():
+        if self._is_out_of_time():
             if runs.best is None:
                 raise OutOfTime
             return self._ended(runs.unfinished_start(runs.best, self._data_size), inf, True)
@@ -207,9 +207,9 @@ class _Search:
         shortfall = 0.0 if best.is_accurate else best.verdict.shortfall
         if shortfall > 1:
             best, shortfall = runs.stalled()
-        found, self._driver.fell_short = best.verdict.residuals, not best.is_accurate
-        self._driver.is_in_doubt = (
-            not best.is_accurate and largest(found.misses) > _DOUBTFUL * found.extent
+        found, self._driver.missed_goal = best.verdict.residuals, not best.is_accurate
+        self._driver.may_conflict = (
+            not best.is_accurate and largest(found.misses) > _CONFLICT_VIOLATION * found.extent
         )
         if shortfall <= 1:
             return self._ended_with(best, False)
@@ -217,7 +217,7 @@ class _Search:
             return self._ended_with(best, True)
         raise self._unsolvable()
 
-    def _is_cut(self) -> bool:
+    def _is_out_of_time(self) -> bool:
         """Say whether time has run out with the goal not met, which is no solver's failure."""
         best = self._runs.best
         return not (best and best.is_accurate) and is_late(self._goal.deadline)
@@ -230,8 +230,10 @@ class _Search:
             result = self._runs.run(run, cap)
         if not isinstance(result, Result):
             return None
-        is_lost = result.verdict.residuals.is_adrift and not self._goal.metric.has_positive_diagonal
-        if result.is_accurate or (result.answer.claim == Claim.CAPPED and not is_lost):
+        is_drifting = (
+            result.verdict.residuals.is_oversized and not self._goal.metric.has_positive_diagonal
+        )
+        if result.is_accurate or (result.answer.claim == Claim.CAPPED and not is_drifting):
             self._note(trial, True)
             return result
         return None
@@ -239,20 +241,20 @@ class _Search:
     def _solve_with(self, trial: Trial) -> bool:
         """Say whether the solver did what it is for, or time ran out, so that no other tries."""
         quick, runs = f"quick {trial.name}", self._runs
-        is_careful = is_waiting(self._state.setbacks, quick)
+        is_safeguarded = is_waiting(self._state.setbacks, quick)
         try:
-            result = runs.turn(trial, is_careful or self._goal.accuracy == 0)
+            result = runs.turn(trial, is_safeguarded or self._goal.accuracy == 0)
         except Unsolved as failure:
             self._failures.append(f"{trial.name}: {failure}")
             result = None
-        if self._is_cut():
+        if self._is_out_of_time():
             return True
         is_done = result is not None and result.is_accurate
         if result is not None and not is_done and trial.solver.method != "ADMM":
             is_done = result.verdict.shortfall <= 1 or runs.stalled()[1] <= 1
         self._note(trial, is_done)
-        if not is_careful and (runs.needed_care or self._setbacks):
-            self._setbacks = after_try(self._setbacks, quick, not runs.needed_care)
+        if not is_safeguarded and (runs.needed_safeguards or self._setbacks):
+            self._setbacks = after_try(self._setbacks, quick, not runs.needed_safeguards)
         return is_done
 
     def _note(self, trial: Trial, succeeded: bool) -> None:
@@ -277,7 +279,7 @@ class _Search:
                 runs.finish(trial)
             except Unsolved as failure:
                 self._failures.append(f"{trial.name}: {failure}")
-            if self._is_cut():
+            if self._is_out_of_time():
                 break
             is_accurate = bool(runs.best and runs.best.is_accurate)
             self._setbacks = after_try(self._setbacks, trial.name, is_accurate)

@@ -92,7 +92,7 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
 def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
     """Judge an answer that refinement cannot improve by the distance to the other sides.
 
-    A coarse run sees only the distant ones, and a wild run sees its own error. So it is the
+    A coarse run sees only the distant ones, and a diverged run sees its own error. So it is the
     shortest that any run found whose gap was no worse. An objective of zero has no share to be
     within, and passes only once such a run has looked closely.
     """

@@ -267,7 +267,7 @@ class Request(NamedTuple):
     gap: float
     limit: int  # on the iterations
     is_cap: bool = False  # whether the answer at the limit will be used
-    is_careful: bool = False  # whether to spend time on precautions, after a failure
+    is_safeguarded: bool = False  # by a new set-up, equilibration or iterative refinement
     deadline: Deadline | None = None  # at which to stop, with the claim `CAPPED`
 
 

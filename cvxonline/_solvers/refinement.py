@@ -27,31 +27,31 @@ class Refinement:
 
     Attributes:
         best: The best answer so far.
-        is_suspect: Whether a solver has said, with no proof, that the program is infeasible.
-        needed_care: Whether the last turn's first run fell short although its size was right.
+        may_be_infeasible: Whether a solver has said, with no proof, that the program is infeasible.
+        needed_safeguards: Whether the last turn's first run fell short although its size was right.
     """
 
     def __init__(self, workspace: Workspace, program: Program, goal: Goal, start: Start) -> None:
         self._workspace, self._program, self._goal, self._start = workspace, program, goal, start
         self.best: Result | None = None
-        self.is_suspect = self.needed_care = self._has_failed = False
+        self.may_be_infeasible = self.needed_safeguards = self._has_failed = False
         self.iterations = 0
         self._results: list[Result] = []
         self._last = workspace.matrices.point(program, start.answer.u) if start.answer else None
 
-    def turn(self, trial: Trial, is_careful: bool) -> Result | None:
+    def turn(self, trial: Trial, is_safeguarded: bool) -> Result | None:
         """Return this solver's best answer. It stops at one that has converged."""
         method, start, found = trial.solver.method, self._start, None
         # An active-set method is exact, and keeps its factors while the origin stands still.
         centre = None if method == "active set" else self._last or self._origin()
-        scaling, self.needed_care = self._scaling(trial), False
+        scaling, self.needed_safeguards = self._scaling(trial), False
         size = self._first_size(scaling, centre)
         for count in range(_MOST_RUNS):
             scaling = self._sized(trial, scaling, size, centre)
             factors = None
             if method == "interior point" and not self._has_failed:
                 scaling, factors = self._discounted(scaling, centre, start)
-            fields = trial, scaling, centre, start, is_careful, bool(found), factors
+            fields = trial, scaling, centre, start, is_safeguarded, bool(found), factors
             result = self.run(make(Run, fields))
             if isinstance(result, Result):
                 before, found = found, _better(found, result)
@@ -64,13 +64,15 @@ class Refinement:
                 break
             else:
                 self._has_failed = True  # a slack that was idle may be needed now
-                self.is_suspect = self.is_suspect or result == Claim.INFEASIBLE
-                if is_careful or not (method == "interior point" and trial.solver.takes == "conic"):
+                self.may_be_infeasible = self.may_be_infeasible or result == Claim.INFEASIBLE
+                if is_safeguarded or not (
+                    method == "interior point" and trial.solver.takes == "conic"
+                ):
                     break
                 size = self._size_after(result, scaling, centre, found)
                 has_stalled = count > 0 or result != Claim.UNBOUNDED
-            if has_stalled and not is_careful:
-                is_careful, self.needed_care = True, not count
+            if has_stalled and not is_safeguarded:
+                is_safeguarded, self.needed_safeguards = True, not count
                 if method == "interior point":  # its units may be the metric's, or out of date
                     old, uses_costs = scaling, not self._goal.is_euclidean
                     scaling = self._workspace.data_scaling(self._program, uses_costs)
@@ -113,7 +115,7 @@ class Refinement:
     def start_from(self, result: Result, data_size: float = 0.0) -> Start:
         answer, solver, scaling, verdict, *_ = result
         fields = data_size, self._goal.alpha, verdict.allowed_gap, verdict.length, verdict.reach
-        marks = verdict.residuals.is_adrift, verdict.shortfall > 1
+        marks = verdict.residuals.is_oversized, verdict.shortfall > 1
         return make(Start, (answer, solver, scaling, *fields, *marks))
 
     def unfinished_start(self, result: Result, data_size: float) -> Start:
@@ -139,12 +141,12 @@ class Refinement:
         program, metric, (_, solver, old, *_) = self._program, self._goal.metric, self._start
         if metric.least_entry < -INPUT_ROUNDING * metric.largest_entry or metric.largest_entry < 0:
             raise StepError("The metric of the step is neither positive definite nor semidefinite.")
-        is_natural = self._goal.is_euclidean and not self.is_suspect
-        is_alike = old and (solver == trial.name if is_natural else old.is_from_data)
+        uses_metric = self._goal.is_euclidean and not self.may_be_infeasible
+        is_alike = old and (solver == trial.name if uses_metric else old.is_from_data)
         if old and is_alike and self._workspace.suits(program, old):
             return old
-        if is_natural:
-            return self._workspace.natural_scaling(program, metric)
+        if uses_metric:
+            return self._workspace.metric_scaling(program, metric)
         return self._workspace.data_scaling(program, not self._goal.is_euclidean)
 
     def _first_size(self, scaling: Scaling, centre: Point | None) -> float:

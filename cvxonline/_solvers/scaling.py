@@ -44,7 +44,9 @@ class Scaling(NamedTuple):
 def from_metric(program: Program, x_units: Array) -> Scaling:
     """Scale x as a definite metric does, which suits ADMM and an active-set method."""
     structure = program.structure
-    units = _passed_on(program, np.append(x_units, np.zeros(structure.width - structure.size)))
+    units = _propagated_units(
+        program, np.append(x_units, np.zeros(structure.width - structure.size))
+    )
     return with_columns(program, units, 1.0)
 
 
@@ -63,7 +65,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
     units = curvatures**-0.5 if curvatures.any() else 1 / slopes
     has_cost = units < inf
-    logs = start = np.log2(_passed_on(program, np.where(has_cost, units, 0.0), True))
+    logs = start = np.log2(_propagated_units(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.
     is_shared = (~A.is_alone | (A.rows >= structure.linear)) & (program.A != 0)
     groups, cols = structure.groups[A.rows[is_shared]], A.cols[is_shared]
@@ -79,7 +81,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
         excess = np.bincount(cols, weights * (scaled - means[groups]), A.width)
         total = np.bincount(cols, weights, A.width) + pull + _SHORTEST
         logs = logs - (excess + pull * (logs - start)) / total
-    # No variable's cost may dwarf the others', which would hide theirs.
+    # No variable's cost may be far above the others', which would hide theirs.
     with np.errstate(invalid="ignore"):
         for costs in (np.log2(curvatures) / 2, np.log2(slopes)):
             if len(found := (costs + logs)[costs > -inf]):
@@ -178,7 +180,7 @@ class Scaler:
 _NOTHING = make(Program, [None] * len(Program._fields))
 
 
-def _passed_on(program: Program, units: Array, by_variable: bool = False) -> Array:
+def _propagated_units(program: Program, units: Array, by_variable: bool = False) -> Array:
     """Give each entry whose unit is 0 the one that suits the rows that hold it."""
     structure, A = program.structure, program.structure.A
     groups, sizes = structure.groups[A.rows], np.abs(program.A)

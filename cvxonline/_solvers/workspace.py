@@ -29,7 +29,7 @@ _BALANCE_AIM = 0.1
 # An interior point that fell short is asked for this share of its residual, and less of a gap too.
 _REPEATED_AIM = 1e-2
 # An interior point whose error is this many times the correction's size has diverged.
-_WILD = 1e7
+_DIVERGED = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
 # A program with more entries than this keeps one solver's factors at a time.
@@ -59,7 +59,7 @@ class Start(NamedTuple):
     gap: Nonnegative = 0.0  # that it was allowed
     length: Nonnegative = 0.0  # that it was judged by, in the units of the scaling's columns
     reach: Nonnegative = 0.0  # the likely size of the next correction, in the same units
-    is_adrift: bool = False  # whether the answer is far larger than its data
+    is_adrift: bool = False  # whether the answer `is_oversized`: far larger than its data
     is_early: bool = False  # whether it met a loose goal before it had converged
 
     @property
@@ -75,7 +75,7 @@ class Run(NamedTuple):
     scaling: Scaling
     centre: Point | None  # None for the origin
     start: Start  # the answer to carry on from, and the tolerances that it was judged by
-    is_careful: bool = False
+    is_safeguarded: bool = False
     is_repeat: bool = False  # whether this solver's last answer fell short
     discounts: Array | None = None  # see `prices.py`
 
@@ -97,7 +97,7 @@ class Workspace:
         self.structure, self.matrices = structure, Matrices(structure)
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
-        self._natural: tuple[Array, Array, Scaling] | None = None
+        self._from_metric: tuple[Array, Array, Scaling] | None = None
         self._from_data: tuple[Array, Array, bool, Array, Scaling] | None = None
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
@@ -128,7 +128,7 @@ class Workspace:
                 found = self.solve_scaled(trial, cheaper, warm, request)
                 found = undiscounted(found, run.discounts, rows)
         if found.claim > Claim.CAPPED:
-            self._require_unproved(run, program, scaled, found, goal, scaler)
+            self._raise_if_certified(run, program, scaled, found, goal, scaler)
             return found.claim
         answer = scaler.unscaled(found)
         if centre:
@@ -136,7 +136,7 @@ class Workspace:
         self._last = None if centre else (answer, found, scaler)
         residuals = Residuals(program, answer, scaler, self.matrices)
         if trial.solver.method == "interior point" and is_late(goal.deadline):
-            answer, residuals = self._or_start(run.start.answer, answer, residuals)
+            answer, residuals = self._better_of(run.start.answer, answer, residuals)
         verdict = judged(residuals, last, known, goal.is_euclidean)
         is_sizeless = verdict.shortfall > 1 and not verdict.length
         if is_sizeless and self.structure.is_polyhedral and not goal.cap:
@@ -147,7 +147,7 @@ class Workspace:
                 answer, residuals, verdict, self._last = origin, there, passed, None
         if verdict.shortfall == inf or (
             not goal.cap
-            and verdict.error > _WILD * scaling.size
+            and verdict.error > _DIVERGED * scaling.size
             and trial.solver.method == "interior point"
         ):
             return Claim.FAILED
@@ -207,12 +207,12 @@ class Workspace:
             self._suited = program.P, program.A, scaling.lengths
         return True
 
-    def natural_scaling(self, program: Program, metric: Metric) -> Scaling:
+    def metric_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""
-        known = self._natural
+        known = self._from_metric
         if known is None or known[0] is not program.P or known[1] is not program.A:
             scaling = from_metric(program, metric.diagonal**-0.5)
-            known = self._natural = program.P, program.A, scaling
+            known = self._from_metric = program.P, program.A, scaling
         return known[2]
 
     def data_scaling(self, program: Program, uses_costs: bool) -> Scaling:
@@ -230,7 +230,7 @@ class Workspace:
             scaler = self._scaler = Scaler(self.structure, scaling, scaler)
         return scaler
 
-    def _or_start(
+    def _better_of(
         self, start: Answer | None, answer: Answer, found: Residuals
     ) -> tuple[Answer, Residuals]:
         """An interior point that was stopped may be further off than the last answer still is."""
@@ -257,7 +257,7 @@ class Workspace:
 
     def _request(self, run: Run, goal: Goal, scaler: Scaler, warm: Answer | None) -> Request:
         """Aim within the tolerances that the start was judged by."""
-        (trial, scaling, centre, start, is_careful, is_repeat, _), cap = run, goal.cap
+        (trial, scaling, centre, start, is_safeguarded, is_repeat, _), cap = run, goal.cap
         extent = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0
         rounding = LEAST_LENGTH * extent / 100
         known = start.length / scaling.size if start.gap else 1.0
@@ -278,7 +278,8 @@ class Workspace:
         else:
             residual = ROUNDING * extent / 4
         return make(
-            Request, (residual, gap, cap or trial.limit, cap is not None, is_careful, goal.deadline)
+            Request,
+            (residual, gap, cap or trial.limit, cap is not None, is_safeguarded, goal.deadline),
         )
 
     def _quality(
@@ -300,7 +301,7 @@ class Workspace:
         is_met = goal.is_met(is_converged, distances, by, size)
         return is_met, distances[0] if by.is_proved else inf, distances[1]
 
-    def _require_unproved(
+    def _raise_if_certified(
         self, run: Run, program: Program, scaled: Program, found: Answer, goal: Goal, scaler: Scaler
     ) -> None:
         """Raise if the solver's proof holds."""

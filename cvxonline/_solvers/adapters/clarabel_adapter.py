@@ -50,13 +50,13 @@ class Clarabel:
         sides = self._sides
         b = sides.right_sides(program)
         # Its residuals are shares of the sides.
-        residual = request.residual / max(norm(b) * request.is_careful, 1.0)
+        residual = request.residual / max(norm(b) * request.is_safeguarded, 1.0)
         settings = _settings(request, residual, len(b))
         settings.direct_solve_method = self._linear_solver
         if deadline := request.deadline:
             settings.time_limit = deadline.left()
         try:
-            if kept is None or request.is_careful:
+            if kept is None or request.is_safeguarded:
                 started = perf_counter()
                 solver = self._set_up(program, sides, b, settings)
                 set_up = perf_counter() - started
@@ -75,7 +75,7 @@ class Clarabel:
             if type(error).__name__ != "PanicException":  # the class cannot be imported
                 raise
             raise StepError(f"it panicked: {error}") from error
-        if not request.is_careful:
+        if not request.is_safeguarded:
             self._kept = solver, program, set_up
         y, slacks = sides.by_row(_array(solution.z), _array(solution.s))
         # Where it stalls, the point is often good enough, so that too is left to the check.
@@ -119,7 +119,7 @@ def _settings(request: Request, residual: float, rows: int) -> Any:
     settings.max_iter = min(request.limit, _MOST_ITERATIONS)
     settings.max_threads = 1  # its pool does not survive a fork
     # An updated solver would keep its first equilibration. Refinement takes a third of the time.
-    settings.equilibrate_enable = settings.iterative_refinement_enable = request.is_careful
+    settings.equilibrate_enable = settings.iterative_refinement_enable = request.is_safeguarded
     settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = (
         BEST_RESIDUAL / 100
     )

@@ -90,7 +90,7 @@ class Daqp:
         deadline = request.deadline
         model, w, multipliers, claim, iterations = None, q, q[:0], _SOLVED, 0
         if len(q):
-            if kept and kept[1] is start and kept[3] == limit and not request.is_careful:
+            if kept and kept[1] is start and kept[3] == limit and not request.is_safeguarded:
                 model, sides = kept[0], (upper, lower) if len(rows) else ()
                 new_rows = None if rows is kept[2].rows or not len(rows) else rows
                 flag = model.update(None if H is kept[2].H else H, q, new_rows, *sides)
@@ -100,7 +100,7 @@ class Daqp:
                     "primal_tol": max(request.residual, ACTIVE_SET_RESIDUAL),
                     "iter_limit": min(limit, _LARGEST_LIMIT) + 1,
                 }
-                w, sense = self._start(None if request.is_careful else start, lower, upper)
+                w, sense = self._start(None if request.is_safeguarded else start, lower, upper)
                 flag = model.setup(H, q, rows, upper, lower, sense, None, w)[0]
             # After a refused update it still solves, and reports success for some other problem.
             if flag >= 0:

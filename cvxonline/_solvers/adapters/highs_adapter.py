@@ -67,7 +67,7 @@ class Highs:
         highs, width = self._highs, self._structure.width
         bounds, rows, limits = self._load(program)
         highs.clearSolver()
-        if start is not None and not request.is_careful:
+        if start is not None and not request.is_safeguarded:
             highs.setBasis(self._basis(program, start, bounds, rows, limits))
         highs.setOptionValue("simplex_iteration_limit", min(request.limit, highspy.kHighsIInf))
         highs.setOptionValue(

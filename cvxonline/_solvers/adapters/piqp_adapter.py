@@ -62,7 +62,7 @@ class Piqp:
         settings = solver.settings
         settings.max_iter = min(request.limit, _MOST_ITERATIONS)
         settings.eps_abs, settings.eps_duality_gap_abs = request.residual, request.gap
-        settings.iterative_refinement_always_enabled = request.is_careful
+        settings.iterative_refinement_always_enabled = request.is_safeguarded
         (solver.update if kept else solver.setup)(**data)
         status = self._in_time(solver, request.deadline) if request.deadline else solver.solve()
         claim, result = _CLAIMS.get(status, Claim.SOLVED), solver.result

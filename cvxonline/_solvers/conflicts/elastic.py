@@ -86,7 +86,7 @@ class Elastic:
         sides: Array,
         limits: Array,
         tolerance: float,
-        is_careful: bool,
+        is_safeguarded: bool,
         deadline: Deadline | None,
     ) -> ElasticAnswer:
         """`sides` and the `limits` on the slacks each have two rows."""
@@ -99,7 +99,7 @@ class Elastic:
             np.concatenate((np.zeros(count), sides[0])),
             np.concatenate((limits[self.has_slack], sides[1])),
         )
-        request = Request(tolerance, tolerance, _MOST_ITERATIONS, False, is_careful, deadline)
+        request = Request(tolerance, tolerance, _MOST_ITERATIONS, False, is_safeguarded, deadline)
         try:
             answer = self._solver.solve(program, None, request)
         except StepError:

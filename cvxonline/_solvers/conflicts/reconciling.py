@@ -61,7 +61,7 @@ class Reconciler:
             if shifted is None or not (shifted.is_proved or isinstance(failure, Conflict)):
                 raise failure from None
             return _remembering(solve(shifted), conflicts)
-        if driver.is_in_doubt and suits_interior_point(program.structure):
+        if driver.may_conflict and suits_interior_point(program.structure):
             # A slight conflict lets a solver come close, and no closer.
             try:
                 shifted, found = _at_any_rows(program, allowed(), conflicts, goal.deadline)
@@ -80,7 +80,7 @@ class Reconciler:
         key, last = (rows, units, program.A, program.lower, program.upper, allowed), self._last
         if last is None or not all(a is b or np.array_equal(a, b) for a, b in zip(key, last[0])):
             if self._watched is None or self._watched.rows.numbers is not rows:
-                self._watched = Shifter(program.structure, rows, is_careful=False)
+                self._watched = Shifter(program.structure, rows, is_safeguarded=False)
             last = self._last = key, self._watched.shifted(program, allowed, units, deadline)
         return last[1]
 
@@ -100,7 +100,7 @@ def _at_any_rows(
     program: Program, allowed: Array, conflicts: Conflicts, deadline: Deadline | None
 ) -> tuple[Shifted | None, Conflicts]:
     units, rows = from_data(program, uses_costs=False).columns, np.arange(len(program.lower))
-    shifter = Shifter(program.structure, rows, is_careful=True)
+    shifter = Shifter(program.structure, rows, is_safeguarded=True)
     shifted = shifter.shifted(program, allowed, units, deadline)
     return shifted, conflicts.after(program, shifted.rows, units) if shifted else conflicts
 

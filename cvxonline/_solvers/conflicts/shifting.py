@@ -55,8 +55,8 @@ _Found = tuple[Array, Array, bool]
 class Shifter:
     """Shifts the sides of some rows of a structure. It keeps only what saves time."""
 
-    def __init__(self, structure: Structure, numbers: Array, is_careful: bool) -> None:
-        self.rows, self._is_careful = RowSubset(structure, numbers), is_careful
+    def __init__(self, structure: Structure, numbers: Array, is_safeguarded: bool) -> None:
+        self.rows, self._is_careful = RowSubset(structure, numbers), is_safeguarded
         self._is_conic = self.rows.linear < len(numbers)
         self._elastics: dict[bool, Elastic] = {}  # for the first pass, and for the others
         self._dependencies: tuple[Array, Array | None] | None = None
@@ -166,9 +166,9 @@ class Shifter:
             limits = limits + np.inf
         elif not self._is_conic:
             sides, limits = sides.clip(-_TRUST_RADIUS, _TRUST_RADIUS), limits.clip(0, _TRUST_RADIUS)
-        is_careful = self._is_careful or self._is_conic
-        tolerance = BEST_RESIDUAL if is_careful else DEFAULT_RESIDUAL
-        return elastic.solve(values, sides, limits, tolerance, is_careful, deadline)
+        is_safeguarded = self._is_careful or self._is_conic
+        tolerance = BEST_RESIDUAL if is_safeguarded else DEFAULT_RESIDUAL
+        return elastic.solve(values, sides, limits, tolerance, is_safeguarded, deadline)
 
     def _moved_to(self, image: Array, sides: Array, outer: Array, marked: Array) -> Array:
         """Move the marked linear rows' sides to a point, which then meets them exactly."""
@@ -222,7 +222,7 @@ class Equations:
         none, every = Pattern(A.width, A.width, A.rows[:0], A.rows[:0]), np.ones(A.height, bool)
         variables = np.zeros(A.width, int)
         self._structure = Structure(A.width, none, A, every, every, every, Cones(), none, variables)
-        self._shifter = Shifter(self._structure, np.arange(A.height), is_careful=True)
+        self._shifter = Shifter(self._structure, np.arange(A.height), is_safeguarded=True)
 
     def consistent(self, target: Array, room: Array) -> Array:
         """Return the nearest right side that has a solution, if each entry is within its room."""
