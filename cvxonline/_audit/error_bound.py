@@ -129,7 +129,7 @@ class ErrorBound:
             yield self._by_hessian(tick, start, stage, goal, modulus, L)
         if not stages:
             curvature = stepper.plan.g.curvature
-            method = Accelerated(stepper, Derived(stepper, curvature, 1.0, True), curvature)
+            method = Accelerated(stepper, Derived(stepper, curvature, has_momentum=True), curvature)
             yield self._by_gradients(tick, start, method, _MANY_STEPS, modulus, L)
 
     def _by_gradients(
@@ -224,13 +224,12 @@ class ErrorBound:
 
     @cached_property
     def _stepper(self) -> Stepper:
-        plan = self._plan.exact
-        return Stepper(plan, plan.prox, plan.g.gradient, None, None)
+        return Stepper(self._plan.exact, self._plan.exact.prox)
 
     @cached_property
     def _plain(self) -> Method:
         stepper = self._stepper
-        return ProximalGradient(stepper, Derived(stepper, stepper.plan.g.curvature, 1.0, False))
+        return ProximalGradient(stepper, Derived(stepper, stepper.plan.g.curvature))
 
     @cached_property
     def _stages(self) -> list[Stage]:

@@ -1,1 +1,1 @@
-"""The state, the step, step sizes, stopping and bounds."""
+"""The state, the step, step sizes and stopping."""

@@ -46,11 +46,8 @@ class Adviser:
 
 def _curvature_met(stepper: Stepper, tick: Tick, move: Move) -> float:
     """Return how fast the gradient changed along a step, which L cannot be below."""
-    if (
-        move.is_negligible()
-        or move.M.entries is not None
-        or not domain.is_inside(stepper.plan, tick, move.z)
-    ):
+    is_measurable = move.M.entries is None and not move.is_negligible()
+    if not (is_measurable and domain.is_inside(stepper.plan, tick, move.z)):
         return 0.0
     with np.errstate(all="ignore"):
         before = stepper.exact_gradient(tick, move.x)

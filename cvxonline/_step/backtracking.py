@@ -144,8 +144,6 @@ class Backtracking:
 def _relative_length(move: Move) -> float:
     """Return the length of the gradient step, as a multiple of the start's."""
     size = dot(move.x, move.x) or min(dot(move.z, move.z), 1.0)
-    return (
-        min(move.alpha * norm(move.M.solve(move.gradient)) / sqrt(size), HUGE_SQUARE)
-        if size
-        else 1.0
-    )
+    if not size:
+        return 1.0
+    return min(move.alpha * norm(move.M.solve(move.gradient)) / sqrt(size), HUGE_SQUARE)

@@ -38,12 +38,8 @@ def certify(stepper: Stepper, tick: Tick, move: Move, mu: float, L: float) -> fl
         # On a quadratic, v is zero whatever z is, so the solver's tolerance is all there is.
         residual += ACTIVE_SET_RESIDUAL * norm(My) / alpha
         is_whole = (g.curvature.is_constant or prox.moved_terms) and alpha == 1 and mu > 0
-        if (
-            is_whole
-            and M.definiteness
-            and tick.measured is tick.data
-            and stepper.plan.options.gradient is None
-        ):
+        is_exact_gradient = tick.measured is tick.data and stepper.plan.options.gradient is None
+        if is_whole and is_exact_gradient and M.definiteness:
             # The solver's error is the distance. M's rounding is relative to its own diagonal.
             rounding = STEP_ROUNDING * sqrt(len(z) / M.least_entry) * norm(z * M.diagonal**0.5)
             return slack + rounding / M.definiteness

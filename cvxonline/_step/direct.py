@@ -97,8 +97,7 @@ class Direct:
     @cached_property
     def _with_residuals(self) -> "Direct":
         plan = self._stepper.plan
-        stepper = Stepper(plan, plan.prox, plan.g.gradient, None, None)
-        return Direct(stepper, plan.g_terms)
+        return Direct(Stepper(plan, plan.prox), plan.g_terms)
 
 
 def _least_pivot(M: Metric) -> float:

@@ -18,7 +18,7 @@ from cvxonline._step.lag import LagMonitor, needs_lag_monitor
 from cvxonline._step.methods import Accelerated, BarzilaiBorwein, ProximalGradient, predicted
 from cvxonline._step.newton import Newton
 from cvxonline._step.projection import Projection
-from cvxonline._step.stages import FirstOrder, stages
+from cvxonline._step.stages import FirstOrder, Stage, stages
 from cvxonline._step.state import Record, State
 from cvxonline._step.step import Move
 from cvxonline._step.step_size import Derived, Given, Rule
@@ -47,13 +47,13 @@ class Engine:
         self.adviser = Adviser(options, self._curvature)
         may_lag = needs_lag_monitor(options) and not g.is_linear
         self._lag = LagMonitor(plan, self._curvature) if may_lag else None
-        self.rule = self._rule(cautious=options.accelerate)
+        self.rule = self._rule(has_momentum=options.accelerate)
         plain = ProximalGradient(self.stepper, self.rule)
         self._method = self._asked_for(plain)
-        self.stopping = None
+        self.stopping, self._stages = None, list[Stage]()
         if options.converges or self.solves_outright:
             others = BarzilaiBorwein(self.stepper, plain), self._accelerated()
-            found = stages(self.stepper, FirstOrder(self._method, plain, *others))
+            self._stages = found = stages(self.stepper, FirstOrder(self._method, plain, *others))
             extrapolates = not (options.predict or options.given_step or g.is_linear)
             self.stopping = Stopping(self.stepper, found, extrapolates and len(found) > 1)
         self._predicts = options.predict > 1 and not isinstance(self._first(), Direct)
@@ -91,8 +91,8 @@ class Engine:
     def observed(self, record: Record, needs_advice: bool) -> None:
         """Give the warnings for a tick that the native core did."""
         if isinstance(self.rule, Given) and (needs_advice or record.tick.k == 1):
+            growing = record.state.growth.rises >= 2
             for move in record.moves:
-                growing = record.state.growth.rises >= 2
                 self.adviser.on_given_step(self.stepper, record.tick, move, growing)
         if self._lag is not None and record.tick.k >= self._lag.due:
             self._lag.after(record)
@@ -101,7 +101,7 @@ class Engine:
         """Return the step that is the whole problem, if the tick is that step or may end in it."""
         if self.stopping is None:
             return self._method if isinstance(self._method, Direct) else None
-        methods = (stage.method for stage in self.stopping.stages if stage.is_direct)
+        methods = (stage.method for stage in self._stages if stage.is_direct)
         return next((method for method in methods if isinstance(method, Direct)), None)
 
     def prox(self, name: str) -> Prox | None:
@@ -110,9 +110,8 @@ class Engine:
             return self._projection.prox if self._projection else None
         if name == "prox":
             return self._plan.prox
-        found = self.stopping.stages if self.stopping else ()
         wanted = ("whole",) if name == "whole" else ("direct", "newton")
-        methods = [stage.method for stage in found if stage.name in wanted]
+        methods = [stage.method for stage in self._stages if stage.name in wanted]
         methods += [self._method] * (name == "newton")
         return next((m.prox for m in methods if isinstance(m, Direct | Newton)), None)
 
@@ -128,11 +127,8 @@ class Engine:
     def idle_options(self) -> dict[str, str]:
         """Return a sentence for each option that is set, and that no tick will use."""
         options, prox, idle = self._plan.options, self._plan.prox, {}
-        found = self.stopping.stages if self.stopping else ()
-        has_solver = isinstance(self._method, Direct | Newton) or any(
-            stage.is_direct or stage.name == "newton" for stage in found
-        )
-        if not (has_solver or prox.solver_block):
+        has_solver = any(not stage.is_first_order for stage in self._stages)
+        if not (has_solver or isinstance(self._method, Direct | Newton) or prox.solver_block):
             hint = "closed_form=False sends it to a solver"
             if options.prox_iters and prox.is_exact:
                 idle["prox_iters"] = f"the prox has a closed form. {hint}"
@@ -140,7 +136,7 @@ class Engine:
                 idle["prox_solver"] = f"the prox needs no solver. {hint}"
         if options.predict > 1 and not self._predicts:
             idle["predict"] = "each tick solves the whole problem"
-        if options.accelerate and not (found or isinstance(self._method, Accelerated)):
+        if options.accelerate and not (self._stages or isinstance(self._method, Accelerated)):
             idle["accelerate"] = "the steps are not gradient steps on a curved g"
         return {name: f"{name}= has no effect, since {why}." for name, why in idle.items()}
 
@@ -187,17 +183,17 @@ class Engine:
         arguments = g.restoration.arguments(state.x, record.tick.measured)
         return record._replace(state=state.updated(domain_arguments=arguments))
 
-    def _rule(self, cautious: bool) -> Rule:
+    def _rule(self, has_momentum: bool) -> Rule:
         options, estimator = self._plan.options, self.stepper.estimator
         if options.given_step:
             return Given(self.stepper, options.given_step, self.adviser)
         share = estimator.step_share(self._plan.g.size) if estimator else 1.0
         if options.step_size and not self._plan.g.is_linear:
             return Backtracking(self.stepper, share)
-        return Derived(self.stepper, self._curvature, share, cautious)
+        return Derived(self.stepper, self._curvature, share, has_momentum)
 
     def _accelerated(self) -> Method:
-        return Accelerated(self.stepper, self._rule(cautious=True), self._curvature)
+        return Accelerated(self.stepper, self._rule(has_momentum=True), self._curvature)
 
     def _asked_for(self, plain: Method) -> Method:
         options, g = self._plan.options, self._plan.g

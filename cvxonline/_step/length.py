@@ -19,19 +19,14 @@ _UNDERSTATEMENT = 100.0
 _MEMORY, _MOST_GROWTH = 0.9, 1e4
 
 
-def _own_length(plan: Plan, tick: Tick, x: Array, mu: float, L: float) -> float:
-    """Return the distance over which g's curvature accounts for its value, within x's limits."""
-    size, curvature = norm(x), max(mu, L / _UNDERSTATEMENT**2 if L < inf else 0.0)
-    if not 0 < curvature < inf:
-        return size
-    length = sqrt(2 * abs(plan.g.value(x, tick.measured)) / curvature)
-    return max(length, _LEAST_LENGTH * size) if length < size else size
-
-
 def auto_length(plan: Plan, tick: Tick, x: Array, mu: float, L: float, moving: float) -> float:
     """Return the length at x. `moving` is a `moving_length`, or 0 if there is none."""
-    own = _own_length(plan, tick, x, mu, L)
-    return min(own, moving) if moving and not plan.g.is_sum_of_squares else own
+    size, curvature = norm(x), max(mu, L / _UNDERSTATEMENT**2 if L < inf else 0.0)
+    length = inf
+    if 0 < curvature < inf:  # the distance over which that curvature accounts for g's value
+        length = sqrt(2 * abs(plan.g.value(x, tick.measured)) / curvature)
+    length = max(length, _LEAST_LENGTH * size) if length < size else size
+    return min(length, moving) if moving and not plan.g.is_sum_of_squares else length
 
 
 def moving_length(start: Array, x: Array, known: float) -> float:

@@ -38,8 +38,8 @@ class LookAhead:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         prox = plan.prox if plan.g.size > _LARGE else plan.prox.with_own_solvers()
-        self.stepper = stepper = Stepper(plan, prox, plan.g.gradient, None, None)
-        self._plain = ProximalGradient(stepper, Derived(stepper, plan.g.curvature, 1.0, False))
+        self.stepper = stepper = Stepper(plan, prox)
+        self._plain = ProximalGradient(stepper, Derived(stepper, plan.g.curvature))
         self._long_steps: Method = BarzilaiBorwein(stepper, self._plain, is_long=True)
         self._backtracking = ProximalGradient(stepper, Backtracking(stepper))
 

@@ -6,9 +6,8 @@ from typing import cast
 import numpy as np
 
 from cvxonline._arrays import Array, dot, norm
-from cvxonline._compiler.plan import Plan
 from cvxonline._errors import UnboundedError
-from cvxonline._graph.formula import Formula, defer
+from cvxonline._graph.formula import defer
 from cvxonline._metric import Metric
 from cvxonline._prox.blocks import Prox
 from cvxonline._smooth.terms import constant_hessian
@@ -33,13 +32,14 @@ class Newton:
     """The proximal Newton method, with Levenberg-Marquardt damping until the objective falls."""
 
     def __init__(self, stepper: Stepper, plain: Method) -> None:
-        plan = stepper.plan
+        plan, curvature = stepper.plan, stepper.plan.g.curvature
         self._stepper, self._plain, self._g = stepper, plain, plan.g
         self._alpha = cast(float, plan.options.given_step or 1.0)
         self.prox: Prox = plan.h.coupled_prox(plan.options.prox_solver)
         self._fixed = None
-        if plan.g.curvature.is_constant:
-            self._fixed = _with_ridge(plan, constant_hessian(plan.g.curvature.parts, plan.g.size))
+        if curvature.is_constant:
+            hessian = constant_hessian(curvature.parts, plan.g.size)
+            self._fixed = defer(lambda M, bounds: _definite(M, bounds.mu), hessian, curvature.exact)
 
     def step(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move]:
         plan = self._stepper.plan
@@ -59,9 +59,8 @@ class Newton:
         if self._fixed is not None:
             return tick.data[self._fixed]
         with np.errstate(all="ignore"):
-            return _definite(
-                Metric.of(self._g.hessian(x, tick.measured)), tick.data[self._g.curvature.quick].mu
-            )
+            hessian = Metric.of(self._g.hessian(x, tick.measured))
+            return _definite(hessian, tick.data[self._g.curvature.quick].mu)
 
     def _try(self, tick: Tick, state: State, accuracy: float | None) -> tuple[State, Move | None]:
         stepper, x, damping = self._stepper, state.x, state.damping
@@ -72,15 +71,15 @@ class Newton:
         if not largest and self._fixed is None:  # g is flat here, so try a step as long as x
             largest = norm(here) / (size or 1.0)
             undamped = Metric(len(x), np.full(len(x), largest))
-        if not 0 < largest < inf or self._loses_x(tick, state, gradient, 1 / largest, size or 1.0):
+        if not 0 < largest < inf or self._is_too_long(
+            tick, state, gradient, 1 / largest, size or 1.0
+        ):
             return state, None
         with np.errstate(all="ignore"):
             for _ in range(_TRIES):
                 M = undamped.plus(np.full(len(x), damping)) if damping else undamped
-                if (
-                    not dot(x, x) * max(largest * largest, 1.0) + dot(gradient, gradient)
-                    < HUGE_SQUARE
-                ):
+                square = dot(x, x) * max(largest * largest, 1.0) + dot(gradient, gradient)
+                if not square < HUGE_SQUARE:
                     raise diverged("The step is not finite")
                 given = tick.data, state.newton, tick.setting(stepper.cap), accuracy, tick.deadline
                 try:
@@ -96,7 +95,7 @@ class Newton:
                 damping = max(4 * damping, min(excess, 100 * max(damping, largest)))
         return state, None
 
-    def _loses_x(
+    def _is_too_long(
         self, tick: Tick, state: State, gradient: Array, alpha: float, size: float
     ) -> bool:
         if alpha < state.length_limit.alpha:
@@ -115,13 +114,9 @@ class Newton:
         # The slope along d rises, so its values at the middle and the end bound its mean.
         middle = stepper.model_gradient(move.x + d / 2, tick.measured)
         met = dot(d, (middle + stepper.exact_gradient(tick, move.z)) / 2 - here)
-        return (
-            0.0 if met <= 0.99 * modelled else (met if met < inf else modelled * 100) / length / 2
-        )
-
-
-def _with_ridge(plan: Plan, hessian: Formula) -> Formula:
-    return defer(lambda M, bounds: _definite(M, bounds.mu), hessian, plan.g.curvature.exact)
+        if met <= 0.99 * modelled:
+            return 0.0
+        return (met if met < inf else modelled * 100) / length / 2
 
 
 def _definite(hessian: Metric, mu: float) -> Metric:

@@ -117,10 +117,9 @@ def _exact_stages(stepper: Stepper, plain: Method, budget: int) -> list[Stage]:
         return []
     has_hessian = is_asked or g.size <= _LARGEST_HESSIAN or g.curvature.has_sparse_hessian
     entries = sum(part.height * part.columns for part in parts if part.is_dense)
+    is_affordable = entries <= _LARGEST_TERMS or g.size <= _LARGEST_HESSIAN
     # CVXPY's form of a term has no place for readings.
-    may_move = (
-        entries <= _LARGEST_TERMS or g.size <= _LARGEST_HESSIAN
-    ) and not plan.options.measured
+    may_move = is_affordable and not plan.options.measured
     must_keep = is_asked or not may_move
     is_sparse = plan.prox.solver_block is not None and plan.h.width > 2 * g.size
     wide = _WIDE_FOR_SPARSE if is_sparse else _WIDE

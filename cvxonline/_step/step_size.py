@@ -34,14 +34,6 @@ class Rule(Protocol):
         """Return the next step size if it is known beforehand, and how it is chosen."""
 
 
-def derived_step(bounds: Spectrum, cautious: bool) -> float:
-    """2 / (L + mu) contracts fastest. It is held off 2 / L, where nothing is damped."""
-    mu, L, _ = bounds
-    if not L:
-        return inf
-    return 1 / L if cautious or not mu else min(2 / (L + mu), 1.9 / L)
-
-
 class Given:
     """The user's number, or schedule."""
 
@@ -66,19 +58,23 @@ class Derived:
     """From L and mu, with backtracking where they are unknown, loose or slow to find."""
 
     def __init__(
-        self, stepper: Stepper, curvature: Curvature, share: float, cautious: bool
+        self, stepper: Stepper, curvature: Curvature, share: float = 1.0, has_momentum: bool = False
     ) -> None:
-        """`share` shortens the step for a gradient estimate. `cautious` keeps it within 1 / L."""
+        """`share` shortens the step for a gradient estimate. Momentum needs it within 1 / L."""
         self._stepper, self._share = stepper, share
         self._backtracking = Backtracking(stepper, share)
         self._is_slow_to_find = curvature.is_slow_to_find
-        local, guarded = stepper.plan.g.is_local, stepper.plan.g.admits is not None
+        is_local, has_domain = stepper.plan.g.is_local, stepper.plan.g.admits is not None
 
         def choose(bounds: Spectrum) -> tuple[float, bool]:
+            """Return the step size, and whether it needs no backtracking."""
             mu, L, tight = bounds
-            doubtful = guarded or (local and L > _DOUBTFUL * mu)
-            trusted = tight and 0 < L < inf and not doubtful
-            return derived_step(bounds, cautious), trusted
+            if not L:
+                return inf, False
+            # 2 / (L + mu) contracts fastest. It is held off 2 / L, where nothing is damped.
+            alpha = 1 / L if has_momentum or not mu else min(2 / (L + mu), 1.9 / L)
+            may_be_loose = has_domain or (is_local and L > _DOUBTFUL * mu)
+            return alpha, tight and 0 < L < inf and not may_be_loose
 
         self._quick = defer(choose, curvature.quick)
         worth_finding = curvature.is_slow_to_find and curvature.size <= _WORTH_FINDING
@@ -120,6 +116,5 @@ class Derived:
         state = state.updated(
             length_limit=limit, proximal_point=state.proximal_point.after(move, size)
         )
-        return stepper.accept(
-            tick, stepper.watch_growth(tick, state, move, _UNBOUNDED_GROWTH), move
-        )
+        state = stepper.watch_growth(tick, state, move, _UNBOUNDED_GROWTH)
+        return stepper.accept(tick, state, move)

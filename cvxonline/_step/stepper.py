@@ -49,12 +49,12 @@ class Stepper:
         self,
         plan: Plan,
         prox: Prox,
-        gradient: Gradient,
-        cap: int | Schedule | None,
-        estimator: Estimator | None,
+        gradient: Gradient | None = None,
+        cap: int | Schedule | None = None,
+        estimator: Estimator | None = None,
     ) -> None:
-        self.plan, self.prox, self.cap = plan, prox, cap
-        self.model_gradient, self.estimator, self.dot = gradient, estimator, dot_for(plan.g.size)
+        self.plan, self.prox, self.cap, self.estimator = plan, prox, cap, estimator
+        self.model_gradient, self.dot = gradient or plan.g.gradient, dot_for(plan.g.size)
         self._checks_domain = plan.defined is not None
         self.is_exact = estimator is None and not plan.options.measured
 
@@ -83,9 +83,8 @@ class Stepper:
         longest = alpha / metric.least_entry
         if longest < limit.alpha and longest * self.dot(gradient, gradient) ** 0.5 <= limit.move:
             limits = tick.setting(self.cap), accuracy, tick.deadline
-            return step(
-                x, gradient, alpha, metric, self.prox, tick.data, state.prox, *limits
-            ), state
+            move = step(x, gradient, alpha, metric, self.prox, tick.data, state.prox, *limits)
+            return move, state
         return self._limited(tick, state, x, gradient, alpha, accuracy)
 
     def propose_as_given(
@@ -114,8 +113,8 @@ class Stepper:
         growth = state.growth.after(move)
         if growth.exceeds(most):
             L = tick.data[self.plan.g.curvature.exact].L
-            is_papers = self.is_exact and not move.capped and move.M.entries is None
-            if not (is_papers and 0 < move.alpha * L <= 2):
+            is_exact_step = self.is_exact and not move.capped and move.M.entries is None
+            if not (is_exact_step and 0 < move.alpha * L <= 2):
                 raise growth.error()
         return state.updated(growth=growth)
 
@@ -139,7 +138,7 @@ class Stepper:
         alpha: float,
         accuracy: float | None,
     ) -> tuple[Move, State]:
-        """Shorten the step if it would dwarf both x and the point that it leads to."""
+        """Shorten the step if it is far longer than both x and the point that it leads to."""
         known, limit = state.length_limit.sized(x)
         size = known or 1.0
         slope = objective_slope(self.plan, tick, x, gradient, size)
@@ -150,9 +149,8 @@ class Stepper:
             move = self.propose_as_given(tick, state, x, gradient, length, accuracy)
             if length == alpha:
                 longest = alpha / tick.metric.least_entry
-                moved = min(
-                    _MOVE_HEADROOM * max(norm(move.y), longest * norm(gradient)), HUGE_SQUARE**0.5
-                )
+                moved = _MOVE_HEADROOM * max(norm(move.y), longest * norm(gradient))
+                moved = min(moved, HUGE_SQUARE**0.5)
                 limit = LengthLimit(_ALPHA_HEADROOM * longest, moved, limit.largest)
                 break
             found = max(norm(move.z), known)

@@ -102,7 +102,7 @@ class Stopping:
                 if stage.is_direct:
                     state = self._solve(stage, tick, state, search, stage is stages[-1])
                 else:
-                    state = self._iterate(stage, tick, state, search, stage is stages[0], stages)
+                    state = self._iterate(stage, tick, state, search, stages)
             except StepError as error:
                 is_proof = stage.is_direct and isinstance(error, UnboundedError)
                 if is_proof or stage is stages[-1]:
@@ -122,13 +122,12 @@ class Stopping:
         move = search.move
         assert move is not None
         # With no tolerance to meet, a tick that has come to rest is done.
-        is_done = search.is_converged or not (
-            search.is_over or options.tol or not move.is_negligible()
-        )
+        may_rest = not (search.is_over or options.tol)
+        is_done = search.is_converged or (may_rest and move.is_negligible())
         # A solver's error is an allowance until it is verified, which waits until it is read.
-        is_true = not (options.margin or move.prox.solver_block) and tick.measured is tick.data
-        is_true = is_true and bool(search.mu) and search.best < inf
-        counts, bound = (search.steps, search.iterations), search.best if is_true else None
+        is_proved = not (options.margin or move.prox.solver_block) and tick.measured is tick.data
+        is_proved = is_proved and bool(search.mu) and search.best < inf
+        counts, bound = (search.steps, search.iterations), search.best if is_proved else None
         return Record(tick, state, (move,), *counts, not is_done, bound, search.mu or 0.0)
 
     def _solve(
@@ -156,23 +155,14 @@ class Stopping:
         return state
 
     def _iterate(
-        self,
-        stage: Stage,
-        tick: Tick,
-        state: State,
-        search: _Search,
-        is_first: bool,
-        stages: Sequence[Stage],
+        self, stage: Stage, tick: Tick, state: State, search: _Search, stages: Sequence[Stage]
     ) -> State:
         stepper, state = self._stepper, self._with_constants(tick, state, search)
         mu, L, tol = search.mu or 0.0, search.L, self._tol
-        if is_first and stage.is_first_order:
+        if stage is stages[0] and stage.is_first_order:
             is_slow = 0 < mu * max(_ILL_CONDITIONED, stage.budget**2 / 4) < L < inf
-            if (
-                is_slow
-                and not stages[min(1, len(stages) - 1)].is_first_order
-                and stage.name != "chosen"
-            ):
+            has_solver_next = len(stages) > 1 and not stages[1].is_first_order
+            if is_slow and has_solver_next and stage.name != "chosen":
                 return state
             if self._extrapolates and tick.k > 1:
                 state = self._extrapolated(tick, state)
@@ -190,9 +180,9 @@ class Stopping:
                 search.length = self._length(tick, state, move, search)
                 is_met = 2 * search.length >= before or self._is_met(tick, move, bound, search)
             search.record(move, bound, is_met)
-            mark, stalled = (
-                (search.best, 0) if search.best < stage.progress * mark else (mark, stalled + 1)
-            )
+            stalled += 1
+            if search.best < stage.progress * mark:
+                mark, stalled = search.best, 0
             if search.is_over or stalled > stage.patience or (stalled > 3 and move.is_negligible()):
                 break
         return state
@@ -224,9 +214,8 @@ class Stopping:
 
     def _extrapolated(self, tick: Tick, state: State) -> State:
         x, history = state.x, state.history.after(state.x, _HISTORY_DEPTH)
-        if (guess := history.best_prediction()) is not None and self._stepper.is_plausible(
-            tick, x, guess
-        ):
+        guess = history.best_prediction()
+        if guess is not None and self._stepper.is_plausible(tick, x, guess):
             x = guess
         return state.updated(x=x, history=history)
 
@@ -237,8 +226,5 @@ def _accuracy(search: _Search, goal: float, stage: Stage) -> float:
         return 0.1 * goal
     if search.L == inf:
         return 0.0
-    return (
-        0.2
-        * max(goal, 0.1 * search.best if search.best < inf else 0.0)
-        / (1 + search.L / search.mu)
-    )
+    wanted = max(goal, 0.1 * search.best if search.best < inf else 0.0)
+    return 0.2 * wanted / (1 + search.L / search.mu)
