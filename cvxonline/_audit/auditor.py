@@ -40,9 +40,9 @@ class Auditor:
         self.plan, self._bound = plan, ErrorBound(plan)
         self._true_proxes: dict[Prox, Prox] = {}
         options = plan.options
-        is_judged = options.tol and (options.distance or options.margin or options.measured)
+        needs_bound = options.tol and (options.distance or options.margin or options.measured)
         # Whether every tick that the native core does is "ok".
-        self.trusts_convergence = not (is_judged or options.time_limit)
+        self.trusts_convergence = not (needs_bound or options.time_limit)
 
     def error_bound(self, record: Record, goal: float | None = None) -> float:
         return self._bound.of(record, goal)
@@ -54,11 +54,11 @@ class Auditor:
         """Say whether a tick that ended by itself is as accurate as `tol` asks, if that is set."""
         options = self.plan.options
         # Under a margin or with readings, the steps converge to a point beside the minimiser.
-        is_beside = bool(options.margin) or record.tick.measured is not record.tick.data
-        if options.tol is None or (options.distance is None and not is_beside):
+        is_biased = bool(options.margin) or record.tick.measured is not record.tick.data
+        if options.tol is None or (options.distance is None and not is_biased):
             return True
         tol = options.distance or self.auto_distance(record)
-        return error_bound() <= tol or not (is_beside or self._bound.modulus(record.tick))
+        return error_bound() <= tol or not (is_biased or self._bound.modulus(record.tick))
 
     def prox_error(self, tick: Tick, move: Move) -> float:
         """Return r: what the prox proved, or else the distance to the finished subproblem."""

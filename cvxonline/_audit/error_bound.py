@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxonline._arrays import Array, norm
 from cvxonline._audit.modulus import Moduli, Modulus, is_cheap_to_factor
-from cvxonline._audit.verification.verifier import Residuals, Verifier
+from cvxonline._audit.verification.verifier import VerifiedPoint, Verifier
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import Error
 from cvxonline._prox.blocks import Prox
@@ -72,10 +72,10 @@ class ErrorBound:
         for proofs in self._searches(tick, record, goal, modulus, mu, L):
             with suppress(Error):  # such as an infeasible tick that a capped solver could not see
                 for z, left in proofs:
-                    gone = norm(z - x)
-                    best = min(best, gone + left)
-                    is_undecided = gone - left <= goal < best
-                    if best <= max(goal, enough) or (left <= gone / 2 and not is_undecided):
+                    moved = norm(z - x)
+                    best = min(best, moved + left)
+                    is_undecided = moved - left <= goal < best
+                    if best <= max(goal, enough) or (left <= moved / 2 and not is_undecided):
                         return best
         return best
 
@@ -94,8 +94,8 @@ class ErrorBound:
             return inf
         enough = _NEGLIGIBLE_BOUND * sqrt(move.squared_size())
         for found in self._residuals(tick, move):
-            gone, left = norm(found.x - z), modulus.distance(found, M.diagonal)
-            if (best := min(best, gone + left)) <= enough or left <= gone / 2:
+            moved, left = norm(found.x - z), modulus.distance(found, M.diagonal)
+            if (best := min(best, moved + left)) <= enough or left <= moved / 2:
                 break
         return best if len(move.prox.blocks) == 1 else hypot(best, move.error)
 
@@ -138,13 +138,13 @@ class ErrorBound:
         x = state.x
         for left in range(steps - 1, -1, -1):
             state, move = method.step(tick, state, 0.0)
-            gone = norm(move.z - x)
-            is_last = not left or gone <= move.error or move.is_negligible()
+            moved = norm(move.z - x)
+            is_last = not left or moved <= move.error or move.is_negligible()
             # Verifying a solver's answer takes longer than a step, so it waits until it may pay.
             if (
                 is_last
                 or move.prox.solver_block is None
-                or certify(self._stepper, tick, move, modulus.mu, L) <= gone / 2
+                or certify(self._stepper, tick, move, modulus.mu, L) <= moved / 2
             ):
                 yield from self._proofs(tick, move, modulus, L)
             if is_last:
@@ -190,7 +190,7 @@ class ErrorBound:
                 v = v + move.My - move.M.times(z) + alpha * plan.g.gradient(z, tick.data)
             else:
                 continue
-            whole = Residuals(z, shift, v / alpha, error / alpha + rounding, gap / alpha)
+            whole = VerifiedPoint(z, shift, v / alpha, error / alpha + rounding, gap / alpha)
             yield z, modulus.distance(whole, stiffness)
 
     def _gradient_rounding(self, tick: Tick, x: Array) -> Array:
@@ -198,7 +198,7 @@ class ErrorBound:
         terms = self._plan.g.terms
         return STEP_ROUNDING * terms.gradient_sizes(x, tick.data) if terms else np.zeros(len(x))
 
-    def _residuals(self, tick: Tick, move: Move) -> Iterator[Residuals]:
+    def _residuals(self, tick: Tick, move: Move) -> Iterator[VerifiedPoint]:
         """Verify a move's solver block on a copy, since a tick may be running in another thread."""
         if move.prox not in self._copies:
             self._copies[move.prox] = move.prox.with_own_solvers()

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxonline._arrays import Array, norm, probes
-from cvxonline._audit.verification.verifier import Residuals
+from cvxonline._audit.verification.verifier import VerifiedPoint
 from cvxonline._compiler.plan import Plan
 from cvxonline._graph.formula import Data, Formula, defer
 from cvxonline._graph.linear import dense
@@ -53,7 +53,7 @@ class Modulus(NamedTuple):
         mu = max(H.definiteness * H.least_entry, least_eigenvalue(H.entries))
         return Modulus(mu, H.diagonal, positive_factor(H.entries))
 
-    def distance(self, found: Residuals, stiffness: Array) -> float:
+    def distance(self, found: VerifiedPoint, stiffness: Array) -> float:
         """Bound the distance from `found.x` to the minimiser, given the Hessian's diagonal.
 
         If v is a subgradient up to a gap, d' H d <= v' d + gap. So in the norm of H, d is at most

@@ -104,8 +104,10 @@ class SolverProx:
             box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = clipped(u[:size] if self._has_auxiliaries else u, box)
-        is_cut = capped and deadline is not None and deadline.was_reached
-        if not (self._structure.is_polyhedral or cap or is_cut) and (scaling := end.start.scaling):
+        timed_out = capped and deadline is not None and deadline.was_reached
+        if not (self._structure.is_polyhedral or cap or timed_out) and (
+            scaling := end.start.scaling
+        ):
             nearest, x = x, restored(program, u, x, box, scaling.size * scaling.columns)
             error += 0.0 if x is nearest else norm(x - nearest)
         return x, end, iterations, error, capped

@@ -81,9 +81,9 @@ class Backtracking:
             alpha = proved if is_safe else max(_AIM / estimate, proved)
             move, state = stepper.propose(tick, state, x, gradient, self._share * alpha, accuracy)
             alpha = min(alpha, move.alpha / self._share)
-            is_cut = move.was_cut(tick.deadline)  # then there is no time for another try
+            timed_out = move.timed_out(tick.deadline)  # then there is no time for another try
             if self._has_domain and not domain.is_inside(stepper.plan, tick, move.z):
-                if is_cut:
+                if timed_out:
                     return stepper.accept(tick, state, move._replace(z=x))
                 state = state.updated(prox=move.warm)  # a capped prox may only need more time
                 estimate, falls, proved, is_fresh = 4 / alpha, 0, 0.0, True
@@ -95,7 +95,7 @@ class Backtracking:
             )
             dd = dd if is_identity else dot(d, M.times(d))
             if is_measured and alpha > proved and not (alpha * du <= _LIMIT * dd and uu < inf):
-                if is_cut:
+                if timed_out:
                     state = state.updated(local_curvature=LocalCurvature(2 / alpha, 0))
                     return stepper.accept(tick, state, move._replace(z=x))
                 jump = max(100, _relative_length(move)) / alpha

@@ -57,15 +57,15 @@ class Direct:
         try:
             move = self._move(tick, getattr(state, self.field), accuracy)
         except (Unconverged, UnboundedError):
-            if not self._is_exposed(tick.data):
+            if not self._is_ill_conditioned(tick.data):
                 raise
             move = self._with_residuals._move(tick, None, accuracy)
         else:
             state = state.updated(**{self.field: move.warm})
-            is_cut = move.was_cut(tick.deadline)
-            if self.has_squares and not is_cut and self._has_lost_digits(move, tick.data):
+            timed_out = move.timed_out(tick.deadline)
+            if self.has_squares and not timed_out and self._has_lost_digits(move, tick.data):
                 again = self._with_residuals._move(tick, None, accuracy)
-                move = move._replace(capped=True) if again.was_cut(tick.deadline) else again
+                move = move._replace(capped=True) if again.timed_out(tick.deadline) else again
         if self._stepper.plan.defined is not None:
             move = domain.defined(self._stepper.plan, tick, move, state.x)
         return state.updated(x=move.z), move
@@ -75,7 +75,7 @@ class Direct:
         lost = (diagonal * x) @ x * (EPSILON**2 / pivot)
         return lost <= _LOST_SHARE * abs(self._g.vector_value(x, data)[0])
 
-    def _is_exposed(self, data: Data) -> bool:
+    def _is_ill_conditioned(self, data: Data) -> bool:
         """Say whether multiplying the squares out may have lost some of their curvature."""
         M = data[self.metric]
         return self.has_squares and not M.is_diagonal and M.definiteness < SAFE_PIVOT
@@ -83,7 +83,7 @@ class Direct:
     def _has_lost_digits(self, move: Move, data: Data) -> bool:
         z, M = move.z, move.M
         if move.capped:
-            return not self._stepper.cap and self._is_exposed(data)
+            return not self._stepper.cap and self._is_ill_conditioned(data)
         if M.is_diagonal or self.keeps_digits(z, M.diagonal, data, _ZERO_PIVOT):
             return False
         pivot = data[self.least_pivot]

@@ -58,7 +58,7 @@ def defined(plan: Plan, tick: Tick, move: Move, start: Array | None = None) -> M
     with np.errstate(all="ignore"):
         if has_value is None or has_value(move.z, tick.data):
             return move
-        if move.was_cut(tick.deadline):
+        if move.timed_out(tick.deadline):
             if has_value(start, tick.data):
                 return move._replace(z=start)
             solved = finished(tick, move._replace(warm=None), move.prox, inf)

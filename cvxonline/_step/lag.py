@@ -100,15 +100,15 @@ class LagMonitor:
         lag, least, first = 0.0, inf, None
         with suppress(Error):
             for move in self._ahead.moves(tick, record.state, _TICKS_PER_LOOK * self._steps - 2):
-                first, gone = first or move, norm(move.z - x)
+                first, moved = first or move, norm(move.z - x)
                 size = max(self._size, norm(move.z), _LAG_FLOOR * norm(first.y))
-                if gone > _NOTICEABLE_LAG * size:
+                if moved > _NOTICEABLE_LAG * size:
                     least = least if least < inf else self._ahead.objective(tick, first.z)
                     if (value := self._ahead.objective(tick, move.z)) <= least:
-                        before, lag, least = lag, gone / size, value
+                        before, lag, least = lag, moved / size, value
                         if 2 * _NOTICEABLE_LAG < lag < 1.1 * before:
                             break
-                elif gone + self._left(tick, move, first.alpha) <= _NOTICEABLE_LAG * size:
+                elif moved + self._left(tick, move, first.alpha) <= _NOTICEABLE_LAG * size:
                     break
                 yield lag
         yield lag

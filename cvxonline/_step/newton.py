@@ -90,7 +90,7 @@ class Newton:
                 if self._fixed is not None or not (excess := self._excess(tick, move, here)):
                     kept = damping / 10 if damping > _LEAST_DAMPING * largest else 0.0
                     return state.updated(damping=kept), move
-                if move.was_cut(tick.deadline):  # it says nothing of the damping
+                if move.timed_out(tick.deadline):  # it says nothing of the damping
                     return state.updated(damping=damping), move._replace(z=x)
                 damping = max(4 * damping, min(excess, 100 * max(damping, largest)))
         return state, None

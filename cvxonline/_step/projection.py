@@ -61,11 +61,11 @@ class Projection:
         state = state.updated(x=move.z, projection=warm)
         # The projection has an error of its own, so the bound must be found again.
         bound = record.bound if move.z is record.state.x else None
-        capped = record.capped or self._spoils(tick, record.state.x, move, state.length)
+        capped = record.capped or self._breaks_tol(tick, record.state.x, move, state.length)
         moves = (*record.moves[:-1], move)
         return record._replace(state=state, moves=moves, capped=capped, bound=bound)
 
-    def _spoils(self, tick: Tick, x: Array, projected: Move, length: float) -> bool:
+    def _breaks_tol(self, tick: Tick, x: Array, projected: Move, length: float) -> bool:
         """Say whether a point that met `tol` has moved too far, and lost its objective too."""
         options, objective = self._plan.options, self._plan.model.objective
         # A solve is judged in each entry's own unit, where a share of the norm may be a long way.

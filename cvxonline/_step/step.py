@@ -61,7 +61,7 @@ class Move(NamedTuple):
         """The point that a plain step takes the prox of."""
         return self.M.solve(self.My)
 
-    def was_cut(self, deadline: Deadline | None) -> bool:
+    def timed_out(self, deadline: Deadline | None) -> bool:
         """Say whether the deadline ended the prox."""
         return self.capped and deadline is not None and deadline.was_reached
 

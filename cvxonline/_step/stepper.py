@@ -154,7 +154,7 @@ class Stepper:
                 limit = LengthLimit(_ALPHA_HEADROOM * longest, moved, limit.largest)
                 break
             found = max(norm(move.z), known)
-            if found <= 10 * size or move.was_cut(tick.deadline):
+            if found <= 10 * size or move.timed_out(tick.deadline):
                 break
             size = found
         return move, state.updated(length_limit=limit)

@@ -54,7 +54,7 @@ class _Search:
 
     def outranks(self, move: Move) -> bool:
         """Say whether the best step was finished, and the deadline ended this one."""
-        return move.was_cut(self._deadline) and self.move is not None and not self.move.capped
+        return move.timed_out(self._deadline) and self.move is not None and not self.move.capped
 
 
 class Stopping:
@@ -174,7 +174,7 @@ class Stopping:
                 accuracy = _accuracy(search, goal, stage)
             state, move = stage.method.step(tick, state, accuracy)
             bound = certify(stepper, tick, move, mu, L)
-            is_met = not move.was_cut(tick.deadline) and self._is_met(tick, move, bound, search)
+            is_met = not move.timed_out(tick.deadline) and self._is_met(tick, move, bound, search)
             if is_met and not (mu and tol):  # the length costs a value of g, so it waits until now
                 before = min(search.length, norm(move.z))
                 search.length = self._length(tick, state, move, search)

@@ -21,7 +21,7 @@ _MOST_CELLS = 20_000
 _FAR, _TINY = 1e30, 1e-300
 
 
-class Spectrum(NamedTuple):
+class Eigenpairs(NamedTuple):
     """One semidefinite cone's part of s. Its eigenvalues ascend."""
 
     cone: int
@@ -56,7 +56,7 @@ class Faces:
         self._normals[:end] = _second_order(s[:end], self._owners[:end])
         for cone, side in enumerate(cones.semidefinite, len(cones.second_order)):
             rows = slice(end, end := end + side * (side + 1) // 2)
-            self._spectra.append(Spectrum(cone, rows, *np.linalg.eigh(unpacked(s[rows]))))
+            self._spectra.append(Eigenpairs(cone, rows, *np.linalg.eigh(unpacked(s[rows]))))
             # An eigenvalue is only as accurate as the largest entries are.
             self.rounding[rows] = np.linalg.norm(rounding[rows]) / side**0.5
             self._tips[cone] = side
@@ -104,7 +104,7 @@ class Faces:
             part[spectrum.rows] = spectrum.on_face(coranks[spectrum.cone], duals[spectrum.rows])
         return np.where(self.each_row(self.is_tip(coranks)), duals, part)
 
-    def planes(self, coranks: Array) -> tuple[Any, list[tuple[Spectrum, int]]]:
+    def planes(self, coranks: Array) -> tuple[Any, list[tuple[Eigenpairs, int]]]:
         """Return the planes as the rows of a sparse matrix, and the faces too large for that."""
         is_tip, is_smooth = self.is_tip(coranks), coranks == 1
         is_smooth[[spectrum.cone for spectrum in self._spectra]] = False

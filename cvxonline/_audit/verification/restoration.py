@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from cvxonline._arrays import Array, dot, largest, norm
 from cvxonline._audit.verification.dual_cones import into_dual_cones
-from cvxonline._audit.verification.faces import Faces, Spectrum
+from cvxonline._audit.verification.faces import Eigenpairs, Faces
 from cvxonline._solvers.least_norm import LeastNorm, StackedLeastNorm
 from cvxonline._solvers.program import Answer, Pattern, Program, Structure
 from cvxonline._tolerances import ROUNDED_CONFLICT, ROUNDING_SPREAD, STEP_ROUNDING
@@ -179,7 +179,7 @@ class Restorer:
         return _Equations(rows, np.concatenate(missed), np.concatenate(allowed), planes)
 
 
-def _normal_rows(large: list[tuple[Spectrum, int]], matrix: Any) -> LinearOperator:
+def _normal_rows(large: list[tuple[Eigenpairs, int]], matrix: Any) -> LinearOperator:
     """Return the map from a move to the part of its image that is normal to each of these faces."""
     blocks = [matrix[face.rows] for face, _ in large]
     ends = np.cumsum([block.shape[0] for block in blocks])

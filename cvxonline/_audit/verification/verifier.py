@@ -14,7 +14,7 @@ from cvxonline._solvers.program import Answer, Claim, Program, Request, Structur
 from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_data, weighted, with_columns
 
 
-class Residuals(NamedTuple):
+class VerifiedPoint(NamedTuple):
     """Some point within `shift` of `x`, entry by entry, is feasible and has these residuals.
 
     Attributes:
@@ -40,7 +40,7 @@ class Verifier:
 
     def residuals(
         self, program: Program, answer: Answer, scaling: Scaling | None
-    ) -> Iterator[Residuals]:
+    ) -> Iterator[VerifiedPoint]:
         """Yield those of the answer, and then of its polish. One with no proof is left out."""
         structure, scaler = self.structure, self._scaler
         scaling = _for_answer(program, scaling or from_data(program), answer.u)
@@ -83,10 +83,10 @@ class Verifier:
             yield restored(program, A, answer, finds_active=False)
 
     @np.errstate(all="ignore")
-    def _in_users_units(self, point: Restored, choice: Choice, scaler: Scaler) -> Residuals:
+    def _in_users_units(self, point: Restored, choice: Choice, scaler: Scaler) -> VerifiedPoint:
         size, (dual, error, gap) = self.structure.size, choice
         of_x, of_q = scaler.of_u[:size], scaler.of_q[:size]
-        return Residuals(
+        return VerifiedPoint(
             point.u[:size] * of_x,
             point.shift[:size] * of_x,
             dual / of_q,
@@ -96,7 +96,7 @@ class Verifier:
 
 
 def _for_answer(program: Program, scaling: Scaling, u: Array) -> Scaling:
-    """Give each auxiliary that dwarfs x a unit of its own, as the last digits of a cone need."""
+    """Give each auxiliary far larger than x a unit of its own, as a cone's last digits need."""
     sizes = np.abs(u / scaling.columns)
     size = largest(sizes[: program.structure.size])
     if not 0 < SUITABLE * size < largest(sizes):
