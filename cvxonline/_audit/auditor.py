@@ -64,7 +64,7 @@ class Auditor:
         """Return r: what the prox proved, or else the distance to the finished subproblem."""
         options, size = self.plan.options, sqrt(move.squared_size())
         is_moved = options.margin or (options.feasible and move.error)
-        if not (is_moved or move.capped) or (not is_moved and move.prox.solver_block is None):
+        if not (is_moved or (move.capped and move.prox.solver_block)):
             error = self._bound.prox_error(tick, move)
             if error < (_NEGLIGIBLE_PROX_ERROR * size if move.prox.solver_block else inf):
                 return error if error > _NEGLIGIBLE_ERROR * min(size, norm(move.z)) else 0.0

@@ -37,12 +37,8 @@ class Eigenpairs(NamedTuple):
     def planes(self, corank: int) -> Array:
         (i, j, weights), null = _triangle(len(self.values)), self.vectors[:, :corank].T
         a, b, own = _triangle(corank)
-        return (
-            own[:, None]
-            * weights
-            * (null[a][:, i] * null[b][:, j] + null[b][:, i] * null[a][:, j])
-            / 2
-        )
+        products = null[a][:, i] * null[b][:, j] + null[b][:, i] * null[a][:, j]
+        return own[:, None] * weights * products / 2
 
 
 class Faces:

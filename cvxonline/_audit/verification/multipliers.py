@@ -79,10 +79,8 @@ class Multipliers:
         Each multiplier changes in proportion to its size, which keeps its sign and its gap.
         """
         structure, point, linear = self._structure, self._point, self._linear
-        residual, rounding = (
-            self._residual(y)[structure.size :],
-            self._rounding(y)[structure.size :],
-        )
+        residual = self._residual(y)[structure.size :]
+        rounding = self._rounding(y)[structure.size :]
         if not ((np.abs(residual) > rounding).any() and norm(residual) < np.inf):
             return y
         groups, own = structure.groups, y.copy()

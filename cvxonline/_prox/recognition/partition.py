@@ -68,6 +68,12 @@ class Partition:
     def columns(self, marked: Array) -> Array:
         return np.flatnonzero(marked[self.of_column])
 
+    def positions(self, columns: Array) -> Array:
+        """Return the place of each entry of x among these columns, or -1."""
+        positions = np.full(len(self.of_column), -1)
+        positions[columns] = np.arange(len(columns))
+        return positions
+
 
 def _reads(matrix: Entries, width: int) -> Entries:
     return Entries(

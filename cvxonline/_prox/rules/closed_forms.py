@@ -85,7 +85,7 @@ def _affine_set(h: Partition) -> Iterator[KernelBlock]:
             rows = np.flatnonzero(marked[components])
             matrices.append(table.matrix.take(rows))
             targets.append(table.sides(rows)[1])
-        matrix = pile(matrices).renumbered(_positions(columns, h)).sparse(len(columns))
+        matrix = pile(matrices).renumbered(h.positions(columns)).sparse(len(columns))
         factored, target = defer(Factored, matrix), join(targets)
         kernel = defer(AffineSet, factored, target)
         reconcile = partial(reconciled.affine_set, matrix, factored, target)
@@ -114,12 +114,12 @@ def _chains(h: Partition, edges: Units, components: Array) -> Iterator[KernelBlo
     links = sp.csr_array((np.ones(len(first)), (first, second)), (size, size))
     # The entries' own order keeps slices whole. Cuthill and McKee's lays out any other chain.
     for order in (h.of_column.argsort(kind="stable"), reverse_cuthill_mckee(links)):
-        position = _positions(order, h)
+        position = h.positions(order)
         marked = h.made_of([components[valid & (abs(position[second] - position[first]) == 1)]])
         if not marked.any():
             continue
         columns, kept = order[marked[h.of_column[order]]], np.flatnonzero(marked[components])
-        ends = _positions(columns, h)[[first[kept], second[kept]]]
+        ends = h.positions(columns)[[first[kept], second[kept]]]
         rising = matrix.values[1::2][kept] * (ends[1] - ends[0])
         gaps = len(columns) - 1, ends.min(axis=0), kept
         weights = h.graph.evaluate(Entries.summed(*gaps, abs(rising)) @ edges.sizes)
@@ -148,19 +148,13 @@ def _overlapping_norms(h: Partition) -> Iterator[KernelBlock]:
         groups = [members[marked[components]] for components, members, _ in usable]
         weights = pile([sizes.take(np.flatnonzero(marked[of])) for of, _, sizes in usable])
         widths = np.concatenate([np.full(len(members), members.shape[1]) for members in groups])
-        flat = _positions(columns, h)[np.concatenate([members.ravel() for members in groups])]
+        flat = h.positions(columns)[np.concatenate([members.ravel() for members in groups])]
         layout = Groups(len(columns), flat, np.append(0, widths.cumsum()))
         build = partial(defer, OverlappingNorms, layout, h.graph.evaluate(weights))
         method = "dual method for overlapping norms, warm-started"
         block = _within_box(h, method, columns, build, h.entrywise.kernel(columns))
         block.is_exact = False
         yield block
-
-
-def _positions(columns: Array, h: Partition) -> Array:
-    positions = np.full(len(h.of_column), -1)
-    positions[columns] = np.arange(len(columns))
-    return positions
 
 
 CLOSED_FORMS: tuple[Callable[[Partition], Iterator[KernelBlock]], ...] = (

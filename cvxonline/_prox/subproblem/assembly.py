@@ -61,9 +61,7 @@ class _Nonlinear(NamedTuple):
 
 def subproblem(lowering: Lowering, h: Partition, columns: Array) -> Subproblem:
     """Return the program for the open components, over these entries of x."""
-    polyhedron, size = h.polyhedron, len(columns)
-    positions = np.full(h.graph.x.size, -1)
-    positions[columns] = np.arange(size)
+    polyhedron, size, positions = h.polyhedron, len(columns), h.positions(columns)
     with recursion_room(lowering.depth), reading_private_names():
         statement = _statement(lowering, h)
         nonlinear = _canonical(statement, positions, size)

@@ -73,6 +73,7 @@ def _canonical(problem: Tree) -> Canonical:
     if any(kind(tree) == UNKNOWN for tree in everything(problem)):
         _require_faithful(before, program)
     size, places = program.x.size, _cone_by_cone(program.constraints)
+    heights = [sum(arg.size for arg in constraint.args) for constraint in program.constraints]
     A = _tensor(program.A, len(places))
     return Canonical(
         size,
@@ -83,7 +84,7 @@ def _canonical(problem: Tree) -> Canonical:
         program.cone_dims,
         program.var_id_to_col,
         program.param_id_to_col,
-        np.repeat([c.id for c in program.constraints], [_rows(c) for c in program.constraints]),
+        np.repeat([constraint.id for constraint in program.constraints], heights),
         {constraint.id: constraint.shape for constraint in program.constraints},
     )
 
@@ -107,10 +108,6 @@ def _cone_by_cone(constraints: list[Tree]) -> Array:
             places += [part.ravel() for part in np.hsplit(cones, sizes.cumsum()[:-1] // sizes[0])]
             start += sizes.sum()
     return np.concatenate([np.zeros(0, int), *places])
-
-
-def _rows(constraint: Tree) -> int:
-    return sum(arg.size for arg in constraint.args)
 
 
 def _tensor(matrix: Any, height: int) -> Tensor:

@@ -14,7 +14,6 @@ from cvxonline._graph.entries import Entries
 from cvxonline._graph.formula import apply, is_fixed
 from cvxonline._graph.graph import Form
 from cvxonline._graph.linear import Affine, dense, flatten, is_flat_cheaply
-from cvxonline._model.affine import AFFINE_RULES
 from cvxonline._model.checks import INEQUALITIES
 from cvxonline._model.internals import (
     Tree,
@@ -45,6 +44,7 @@ _SETS: dict[str, Callable[[Tree, Tree], list[Tree]]] = {
     "semidefinite": lambda t, radius: [t[i] >> 0 for i in range(t.shape[0])],
     "l2 ball": lambda t, radius: [cp.norm(t, 2, axis=1) <= radius],
 }
+_PRODUCTS = ("multiply", "MulExpression", "kron", "conv", "convolve", "dotsort")
 
 
 class Statement:
@@ -161,8 +161,7 @@ class Statement:
         if name == "Power" and 1 < atom.p_used < 2 and not is_even_power(atom):
             # Clarabel stalls on the chain of second-order cones that CVXPY would write.
             return cp.power(args[0], float(atom.p_used), approx=False)
-        is_product = name == "dotsort" or (name in AFFINE_RULES and not _only_moves_entries(atom))
-        if is_product and any(arg.is_constant() and parameters_in(arg) for arg in args):
+        if name in _PRODUCTS and any(arg.is_constant() and parameters_in(arg) for arg in args):
             args = [arg if arg.is_constant() else self._without_parameters(arg) for arg in args]
         return rebuilt(atom, [*args, *map(self._restate, operands(atom)[len(args) :])])
 
@@ -195,7 +194,3 @@ class Statement:
             self.constraints.append(bound >= inner if inner.is_convex() else bound <= inner)
             return sign * cp.sum_squares(self._once(factor) @ bound)
         return sign * cp.sum_squares(self._restate(factor @ vector))
-
-
-def _only_moves_entries(atom: Tree) -> bool:
-    return kind(atom) not in ("multiply", "MulExpression", "kron", "conv", "convolve")
