@@ -195,7 +195,7 @@ class _Search:
             # Only the last can prove a conflict, so a suspicion of one goes straight to it.
             if (trial is trials[-1] or not runs.may_be_infeasible) and self._solve_with(trial):
                 break
-        if not ((runs.best and runs.best.is_accurate) or self._is_out_of_time()):
+        if not (runs.is_accurate or self._is_out_of_time()):
             self._polish()
         if self._is_out_of_time():
             if runs.best is None:
@@ -219,8 +219,7 @@ class _Search:
 
     def _is_out_of_time(self) -> bool:
         """Say whether time has run out with the goal not met, which is no solver's failure."""
-        best = self._runs.best
-        return not (best and best.is_accurate) and is_late(self._goal.deadline)
+        return not self._runs.is_accurate and is_late(self._goal.deadline)
 
     def _capped(self, trial: Trial, cap: int) -> Result | None:
         """Return the result of one run, unless it stopped early and short of the goal."""
@@ -230,9 +229,8 @@ class _Search:
             result = self._runs.run(run, cap)
         if not isinstance(result, Result):
             return None
-        is_drifting = (
-            result.verdict.residuals.is_oversized and not self._goal.metric.has_positive_diagonal
-        )
+        found, metric = result.verdict.residuals, self._goal.metric
+        is_drifting = found.is_oversized and not metric.has_positive_diagonal
         if result.is_accurate or (result.answer.claim == Claim.CAPPED and not is_drifting):
             self._note(trial, True)
             return result
@@ -281,9 +279,8 @@ class _Search:
                 self._failures.append(f"{trial.name}: {failure}")
             if self._is_out_of_time():
                 break
-            is_accurate = bool(runs.best and runs.best.is_accurate)
-            self._setbacks = after_try(self._setbacks, trial.name, is_accurate)
-            if is_accurate:
+            self._setbacks = after_try(self._setbacks, trial.name, runs.is_accurate)
+            if runs.is_accurate:
                 break
 
     def _ended_with(self, result: Result, is_capped: bool) -> Solved:

@@ -105,9 +105,8 @@ class SolverProx:
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = clipped(u[:size] if self._has_auxiliaries else u, box)
         timed_out = capped and deadline is not None and deadline.was_reached
-        if not (self._structure.is_polyhedral or cap or timed_out) and (
-            scaling := end.start.scaling
-        ):
+        scaling = None if self._structure.is_polyhedral else end.start.scaling
+        if scaling and not (cap or timed_out):
             nearest, x = x, restored(program, u, x, box, scaling.size * scaling.columns)
             error += 0.0 if x is nearest else norm(x - nearest)
         return x, end, iterations, error, capped

@@ -39,6 +39,10 @@ class Refinement:
         self._results: list[Result] = []
         self._last = workspace.matrices.point(program, start.answer.u) if start.answer else None
 
+    @property
+    def is_accurate(self) -> bool:
+        return self.best is not None and self.best.is_accurate
+
     def turn(self, trial: Trial, is_safeguarded: bool) -> Result | None:
         """Return this solver's best answer. It stops at one that has converged."""
         method, start, found = trial.solver.method, self._start, None
@@ -65,9 +69,7 @@ class Refinement:
             else:
                 self._has_failed = True  # a slack that was idle may be needed now
                 self.may_be_infeasible = self.may_be_infeasible or result == Claim.INFEASIBLE
-                if is_safeguarded or not (
-                    method == "interior point" and trial.solver.takes == "conic"
-                ):
+                if is_safeguarded or method != "interior point" or trial.solver.takes != "conic":
                     break
                 size = self._size_after(result, scaling, centre, found)
                 has_stalled = count > 0 or result != Claim.UNBOUNDED

@@ -44,9 +44,7 @@ class Scaling(NamedTuple):
 def from_metric(program: Program, x_units: Array) -> Scaling:
     """Scale x as a definite metric does, which suits ADMM and an active-set method."""
     structure = program.structure
-    units = _propagated_units(
-        program, np.append(x_units, np.zeros(structure.width - structure.size))
-    )
+    units = _filled_in(program, np.append(x_units, np.zeros(structure.width - structure.size)))
     return with_columns(program, units, 1.0)
 
 
@@ -65,7 +63,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
     units = curvatures**-0.5 if curvatures.any() else 1 / slopes
     has_cost = units < inf
-    logs = start = np.log2(_propagated_units(program, np.where(has_cost, units, 0.0), True))
+    logs = start = np.log2(_filled_in(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.
     is_shared = (~A.is_alone | (A.rows >= structure.linear)) & (program.A != 0)
     groups, cols = structure.groups[A.rows[is_shared]], A.cols[is_shared]
@@ -180,7 +178,7 @@ class Scaler:
 _NOTHING = make(Program, [None] * len(Program._fields))
 
 
-def _propagated_units(program: Program, units: Array, by_variable: bool = False) -> Array:
+def _filled_in(program: Program, units: Array, by_variable: bool = False) -> Array:
     """Give each entry whose unit is 0 the one that suits the rows that hold it."""
     structure, A = program.structure, program.structure.A
     groups, sizes = structure.groups[A.rows], np.abs(program.A)

@@ -277,10 +277,8 @@ class Workspace:
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
             residual = ROUNDING * extent / 4
-        return make(
-            Request,
-            (residual, gap, cap or trial.limit, cap is not None, is_safeguarded, goal.deadline),
-        )
+        limits = cap or trial.limit, cap is not None, is_safeguarded, goal.deadline
+        return make(Request, (residual, gap, *limits))
 
     def _quality(
         self, trial: Trial, goal: Goal, scaler: Scaler, residuals: Residuals, is_converged: bool

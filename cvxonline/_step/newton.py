@@ -67,13 +67,12 @@ class Newton:
         gradient, state = stepper.gradient(tick, state.updated(damping=0.0), x)
         here, undamped = stepper.exact_gradient(tick, x), self.metric(tick, x)
         size, limit = state.length_limit.sized(x)
+        size = size or 1.0
         state, largest = state.updated(length_limit=limit), float(undamped.diagonal.max())
         if not largest and self._fixed is None:  # g is flat here, so try a step as long as x
-            largest = norm(here) / (size or 1.0)
+            largest = norm(here) / size
             undamped = Metric(len(x), np.full(len(x), largest))
-        if not 0 < largest < inf or self._is_too_long(
-            tick, state, gradient, 1 / largest, size or 1.0
-        ):
+        if not 0 < largest < inf or self._is_too_long(tick, state, gradient, 1 / largest, size):
             return state, None
         with np.errstate(all="ignore"):
             for _ in range(_TRIES):

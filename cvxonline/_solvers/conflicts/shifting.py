@@ -56,7 +56,7 @@ class Shifter:
     """Shifts the sides of some rows of a structure. It keeps only what saves time."""
 
     def __init__(self, structure: Structure, numbers: Array, is_safeguarded: bool) -> None:
-        self.rows, self._is_careful = RowSubset(structure, numbers), is_safeguarded
+        self.rows, self._is_safeguarded = RowSubset(structure, numbers), is_safeguarded
         self._is_conic = self.rows.linear < len(numbers)
         self._elastics: dict[bool, Elastic] = {}  # for the first pass, and for the others
         self._dependencies: tuple[Array, Array | None] | None = None
@@ -126,7 +126,7 @@ class Shifter:
             )
             u = u + scale * found.u if found.is_solved else u
             # A proof needs more digits than a shift.
-            y = cancelling(A, values, found.y) if self._is_careful else found.y
+            y = cancelling(A, values, found.y) if self._is_safeguarded else found.y
             is_proved |= self._farkas(scaled, y, u, scale)[1]
             if not found.is_solved:
                 scale *= _TRUST_RADIUS * bool(count)
@@ -166,7 +166,7 @@ class Shifter:
             limits = limits + np.inf
         elif not self._is_conic:
             sides, limits = sides.clip(-_TRUST_RADIUS, _TRUST_RADIUS), limits.clip(0, _TRUST_RADIUS)
-        is_safeguarded = self._is_careful or self._is_conic
+        is_safeguarded = self._is_safeguarded or self._is_conic
         tolerance = BEST_RESIDUAL if is_safeguarded else DEFAULT_RESIDUAL
         return elastic.solve(values, sides, limits, tolerance, is_safeguarded, deadline)
 
