@@ -1,22 +1,23 @@
 """The check of a solver's answer: the optimality conditions, on the program as the user stated it.
 
-Up to the rounding of their terms, they are those of `optimality.py`. Beyond it, an answer may be
-off by a small share of one length, which `length.py` finds. The distance from the origin counts
-only as rounding, and the objective's value can only narrow a tolerance.
+Beyond the rounding of its terms, each may be off by a small share of one length, which `length.py`
+finds. The distance from the origin counts only as rounding, and the objective's value can only
+narrow a tolerance.
 """
 
 from math import inf
 
 import numpy as np
 
-from cvxonline._arrays import Array, dot, largest
+from cvxonline._arrays import EPSILON, Array, dot, largest
 from cvxonline._solvers.matrices import Matrices, Point
-from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.prices import free_slopes, slope_limit
 from cvxonline._solvers.program import Answer, Program
 from cvxonline._solvers.scaling import Scaler
 from cvxonline._tolerances import CONVERGED_GAP
 
+# A sum may be off by this share of its terms.
+ROUNDING = 64 * EPSILON
 # A converged answer misses each row by at most this share of the length.
 CONVERGED_VIOLATION = 1e-7
 # It may also miss a cone by this share of that cone's own size, which no refinement can shrink.
@@ -34,8 +35,8 @@ _ROUNDINGS = 40.0
 _MOST_FORCE = 1e2
 # Likewise, an answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
-# Past this many times, it may be far out along a flat direction.
-_ADRIFT = 1e2
+# Past this many times that length, it may be far out along a flat direction.
+_OVERSIZED = 1e2
 # An answer of zero counts as this share of the shortest length. One below the second share of the
 # longest is no length, but a state that has decayed to nothing.
 _LEAST_EXTENT, _VANISHED = 1e-3, 1e-50
@@ -57,7 +58,7 @@ class Residuals:
         slacks: Each linear row's distance from the side that its multiplier belongs to.
         imbalances: The sizes of P u + q + A' y.
         free_slope: The steepest in x that a bound does not take.
-        is_adrift: Whether u is far larger than its data.
+        is_oversized: Whether u is far larger than its data.
         violation, gap: The largest miss, and the duality gap, beyond their rounding.
         cone_terms: The size of the products that cancel in `cone_gap`, the cones' part of the gap.
     """
@@ -73,10 +74,10 @@ class Residuals:
         self.curvature = float(self.curvatures.sum())
         sizes, (shortest, longest) = np.abs(u / scaler.of_u), self._data_lengths()
         entries = np.minimum(sizes, _MOST_EXTENT * longest)
-        self.is_adrift = largest(sizes) > _ADRIFT * longest
+        self.is_oversized = largest(sizes) > _OVERSIZED * longest
         self.extent = max(largest(entries), _LEAST_EXTENT * shortest)
         rounding = ROUNDING * matrices.stacked(program).magnitudes.dot(entries * scaler.of_u)
-        self._blur = rounding[: len(u)] * of_q
+        self._rounding = rounding[: len(u)] * of_q
         self._measure_rows(answer, rounding[len(u) :] * scaler.of_sides)
 
         transposed, multipliers = matrices.transposed(program), self.y * scaler.of_y
@@ -129,12 +130,12 @@ class Residuals:
         """Return what the imbalances may cost. `entries` are the sizes of u, up to their limit."""
         structure, is_flat, gap = self.program.structure, self.curvatures == 0, 0.0
         if self.curvature:  # one is worth more where there is less curvature
-            left = np.maximum(self.imbalances - self._blur, 0.0) * ~is_flat
+            left = np.maximum(self.imbalances - self._rounding, 0.0) * ~is_flat
             gap += dot(left, np.fmin(left / self.curvatures, self.extent))
         if not structure.is_polyhedral:  # an epigraph's level may be far from its best
             levels = np.minimum(entries, largest(self.below[structure.linear :])) * is_flat
             gap += dot(self.imbalances[structure.size :], levels[structure.size :])
-        if self.is_adrift:  # and so may an answer that has drifted
+        if self.is_oversized:  # and so may an answer that has drifted
             gap += dot(self.imbalances, sizes - entries * ~is_flat)
         return gap
 
@@ -148,10 +149,9 @@ class Residuals:
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
         if structure.is_polyhedral:
             closer = _FLAT_IMBALANCE * forces + _LEAST_FLAT_IMBALANCE * (limit + curved)
-            np.copyto(
-                allowed[: structure.size], closer[: structure.size], where=is_flat[: structure.size]
-            )
-        return allowed + self._blur + (is_flat * largest(self._blur) + _TINY)
+            of_x = slice(structure.size)
+            np.copyto(allowed[of_x], closer[of_x], where=is_flat[of_x])
+        return allowed + self._rounding + (is_flat * largest(self._rounding) + _TINY)
 
     def _data_lengths(self) -> tuple[float, float]:
         """Return the shortest and the longest distance from zero to a side or a free minimum."""
@@ -175,9 +175,8 @@ class Residuals:
             y[:] = 0.0
         sizes = np.abs(y)
         forces = np.minimum(sizes, 10 * _MOST_FORCE * self.steepest)
-        self.gap = dot(sizes[:linear], slacks) - dot(
-            forces[:linear], np.minimum(slacks, blur[:linear])
-        )
+        forgiven = dot(forces[:linear], np.minimum(slacks, blur[:linear]))
+        self.gap = dot(sizes[:linear], slacks) - forgiven
         self.cone_terms = self.cone_gap = 0.0
         if linear < len(y):
             assert answer.slacks is not None

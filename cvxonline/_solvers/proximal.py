@@ -104,8 +104,9 @@ class SolverProx:
             box = np.minimum(box[0], box[1]), np.maximum(box[0], box[1])
         # The bounds then hold exactly, and clipping moves no further from the solution.
         x = clipped(u[:size] if self._has_auxiliaries else u, box)
-        is_cut = capped and deadline is not None and deadline.was_reached
-        if not (self._structure.is_polyhedral or cap or is_cut) and (scaling := end.start.scaling):
+        timed_out = capped and deadline is not None and deadline.was_reached
+        scaling = None if self._structure.is_polyhedral else end.start.scaling
+        if scaling and not (cap or timed_out):
             nearest, x = x, restored(program, u, x, box, scaling.size * scaling.columns)
             error += 0.0 if x is nearest else norm(x - nearest)
         return x, end, iterations, error, capped
@@ -118,10 +119,8 @@ class SolverProx:
         if known is None or known[0] is not metric or known[1] is not h.P or known[2] != alpha:
             known = self._P = metric, h.P, alpha, *self._hessian(h.P, alpha, metric)
         q[: len(centre)] -= centre
-        program, sides = (
-            h._replace(structure=known[4].structure, P=known[3], q=q),
-            state.shifted_sides,
-        )
+        program = h._replace(structure=known[4].structure, P=known[3], q=q)
+        sides = state.shifted_sides
         return program if sides is None else program._replace(lower=sides[0], upper=sides[1])
 
     def _hessian(self, P: Array, alpha: float, metric: Metric) -> tuple[Array, Driver]:

@@ -11,23 +11,15 @@ from cvxonline._errors import StepError, UnboundedError
 from cvxonline._external import reraise_external
 from cvxonline._metric import Metric
 from cvxonline._solvers import certificates
-from cvxonline._solvers.check import CONVERGED_VIOLATION, Residuals, rounded_residual
+from cvxonline._solvers.check import CONVERGED_VIOLATION, ROUNDING, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
-from cvxonline._solvers.optimality import ROUNDING
 from cvxonline._solvers.prices import discounted, undiscounted
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
-from cvxonline._solvers.scaling import (
-    SUITABLE,
-    Scaler,
-    Scaling,
-    from_data,
-    from_metric,
-    suits,
-)
+from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_data, from_metric, suits
 from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
@@ -37,7 +29,7 @@ _BALANCE_AIM = 0.1
 # An interior point that fell short is asked for this share of its residual, and less of a gap too.
 _REPEATED_AIM = 1e-2
 # An interior point whose error is this many times the correction's size has diverged.
-_WILD = 1e7
+_DIVERGED = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
 # A program with more entries than this keeps one solver's factors at a time.
@@ -67,8 +59,13 @@ class Start(NamedTuple):
     gap: Nonnegative = 0.0  # that it was allowed
     length: Nonnegative = 0.0  # that it was judged by, in the units of the scaling's columns
     reach: Nonnegative = 0.0  # the likely size of the next correction, in the same units
-    is_adrift: bool = False  # whether the answer is far larger than its data
+    is_adrift: bool = False  # whether the answer `is_oversized`: far larger than its data
     is_early: bool = False  # whether it met a loose goal before it had converged
+
+    @property
+    def kernel_resume(self) -> Array | None:
+        """The sparse kernel's own state, if it gave the answer. Only it resumes with no name."""
+        return self.answer.resume if self.answer and not self.solver else None
 
 
 class Run(NamedTuple):
@@ -78,7 +75,7 @@ class Run(NamedTuple):
     scaling: Scaling
     centre: Point | None  # None for the origin
     start: Start  # the answer to carry on from, and the tolerances that it was judged by
-    is_careful: bool = False
+    is_safeguarded: bool = False
     is_repeat: bool = False  # whether this solver's last answer fell short
     discounts: Array | None = None  # see `prices.py`
 
@@ -100,7 +97,7 @@ class Workspace:
         self.structure, self.matrices = structure, Matrices(structure)
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
-        self._natural: tuple[Array, Array, Scaling] | None = None
+        self._from_metric: tuple[Array, Array, Scaling] | None = None
         self._from_data: tuple[Array, Array, bool, Array, Scaling] | None = None
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
@@ -131,7 +128,7 @@ class Workspace:
                 found = self.solve_scaled(trial, cheaper, warm, request)
                 found = undiscounted(found, run.discounts, rows)
         if found.claim > Claim.CAPPED:
-            self._require_unproved(run, program, scaled, found, goal, scaler)
+            self._raise_if_certified(run, program, scaled, found, goal, scaler)
             return found.claim
         answer = scaler.unscaled(found)
         if centre:
@@ -139,7 +136,7 @@ class Workspace:
         self._last = None if centre else (answer, found, scaler)
         residuals = Residuals(program, answer, scaler, self.matrices)
         if trial.solver.method == "interior point" and is_late(goal.deadline):
-            answer, residuals = self._or_start(run.start.answer, answer, residuals)
+            answer, residuals = self._better_of(run.start.answer, answer, residuals)
         verdict = judged(residuals, last, known, goal.is_euclidean)
         is_sizeless = verdict.shortfall > 1 and not verdict.length
         if is_sizeless and self.structure.is_polyhedral and not goal.cap:
@@ -150,7 +147,7 @@ class Workspace:
                 answer, residuals, verdict, self._last = origin, there, passed, None
         if verdict.shortfall == inf or (
             not goal.cap
-            and verdict.error > _WILD * scaling.size
+            and verdict.error > _DIVERGED * scaling.size
             and trial.solver.method == "interior point"
         ):
             return Claim.FAILED
@@ -165,9 +162,8 @@ class Workspace:
         if scaling is None or not self.suits(program, scaling):
             return None
         scaler = self._scaler_for(scaling)
-        warm = self._warm_start(
-            make(Run, (trial, scaling, None, start, False, False, None)), goal, scaler
-        )
+        run = make(Run, (trial, scaling, None, start, False, False, None))
+        warm = self._warm_start(run, goal, scaler)
         limits = goal.cap or trial.limit, goal.cap is not None, False, goal.deadline
         request = make(Request, (0.0, 0.0, *limits))
         found = self.solve_scaled(trial, scaler.program(program), warm, request)
@@ -186,7 +182,7 @@ class Workspace:
             return answer, inf
         by, size = self._sensitivity_of(goal, scaler), size + largest(found.y)
         distance = by.per_residual(1.0) * (residual * len(found.u) ** 0.5 + EPSILON * size)
-        return answer, by.unless_negligible(distance, size) if by.is_proved else inf
+        return answer, by.exact_error(distance, size)
 
     def solve_scaled(
         self, trial: Trial, program: Program, start: Answer | None, request: Request
@@ -211,12 +207,12 @@ class Workspace:
             self._suited = program.P, program.A, scaling.lengths
         return True
 
-    def natural_scaling(self, program: Program, metric: Metric) -> Scaling:
+    def metric_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""
-        known = self._natural
+        known = self._from_metric
         if known is None or known[0] is not program.P or known[1] is not program.A:
             scaling = from_metric(program, metric.diagonal**-0.5)
-            known = self._natural = program.P, program.A, scaling
+            known = self._from_metric = program.P, program.A, scaling
         return known[2]
 
     def data_scaling(self, program: Program, uses_costs: bool) -> Scaling:
@@ -229,13 +225,12 @@ class Workspace:
         return known[4]
 
     def _scaler_for(self, scaling: Scaling) -> Scaler:
-        if (scaler := self._scaler) is None or not (
-            scaler.scaling is scaling or scaler.applies(scaling)
-        ):
+        scaler = self._scaler
+        if scaler is None or not (scaler.scaling is scaling or scaler.applies(scaling)):
             scaler = self._scaler = Scaler(self.structure, scaling, scaler)
         return scaler
 
-    def _or_start(
+    def _better_of(
         self, start: Answer | None, answer: Answer, found: Residuals
     ) -> tuple[Answer, Residuals]:
         """An interior point that was stopped may be further off than the last answer still is."""
@@ -262,7 +257,7 @@ class Workspace:
 
     def _request(self, run: Run, goal: Goal, scaler: Scaler, warm: Answer | None) -> Request:
         """Aim within the tolerances that the start was judged by."""
-        (trial, scaling, centre, start, is_careful, is_repeat, _), cap = run, goal.cap
+        (trial, scaling, centre, start, is_safeguarded, is_repeat, _), cap = run, goal.cap
         extent = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0
         rounding = LEAST_LENGTH * extent / 100
         known = start.length / scaling.size if start.gap else 1.0
@@ -282,9 +277,8 @@ class Workspace:
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
             residual = ROUNDING * extent / 4
-        return make(
-            Request, (residual, gap, cap or trial.limit, cap is not None, is_careful, goal.deadline)
-        )
+        limits = cap or trial.limit, cap is not None, is_safeguarded, goal.deadline
+        return make(Request, (residual, gap, *limits))
 
     def _quality(
         self, trial: Trial, goal: Goal, scaler: Scaler, residuals: Residuals, is_converged: bool
@@ -296,15 +290,8 @@ class Workspace:
             if goal.accuracy and not goal.is_euclidean:
                 return True, inf, 0.0
             by = self._sensitivity_of(goal, scaler)
-            return (
-                True,
-                by.unless_negligible(
-                    by.distances(residuals, False)[0], residuals.extent + largest(residuals.y)
-                )
-                if by.is_proved
-                else inf,
-                0.0,
-            )
+            distance = by.distances(residuals, False)[0] if by.is_proved else inf
+            return True, by.exact_error(distance, residuals.extent + largest(residuals.y)), 0.0
         by = self._sensitivity_of(goal, scaler)
         distances = by.distances(residuals, trial.solver.method == "interior point")
         forces = max(residuals.steepest, largest(residuals.y)) / scaler.scaling.weight
@@ -312,7 +299,7 @@ class Workspace:
         is_met = goal.is_met(is_converged, distances, by, size)
         return is_met, distances[0] if by.is_proved else inf, distances[1]
 
-    def _require_unproved(
+    def _raise_if_certified(
         self, run: Run, program: Program, scaled: Program, found: Answer, goal: Goal, scaler: Scaler
     ) -> None:
         """Raise if the solver's proof holds."""
