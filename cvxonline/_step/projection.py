@@ -119,7 +119,7 @@ class Projection:
         missed = f"the nearest misses by {self._plan.violation(move.z, data):.3g}"
         raise StepError(
             f"No solver found a point as feasible as feasible=True promises ({missed}). "
-            "Rescale them, or leave room with margin=."
+            "Rescale the constraints, or leave room with margin=."
         )
 
     @cached_property
