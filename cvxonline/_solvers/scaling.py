@@ -22,6 +22,8 @@ _COST_SPREAD = 3.0
 SUITABLE = 16.0
 # A scaling is stale once a row or column is this many times longer or shorter than it was made for.
 _MOST_DRIFT = 100.0
+# An entry below this share of both its row and its column has no say in the scaling.
+_TAIL = 1e-20
 _SHORTEST = np.array(1e-50)  # stands in for a length of zero
 
 
@@ -60,6 +62,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     The costs of a plain prox are in no units of their own, and so are not for use.
     """
     structure, A, diagonal = program.structure, program.structure.A, program.diagonal()
+    given, program = program, _without_tails(program)
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
     units = curvatures**-0.5 if curvatures.any() else 1 / slopes
     has_cost = units < inf
@@ -85,7 +88,7 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
             if len(found := (costs + logs)[costs > -inf]):
                 logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
     units = 2.0**logs
-    scaling = with_columns(program, units, 1 / (largest(diagonal * units * units) or 1.0))
+    scaling = with_columns(given, units, 1 / (largest(diagonal * units * units) or 1.0))
     return scaling._replace(is_from_data=True)
 
 
@@ -176,6 +179,14 @@ class Scaler:
 
 
 _NOTHING = make(Program, [None] * len(Program._fields))
+
+
+def _without_tails(program: Program) -> Program:
+    """Leave out entries that no choice of units explains, such as a Gaussian kernel's far ends."""
+    A, sizes = program.structure.A, np.abs(program.A)
+    of_rows, of_columns = largest_by(A.rows, sizes, A.height), largest_by(A.cols, sizes, A.width)
+    is_tail = sizes < _TAIL * np.minimum(of_rows[A.rows], of_columns[A.cols])
+    return program._replace(A=np.where(is_tail, 0.0, program.A))
 
 
 def _filled_in(program: Program, units: Array, by_variable: bool = False) -> Array:

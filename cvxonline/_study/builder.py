@@ -39,7 +39,7 @@ class RunBuilder:
         self._solved[self._count] = solved
         best = self._minimisers[self._count] = self._probe.layout.pack(solved.point)
         self._count += 1
-        self._accuracy.note(self._count, step, best, norm(seen.x - best) - seen.error_bound)
+        self._accuracy.note(self, self._count, step, best, seen.error_bound)
 
     def add_failure(self, error: Error) -> None:
         self._count += 1

@@ -7,12 +7,14 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from cvxonline._api.results import Step
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, norm
 from cvxonline._errors import Error, attempted
 from cvxonline._solvers.whole.reference import Reference, Solved
 from cvxonline._step.state import Record, State
 
 _MOST_TASKS = 32
+# Two methods that agree to some distance are each taken to be right to this many times that.
+_AGREEMENT = 10.0
 
 
 class Resolver:
@@ -55,18 +57,27 @@ def _unpickled(pickled: bytes) -> Reference:
 class Accuracy:
     """About how far the re-solves of one stream are from the true minimisers.
 
-    It is the largest error that can be proved of a few of them, but at most that of a converged
-    solver, unless a tracker's own bound shows that the re-solve is further off.
+    It is the largest error that can be proved of a few of them. Where that is more, it is taken to
+    be a converged solver's, or less if some entry agrees with them better than that.
     """
 
     def __init__(self) -> None:
-        self.distance, self._next_tick = 0.0, 1
+        self._proved = self._likely = self._shown = 0.0
+        self._next_tick, self._worst = 1, dict[Any, float]()
 
-    def note(self, number: int, step: Step, minimiser: Array, unexplained: float) -> None:
-        """`unexplained` is the part of this tick's error that the step's bound leaves over."""
-        if number < self._next_tick and not unexplained > self.distance:
+    @property
+    def distance(self) -> float:
+        agreed = _AGREEMENT * min(self._worst.values(), default=0.0)
+        return min(self._proved, max(min(self._likely, agreed), self._shown))
+
+    def note(self, entry: Any, number: int, step: Step, minimiser: Array, bound: float) -> None:
+        """An error beyond the step's own `bound` shows that the re-solve is off."""
+        error = norm(step._x - minimiser)
+        self._worst[entry] = max(self._worst.get(entry, 0.0), error)
+        self._shown = max(self._shown, error - bound)  # which a bound of NaN leaves as it is
+        if number < self._next_tick and not error - bound > self._proved:
             return
         self._next_tick = max(self._next_tick, 2 * number)
         auditor, record = step._auditor, Record(step._record.tick, State(minimiser))
-        likely = max(auditor.auto_distance(record), unexplained if unexplained > 0 else 0.0)
-        self.distance = max(self.distance, min(auditor.error_bound(record, 0.0), likely))
+        self._proved = max(self._proved, auditor.error_bound(record, 0.0))
+        self._likely = max(self._likely, auditor.auto_distance(record))

@@ -123,7 +123,7 @@ def _figures(run: Series) -> dict[str, str]:
         "error, sum": error(over_ticks(np.sum, run.error), len(run.error) - len(run.failures)),
         "Theorem 1 bound on the sum": last(run.cumulative_bound),
         "objective, sum": f"{over_ticks(np.sum, run.objective):.6g}".replace("nan", "-")
-        + " (partial)" * bool(run.failures),
+        + " (partial)" * bool(np.isnan(run.objective).any()),
         "regret": last(run.regret) + " (infeasible)" * bool(run.infeasible.any()),
         "violation, largest": largest(run.violation),
         "Theorem 3 or 4 bound on regret": last(run.regret_bound),

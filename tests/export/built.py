@@ -45,7 +45,7 @@ class Built:
         run("cc", *flags, f"{name}.c", "-lm", "-o", f"{name}.so", cwd=folder)
         library, header = (
             ctypes.CDLL(str(folder / f"{name}.so")),
-            (folder / f"{name}.h").read_text(),
+            (folder / f"{name}.h").read_text("utf-8"),
         )
         self._reset, self._step = library[f"{name}_reset"], library[f"{name}_step"]
         self.parameters = struct(header, f"{name}_parameters")

@@ -30,7 +30,7 @@ def tracker(kind="qp", **options):
 )
 def test_the_library_is_plain_and_has_only_its_own_kernel(kind, has, tmp_path):
     tracker(kind).export(tmp_path, "m")
-    text = (tmp_path / "m.c").read_text()
+    text = (tmp_path / "m.c").read_text("utf-8")
     assert [name for name in ("co_step", "co_active_set", "co_interior") if name in text] == [has]
     flags = "-O2", "-fno-stack-protector", "-U_FORTIFY_SOURCE", "-fstack-usage"
     run("cc", *STRICT, *flags, "-c", "m.c", cwd=tmp_path)
@@ -40,7 +40,7 @@ def test_the_library_is_plain_and_has_only_its_own_kernel(kind, has, tmp_path):
         r"mem(cpy|set|cmp|move)|sqrt|exp2?|log|pow|floor|fmod|ilogb|sin|_GLOBAL_OFFSET_TABLE_"
     )
     assert [n for sort, n in symbols if sort == "U" and not re.fullmatch(libraries, n)] == []
-    frames = re.findall(r"\t(\d+)\t(.*)", (tmp_path / "m.su").read_text())
+    frames = re.findall(r"\t(\d+)\t(.*)", (tmp_path / "m.su").read_text("utf-8"))
     assert all("static" in sort or "bounded" in sort for _, sort in frames)
     assert sum(sorted(int(size) for size, _ in frames)[-8:]) < 4096  # no chain of calls is longer
     run("cc", *STRICT, "m.o", "example/m_example.c", "-lm", "-o", "example.out", cwd=tmp_path)
@@ -73,14 +73,14 @@ def test_two_models_and_two_copies_live_in_one_cpp_program(tmp_path):
     run("cc", *STRICT, "-c", "co.c", "prox.c", cwd=tmp_path)
     run("c++", *STRICT[1:], "main.cpp", "co.o", "prox.o", "-o", "main", cwd=tmp_path)
     assert run("./main", cwd=tmp_path) == "0 1.5 0.5 -7"
-    assert "IN ITEMS co prox" in (tmp_path / "CMakeLists.txt").read_text()
+    assert "IN ITEMS co prox" in (tmp_path / "CMakeLists.txt").read_text("utf-8")
 
 
 @needs("cmake")
 def test_cmake_builds_an_example_that_notices_a_wrong_answer(tmp_path):
     tracker("step").export(tmp_path, "test")
     example = tmp_path / "example" / "test_example.c"
-    example.write_text(example.read_text().replace(".x = {1.0,", ".x = {1.01,"))
+    example.write_text(example.read_text("utf-8").replace(".x = {1.0,", ".x = {1.01,"))
     run("cmake", "-B", "build", cwd=tmp_path), run("cmake", "--build", "build", cwd=tmp_path)
     with pytest.raises(AssertionError, match="FAILED: status 0"):
         run("build/test_example", cwd=tmp_path)
@@ -125,8 +125,8 @@ def test_it_replaces_only_its_own_unedited_files(tmp_path):
     tracker("cone").export(tmp_path, "m")
     (tmp_path / "m.c").write_bytes((tmp_path / "m.c").read_bytes().replace(b"\n", b"\r\n"))
     tracker("step").export(tmp_path, "m")
-    assert "co_interior" not in (tmp_path / "m.c").read_text()
-    (tmp_path / "README.md").write_text((tmp_path / "README.md").read_text() + "A note.\n")
+    assert "co_interior" not in (tmp_path / "m.c").read_text("utf-8")
+    (tmp_path / "README.md").write_text((tmp_path / "README.md").read_text("utf-8") + "A note.\n")
     before = contents()
     for name, in_the_way in (("m", "README.md"), ("mine", "mine.c")):
         with pytest.raises(FileExistsError, match=in_the_way):

@@ -39,7 +39,7 @@ def test_the_code_blocks_run(page, tmp_path, monkeypatch):
         r"```c\n(.*?)```\n\n```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL
     ):
         Path("main.c").write_text(program)
-        assert "0.000 m" in subprocess.check_output(command, shell=True, text=True)
+        assert "0.002 m" in subprocess.check_output(command, shell=True, text=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

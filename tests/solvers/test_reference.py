@@ -14,6 +14,7 @@ import scs
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 
+import cvxonline as co
 from cvxonline._errors import InfeasibleError, StepError
 from cvxonline._input.reader import Reader
 from cvxonline._model import cloning, internals
@@ -382,3 +383,12 @@ def test_a_panic_falls_back_on_scs_and_ctrl_c_does_not(monkeypatch):
         solver.solve([C])
     monkeypatch.undo()
     assert_close(solver.solve([C]).point[0], C.clip(min=0))
+
+
+def test_the_far_ends_of_a_gaussian_kernel_do_not_spoil_the_scaling():
+    kernel = 0.02 * np.exp(-((np.arange(120)[:, None] / 120 - np.arange(25) / 25) ** 2) / 0.003)
+    w, goal = cp.Variable(25, nonneg=True), 60.0 * (abs(np.arange(120) - 60) < 22)
+    cost = cp.sum_squares(kernel @ w - goal) + 1e-3 * cp.tv(w)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum_largest(kernel[:25] @ w, 5) <= 100])
+    found = co.compile(problem).reference().objective
+    assert found == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-7)
