@@ -215,7 +215,16 @@ def test_python_does_no_work_for_a_tick():
     assert calls.count("call") < 3000
 
 
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell starts background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @needs_c
+@pytest.mark.usefixtures("ctrl_c_raises")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_leaves_the_tracker_as_it_was(workers, monkeypatch):
     tracker = co.compile(problem := model(), tol="auto")
