@@ -18,7 +18,8 @@ from cvxonline._tolerances import BEST_RESIDUAL, CERTIFICATE
 _CERTIFICATE_AIM, _FEW_ROWS = 1e-12, 20
 _MOST_ITERATIONS = 200
 # Asked for less, it takes a rise in a residual's rounding for divergence, and stops far too early.
-_LEAST_RESIDUAL = 1e-12
+# It does so above 100 times this, and rounding reaches 2e-10 where rows are barely active.
+_LEAST_RESIDUAL = 1e-11
 # Below this many operations in a factorisation, faer's dense blocks cost more than they save.
 _SUPERNODAL_WORK = 3e6
 _CLAIMS = {
