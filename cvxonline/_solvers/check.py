@@ -33,6 +33,9 @@ _ROUNDINGS = 40.0
 # Multipliers that only cancel each other could be of any size. In an allowance they count as at
 # most this many times the steepest slope.
 _MOST_FORCE = 1e2
+# Past that, as in a thin wedge, they magnify a row's rounding. It may cost this many times what the
+# answer's own does, plus shares of the slope's and the curvature's work on the way to other sides.
+_MOST_MAGNIFIED, _WEDGE_SLOPE, _WEDGE_CURVATURE = 1e3, 1e-6, 1e-8
 # Likewise, an answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
 # Past this many times that length, it may be far out along a flat direction.
@@ -87,31 +90,39 @@ class Residuals:
         free = free_slopes(program, gradient, answer.y) * of_q
         self.free_slope = largest(free[: program.structure.size])
         lost = ROUNDING * self.extent * self.extent * self.curvature
-        self._rounded_gap = ROUNDING * (dot(self.slopes, entries) + lost)
+        self._work = dot(self.slopes, entries)
+        self._rounded_gap = ROUNDING * (self._work + lost)
 
     def slopes_within(self, length: float) -> tuple[float, float]:
         """Return the sum of the slopes that count over this length, and the most that one does."""
         limit = slope_limit(self.steepest, self.free_slope + length * largest(self.curvatures))
         return float(np.minimum(self.slopes, limit).sum()), limit
 
-    def shortfall(self, of_rows: float, length: float, least_share: float) -> tuple[float, float]:
+    def shortfall(
+        self, of_rows: float, length: float, distance: float, least_share: float
+    ) -> tuple[float, float]:
         """Return the worst residual over its tolerance, and the gap's tolerance.
 
         The rows are judged by the first length, and the rest by the second. The gap is a share of
         what the objective changes by over that length. If the objective itself is smaller, that
-        counts instead, down to `least_share` of the change.
+        counts instead, down to `least_share` of the change. The `distance` to the other sides, or 0
+        if none is seen, limits what rounding excuses.
         """
         slope, limit = self.slopes_within(length)
         change = length * (slope + length * self.curvature) + self.cone_terms
         (u, gradient, _), program = self.point, self.program
         value = abs(dot(u, gradient + program.q) / 2 + program.constant())
         change = min(change, max(value * self.scaler.of_objective, least_share * change))
-        gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.extent
-        gap += rounding * slope / 100
+        # The largest entry's rounding may reach any other, but must not hide the problem's detail.
+        rounding = min(ROUNDING * self.extent, CONVERGED_VIOLATION * distance or inf)
+        gap = CONVERGED_GAP * change + self._rounded_gap + rounding * slope / 100
+        way = distance or length
+        in_wedge = way * (_WEDGE_SLOPE * slope + _WEDGE_CURVATURE * way * self.curvature)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
             self.gap / (gap + _TINY),
-            largest(self.imbalances / self._allowed_imbalances(length, limit)),
+            largest(self.imbalances / self._allowed_imbalances(length, limit, rounding)),
+            EPSILON * (self._wedge_work - _MOST_MAGNIFIED * self._work) / (gap + in_wedge + _TINY),
         )
         return max(shortfalls) if sum(shortfalls) < inf else inf, gap
 
@@ -139,11 +150,11 @@ class Residuals:
             gap += dot(self.imbalances, sizes - entries * ~is_flat)
         return gap
 
-    def _allowed_imbalances(self, length: float, limit: float) -> Array:
+    def _allowed_imbalances(self, length: float, limit: float, rounding: float) -> Array:
         structure, is_flat = self.program.structure, self.curvatures == 0
         # Where the objective is level, its curvature over the length stands in for its slope.
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        length += _ROUNDINGS * ROUNDING * self.extent / _LEAST_IMBALANCE
+        length += _ROUNDINGS * rounding / _LEAST_IMBALANCE
         curved = length * (self.curvatures + flat)
         forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
@@ -174,6 +185,7 @@ class Residuals:
         if not (self.slope or self.curvature):  # any feasible point will do
             y[:] = 0.0
         sizes = np.abs(y)
+        self._wedge_work = largest(sizes * blur * (sizes > _MOST_FORCE * self.steepest)) / ROUNDING
         forces = np.minimum(sizes, 10 * _MOST_FORCE * self.steepest)
         forgiven = dot(forces[:linear], np.minimum(slacks, blur[:linear]))
         self.gap = dot(sizes[:linear], slacks) - forgiven
@@ -204,11 +216,15 @@ def rounded_residual(
     u, gradient, rows = point
     extent, steepest, missed = largest(u / scaler.of_u), largest(gradient * scaler.of_q), 0.0
     if len(y):
-        allowed = max(ROUNDING * extent, min(_EXACT * extent, CONVERGED_VIOLATION * reach))
+        allowed = min(_EXACT * extent, CONVERGED_VIOLATION * reach or ROUNDING * extent)
         shifted = np.minimum(np.maximum(rows + y * scaler.y_to_side, program.lower), program.upper)
-        missed = largest((rows - shifted) * scaler.of_sides)
-        if not (missed <= allowed and largest(y / scaler.of_y) <= _MOST_FORCE * steepest):
+        missed = largest(misses := (rows - shifted) * scaler.of_sides)
+        if not largest(y / scaler.of_y) <= _MOST_FORCE * steepest:
             return inf
+        if not missed <= allowed:
+            terms = matrices.stacked(program).magnitudes.dot(np.abs(u))[len(u) :]
+            if not (np.abs(misses) <= allowed + ROUNDING * terms * scaler.of_sides).all():
+                return inf
         gradient = gradient + matrices.transposed(program).entries.dot(y)
     imbalance = largest(gradient * scaler.of_q)
     if imbalance > _LEAST_IMBALANCE / 100 * steepest:

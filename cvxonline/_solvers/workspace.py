@@ -137,13 +137,14 @@ class Workspace:
         residuals = Residuals(program, answer, scaler, self.matrices)
         if trial.solver.method == "interior point" and is_late(goal.deadline):
             answer, residuals = self._better_of(run.start.answer, answer, residuals)
-        verdict = judged(residuals, last, known, goal.is_euclidean)
+        context = last, known, goal.is_euclidean, trial.solver.method == "active set"
+        verdict = judged(residuals, *context)
         is_sizeless = verdict.shortfall > 1 and not verdict.length
         if is_sizeless and self.structure.is_polyhedral and not goal.cap:
             # With no length only an exact answer passes, and refinement never reaches the origin.
             origin = answer._replace(u=np.zeros(len(answer.u)))
             there = Residuals(program, origin, scaler, self.matrices)
-            if (passed := judged(there, last, known, goal.is_euclidean)).shortfall <= 1:
+            if (passed := judged(there, *context)).shortfall <= 1:
                 answer, residuals, verdict, self._last = origin, there, passed, None
         if verdict.shortfall == inf or (
             not goal.cap

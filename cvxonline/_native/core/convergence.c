@@ -21,8 +21,11 @@ static const double LEAST_OBJECTIVE = 1e-3;
 /* Multipliers that only cancel each other could be of any size. They count as at most this many
  * times the steepest slope. */
 static const double MOST_FORCE = 1e4;
-/* Past this many times that slope, what they make of a miss must be a small share of its work. */
-static const double WEDGE_FORCE = 1e3, WEDGE_GAP = 1e-7;
+/* Past the first multiple of that slope, as in a thin wedge, they magnify a row's rounding. It may
+ * cost the second multiple of the answer's own, plus shares of the slope's and the curvature's work
+ * on the way to other sides. */
+static const double WEDGE_FORCE = 1e2, MOST_MAGNIFIED = 1e3;
+static const double WEDGE_SLOPE = 1e-6, WEDGE_CURVATURE = 1e-8;
 /* Past this many times the longest length in the data, an answer's rounding is not the data's. */
 static const double MOST_EXTENT = 1e6;
 /* A slope counts as at most this many typical multipliers, since a slack's price may be huge. */
@@ -168,18 +171,6 @@ static inline double gap_shortfall(const ConeSolver *c, double gap, double work,
            (work + change > 0 ? missed / (allowed + CONIC_GAP * change) : 0);
 }
 
-/* Where rows meet at a slight angle, huge multipliers turn even a miss by rounding into a cost. */
-static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
-    const double slope = sizes.steepest + sizes.length * sizes.curvature;
-    double lost = 0;
-    for (int i = 0; i < c->m; i++) {
-        const double excess = larger(fabs(c->y[i]) - WEDGE_FORCE * slope * c->per_row_unit[i], 0);
-        const double miss = fabs(c->values[i] - c->s[i]) + DBL_EPSILON * c->terms[i];
-        lost += c->per_row_unit[i] > 0 ? excess * miss : 0;
-    }
-    return lost > 0 && slope > 0 ? lost / (WEDGE_GAP * slope * sizes.length) : 0;
-}
-
 /* Count only what curvature or a binding row sees. Along a flat direction any point will do. */
 double co_reach(const ConeSolver *c, Sizes sizes) {
     const double known = c->learned->reach, length = sizes.length;
@@ -194,6 +185,24 @@ double co_reach(const ConeSolver *c, Sizes sizes) {
             moved = larger(fabs(c->u[j] - c->start.u[j]) / c->units[j], moved);
     moved = smaller(moved, larger(MOST_REACH_GROWTH * known, FIRST_REACH * length));
     return smaller(larger(moved, FADING * known), length);
+}
+
+/* Where rows meet at a slight angle, huge multipliers turn even a miss by rounding into a cost. */
+static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
+    double lost = 0;
+    for (int i = 0; i < c->m; i++) {
+        const double miss = smaller(fabs(c->values[i] - c->s[i]), rounding_of(c->terms[i]));
+        const bool is_huge = fabs(c->y[i]) * c->row_units[i] > WEDGE_FORCE * sizes.steepest;
+        lost = larger(is_huge * fabs(c->y[i]) * larger(miss, DBL_EPSILON * c->terms[i]), lost);
+    }
+    if (lost > 0)
+        lost -= MOST_MAGNIFIED * DBL_EPSILON * dot_of_sizes(c->n, c->gradient, c->u);
+    if (lost <= 0)
+        return 0;
+    const double way =
+        sizes.distance > 0 ? sizes.length : larger(co_reach(c, sizes), COLD_REACH * sizes.extent);
+    const double slope = WEDGE_SLOPE * sizes.steepest + WEDGE_CURVATURE * way * sizes.curvature;
+    return slope > 0 ? lost / (way * slope) : 0;
 }
 
 CO_VECTORISED double co_shortfall(const ConeSolver *c, bool is_strict) {
