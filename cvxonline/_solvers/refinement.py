@@ -49,7 +49,7 @@ class Refinement:
         # An active-set method is exact, and keeps its factors while the origin stands still.
         centre = None if method == "active set" else self._last or self._origin()
         scaling, self.needed_safeguards = self._scaling(trial), False
-        size = self._first_size(scaling, centre)
+        size, may_rescale = self._first_size(scaling, centre), method == "interior point"
         for count in range(_MOST_RUNS):
             scaling = self._sized(trial, scaling, size, centre)
             factors = None
@@ -75,10 +75,9 @@ class Refinement:
                 has_stalled = count > 0 or result != Claim.UNBOUNDED
             if has_stalled and not is_safeguarded:
                 is_safeguarded, self.needed_safeguards = True, not count
-                if method == "interior point":  # its units may be the metric's, or out of date
-                    old, uses_costs = scaling, not self._goal.is_euclidean
-                    scaling = self._workspace.data_scaling(self._program, uses_costs)
-                    size *= length_ratio(old, scaling)
+            if has_stalled and may_rescale:
+                old, scaling, may_rescale = scaling, self._other_scaling(scaling), False
+                size *= length_ratio(old, scaling)
         return found
 
     def finish(self, trial: Trial) -> None:
@@ -150,6 +149,13 @@ class Refinement:
         if uses_metric:
             return self._workspace.metric_scaling(program, metric)
         return self._workspace.data_scaling(program, not self._goal.is_euclidean)
+
+    def _other_scaling(self, old: Scaling) -> Scaling:
+        """A metric or a cost may be a weight that says nothing of units, so go by the rows alone."""
+        scaling = self._workspace.data_scaling(self._program, False)
+        if self._goal.is_euclidean or not np.array_equal(scaling.columns, old.columns):
+            return scaling
+        return self._workspace.data_scaling(self._program, True)
 
     def _first_size(self, scaling: Scaling, centre: Point | None) -> float:
         old, reach = self._start.scaling, self._start.reach

@@ -16,6 +16,8 @@ from cvxonline._graph.rounding import response
 from cvxonline._metric import Metric
 from cvxonline._model.residuals import residual
 from cvxonline._prox.blocks import Prox, SolverBlock
+from cvxonline._solvers.certificates import Conflict
+from cvxonline._solvers.check import ROUNDING
 from cvxonline._solvers.conflicts.reconciling import Reconciler
 from cvxonline._solvers.driver import SolverState
 from cvxonline._solvers.program import Program
@@ -133,7 +135,13 @@ def _correction(block: SolverBlock, h: Program, u: Array) -> Array:
     values = A @ u
     moved = h._replace(lower=h.lower - values, upper=h.upper - values)
     # Sides that conflict may use up what the promise allows, less a share for rounding.
-    room = 0.9 * np.maximum(_FEASIBLE_SHARE * (abs(A) @ abs(u)), _FEASIBLE_VIOLATION)
+    terms = abs(A) @ abs(u)
+    room = 0.9 * np.maximum(_FEASIBLE_SHARE * terms, _FEASIBLE_VIOLATION)
     fallback = partial(Reconciler().solve, lambda: np.array([room, room]))
     given = moved, (None, None), np.zeros(size), 1.0, Metric(size)
-    return block.solver.prox(*given, None, None, 0.0, fallback=fallback)[1].start.answer.u
+    try:
+        return block.solver.prox(*given, None, None, 0.0, fallback=fallback)[1].start.answer.u
+    except Conflict as conflict:
+        if conflict.exceeds(ROUNDING * terms):
+            raise
+        raise StepError("The sides conflict only by the rounding of moving them.") from None

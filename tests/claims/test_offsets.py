@@ -32,6 +32,26 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
 
 
 @pytest.mark.parametrize("native", [None, False])
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param("moved-conic", 7305, id="a wedge magnifies the rounding of the centre"),
+        pytest.param("moved", 4413, id="a wedge beside a stiff variable"),
+        pytest.param("moved", 11671, id="a wedge with no other side"),
+        pytest.param("moved-conic", 7354, id="a small unit makes one entry's rounding large"),
+        pytest.param("moved", 4136, id="an active set has sides nearer than its own size"),
+        pytest.param("moved", 4453, id="the same in the quick check"),
+    ],
+)
+def test_rounding_hides_nothing_that_is_large_beside_the_other_sides(family, seed, native):
+    case = FAMILIES[family](seed)
+    tracker = co.compile(case.problem, tol="auto", native=native)
+    for best, values in [case.tick() for _ in range(3)]:
+        if (step := tracker.step(values)).status == "ok":
+            assert max(case.misses(case.point(step), best, values)) < 1e-5
+
+
+@pytest.mark.parametrize("native", [None, False])
 def test_a_tiny_budget_for_exponentials_is_no_conflict(native):
     x, budget = cp.Variable(3), cp.Parameter()
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum(cp.exp(-x)) <= budget])
@@ -260,3 +280,24 @@ def test_inverters_that_have_nothing_to_do_stay_at_zero(seed):
         step = tracker.step({sun: level})
         assert step.status == "ok"
         assert max(norm(found[cut]) for found in (step, tracker.reference())) < 1e-6
+
+
+WEIGHTED = {
+    "log": lambda x: -cp.log(x),
+    "log1p": lambda x: -cp.log1p(x),
+    "entr": lambda x: -cp.entr(x),
+    "abs": lambda x: cp.abs(x - 0.2),
+}
+
+
+@pytest.mark.parametrize("atom", WEIGHTED)
+def test_weights_that_span_eight_orders_are_not_taken_for_units(atom):
+    x, weights = cp.Variable(30), cp.Parameter(30, nonneg=True, value=np.logspace(0, -8, 30))
+    rules = [np.random.default_rng(0).uniform(0, 1, (20, 30)) @ x <= 1, cp.norm(x) <= 0.5]
+    problem = cp.Problem(cp.Minimize(weights @ WEIGHTED[atom](x)), rules)
+    tracker = co.compile(problem, tol="auto", native=False)
+    step, reference = tracker.step(), tracker.reference()
+    assert step.status == "ok"
+    best = pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)
+    assert step.objective == best
+    assert reference.objective == best
