@@ -18,7 +18,7 @@ _FAILURES = {ParameterError: "invalid", InfeasibleError: "infeasible", Unbounded
 
 
 def failed_status(error: Error) -> str:
-    return _FAILURES.get(type(error), "failed")
+    return next((name for kind, name in _FAILURES.items() if isinstance(error, kind)), "failed")
 
 
 class Failure(NamedTuple):

@@ -38,7 +38,7 @@ class Stepping:
         plan = self._plan = Plan(problem, options)
         self._layout = plan.model.layout
         self._engine = Engine(plan, estimator(options.gradient, self._layout))
-        self._intake = Intake(plan.model, plan.g.curvature.shaping)
+        self._intake = Intake(plan.model, plan.g.curvature.matrix_inputs)
         self._auditor, self._points = Auditor(plan), PointReader(self._layout)
         self._duals = TickDuals(plan)
         self._source = StepSource(self._layout, self._auditor, threading.RLock(), self._duals)

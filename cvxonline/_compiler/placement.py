@@ -23,7 +23,7 @@ class Placement(NamedTuple):
     reason: str
 
 
-def place(model: Model, options: Options, enclose: Enclose) -> list[Placement]:
+def placements(model: Model, options: Options, enclose: Enclose) -> list[Placement]:
     moved = {id(term) for wanted in options.nonsmooth for term in _terms_of(wanted, model)}
     return [
         Placement(term, False, "moved by nonsmooth=")

@@ -11,9 +11,9 @@ from cvxonline._arrays import Array
 from cvxonline._compiler.margin import tightened
 from cvxonline._compiler.notation import notation
 from cvxonline._compiler.options import Options
-from cvxonline._compiler.placement import place
+from cvxonline._compiler.placement import placements
 from cvxonline._errors import CompileError
-from cvxonline._graph.entries import pile
+from cvxonline._graph.entries import vstack
 from cvxonline._graph.formula import Data
 from cvxonline._graph.forward import evaluator
 from cvxonline._graph.graph import Form
@@ -55,7 +55,7 @@ class Plan:
         self.identity = Metric(model.layout.size)
         self._true_constraints = self._constraints = self._nonsmooth(constraints)
         enclose = self._constraints.polyhedron.enclose
-        self.placements = place(model, options, enclose)
+        self.placements = placements(model, options, enclose)
         self.g_terms = [placed.term for placed in self.placements if placed.is_smooth]
         self.h_terms = [placed.term for placed in self.placements if not placed.is_smooth]
         g_form = model.sum_of(self.g_terms)
@@ -63,8 +63,8 @@ class Plan:
         self.g = SmoothPart(graph, g_form, enclose)
 
         sides = [arg for c in constraints for arg in c.args if not arg.is_affine()]
-        h_form = pile([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
-        whole = graph.stacked(pile([g_form, h_form]))
+        h_form = vstack([model.sum_of(self.h_terms), *map(model.lowering.form, sides)])
+        whole = graph.stacked(vstack([g_form, h_form]))
         self._restricted = restricted(graph, whole)
         # Tests whether every atom has a value at a point. None if that is so at all points.
         self.defined = membership(graph, self._restricted, strict=False)
@@ -111,7 +111,7 @@ class Plan:
 
     @cached_property
     def _signs_at(self) -> Callable[[Array, Data], Array]:
-        return evaluator(self.model.graph, pile(self.signs))
+        return evaluator(self.model.graph, vstack(self.signs))
 
     def smooth_without(self, terms: Sequence[Term]) -> SmoothPart:
         left_out = set(map(id, terms))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, place, total
+from cvxonline._graph.entries import Entries, scatter, total
 from cvxonline._graph.formula import Data, Formula, Quantity
 
 # One dense product beats several calls up to about this many cells, or past this density.
@@ -90,7 +90,7 @@ class Code:
         if full:
             return vector
         if single:
-            return self.call(place, vector, self.bind(_slice(rows), "at"), str(height))
+            return self.call(scatter, vector, self.bind(_slice(rows), "at"), str(height))
         return self.call(np.bincount, self.bind(rows, "at"), vector, str(height))
 
     def products(self, products: Sequence[Product]) -> list[str]:

@@ -115,7 +115,9 @@ class Entries:
 
     def dense(self, width: int) -> Quantity:
         at, shape = self.rows * width + self.cols, (self.height, width)
-        return apply(lambda values: place(values, at, math.prod(shape)).reshape(shape), self.values)
+        return apply(
+            lambda values: scatter(values, at, math.prod(shape)).reshape(shape), self.values
+        )
 
     def __neg__(self) -> "Entries":
         return self.times(-1.0)
@@ -143,7 +145,7 @@ def compressed_rows(values: Array, cols: Array, starts: Array, shape: tuple[int,
     return sp.csr_array((values, cols, starts), shape)
 
 
-def place(values: Array, at: Array | slice, size: int, otherwise: float = 0.0) -> Array:
+def scatter(values: Array, at: Array | slice, size: int, otherwise: float = 0.0) -> Array:
     """Return a vector that has these values at these positions."""
     vector = np.zeros(size, like=values)  # `like` lets a traced array stand in
     if otherwise:
@@ -174,7 +176,7 @@ def total(parts: Sequence[Entries]) -> Entries:
     return Entries.summed(parts[0].height, rows, cols, join([p.values for p in parts]))
 
 
-def pile(parts: Sequence[Entries]) -> Entries:
+def vstack(parts: Sequence[Entries]) -> Entries:
     """Put matrices on top of each other."""
     if len(parts) <= 1:
         return parts[0] if parts else Entries.empty(0)

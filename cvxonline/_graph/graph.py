@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._graph.codegen import Code, Product
-from cvxonline._graph.entries import Entries, pile
+from cvxonline._graph.entries import Entries, vstack
 from cvxonline._graph.formula import Formula, Quantity, apply, is_fixed
 
 Form = Entries
@@ -186,7 +186,7 @@ class Graph:
         return [(s.quantity, s.size) for s in self._sources if s.quantity is not None]
 
     def _merge(self, group: list[Source], moved: Array) -> None:
-        args = [pile(parts).renumbered(moved) for parts in zip(*(node.args for node in group))]
+        args = [vstack(parts).renumbered(moved) for parts in zip(*(node.args for node in group))]
         merged = self.node(group[0].operation, args, sum(node.size for node in group))
         old = np.concatenate([np.arange(node.start, node.start + node.size) for node in group])
         moved[old] = merged.cols

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, pick, pile, total
+from cvxonline._graph.entries import Entries, pick, total, vstack
 from cvxonline._graph.formula import Quantity, apply, is_fixed
 from cvxonline._graph.graph import Form, Graph, Operation, Source
 
@@ -165,8 +165,8 @@ class Affine(NamedTuple):
         return Affine(self.matrix.take(rows), self.offset.take(rows))
 
     @staticmethod
-    def pile(parts: "list[Affine]") -> "Affine":
-        return Affine(pile([p.matrix for p in parts]), pile([p.offset for p in parts]))
+    def vstack(parts: "list[Affine]") -> "Affine":
+        return Affine(vstack([p.matrix for p in parts]), vstack([p.offset for p in parts]))
 
 
 def flatten(graph: Graph, form: Form) -> Affine:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, pile, total
+from cvxonline._graph.entries import Entries, total, vstack
 from cvxonline._graph.formula import apply, is_fixed
 from cvxonline._graph.graph import Form
 from cvxonline._graph.linear import MatrixProduct, RunningSum, dense, scale
@@ -45,7 +45,7 @@ def _rearrange(lowering: Lowering, atom: Tree) -> Form:
         numbered.append(indices(arg.shape) + float(first))
         first += arg.size
     moved = np.asarray(dense(numeric(atom, list(map(np.asarray, numbered))))).astype(np.int64)
-    return lowering.repeat(pile(forms), moved.ravel() - 1)
+    return lowering.repeat(vstack(forms), moved.ravel() - 1)
 
 
 def _same(lowering: Lowering, atom: Tree) -> Form:

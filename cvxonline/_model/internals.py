@@ -148,8 +148,8 @@ def all_parameters(problem: Tree, trees: Sequence[Tree] = ()) -> list[Tree]:
 
 def hidden_parameters(tree: Tree) -> list[Tree]:
     """Return parameters that CVXPY turns into numbers when it canonicalises this node."""
-    shaping = kind(tree) in ("SuppFuncAtom", "perspective", "PowCone3D", "PowConeND")
-    return parameters_in(*held(tree)) if shaping else []
+    has_shape = kind(tree) in ("SuppFuncAtom", "perspective", "PowCone3D", "PowConeND")
+    return parameters_in(*held(tree)) if has_shape else []
 
 
 def reserve_ids(trees: Sequence[Tree]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import pile
+from cvxonline._graph.entries import vstack
 from cvxonline._graph.formula import is_fixed
 from cvxonline._graph.graph import Form, Operation
 from cvxonline._model.affine import add_up, reduced
@@ -79,7 +79,7 @@ def _entrywise_max(sign: float) -> Rule:
             floor = lowering.constants.flat(args[1])
             if not is_fixed(floor) or abs(floor).max() < _LARGEST_FLOOR:
                 return (forms[1] + _kink(lowering, "pos", forms[0] - forms[1])).times(sign)
-        largest = _reduce(lowering, "max", pile(forms), indices((len(args), atom.size)).T)
+        largest = _reduce(lowering, "max", vstack(forms), indices((len(args), atom.size)).T)
         return largest and largest.times(sign)
 
     return rule

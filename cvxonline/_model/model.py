@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError, ParameterError
-from cvxonline._graph.entries import Entries, pile, total
+from cvxonline._graph.entries import Entries, total, vstack
 from cvxonline._graph.formula import Data, Input
 from cvxonline._graph.forward import evaluator
 from cvxonline._graph.graph import Form, Graph
@@ -138,7 +138,7 @@ class Model:
     def _residuals(self) -> Callable[[Array, Data], Array]:
         groups = groupby(self.constraints, lambda constraint: id(constraint.written))
         forms = [residual(self.lowering, [part.real for part in parts]) for _, parts in groups]
-        return evaluator(self.graph, pile(forms))
+        return evaluator(self.graph, vstack(forms))
 
     def _real_constraints(self, written: list[Tree], normaliser: Normaliser) -> list[Constraint]:
         """Return these as real constraints, and then all that were inside expressions."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import pile
+from cvxonline._graph.entries import vstack
 from cvxonline._graph.graph import Form, Operation
 from cvxonline._model.checks import INEQUALITIES
 from cvxonline._model.internals import Tree, at_values, kind, operands
@@ -35,7 +35,7 @@ def residual(lowering: Lowering, parts: Sequence[Tree]) -> Form:
     if [kind(part) for part in parts] == ["Equality", "Equality"]:
         sides = [excess(lowering, part) for part in parts]
         return _node(lowering, np.hypot, sides, sides[0].height)
-    return pile([_residual(lowering, part) for part in parts])
+    return vstack([_residual(lowering, part) for part in parts])
 
 
 def _node(lowering: Lowering, value: Callable[..., Array], args: list[Form], size: int) -> Form:
@@ -49,7 +49,7 @@ def _residual(lowering: Lowering, constraint: Tree) -> Form:
     if name in INEQUALITIES:
         return excess(lowering, constraint)
     if name in ("Equality", "Zero"):
-        return pile([excess(lowering, constraint), -excess(lowering, constraint)])
+        return vstack([excess(lowering, constraint), -excess(lowering, constraint)])
     distance, parts = _DISTANCES.get(name, _own_residual), operands(constraint)
 
     def value(*args: Array) -> Array:

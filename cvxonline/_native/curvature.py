@@ -66,7 +66,7 @@ def _moving_gram(data: TracedData, part: Part) -> Entries:
 
 def lower_bounds(data: TracedData, curvature: Curvature) -> Any:
     """Return the fields of the quick `Spectrum`, as a vector."""
-    if curvature.quick is curvature.exact and curvature.shaping:
+    if curvature.quick is curvature.exact and curvature.matrix_inputs:
         bounds = lower_spectrum(data, curvature)
     else:
         data.shapes[curvature.quick] = (len(Spectrum._fields),)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, join, pick, pile
+from cvxonline._graph.entries import Entries, join, pick, vstack
 from cvxonline._graph.formula import Data, Quantity, apply
 from cvxonline._prox.subproblem.assembly import Subproblem
 from cvxonline._solvers.program import Answer, Claim
@@ -68,7 +68,7 @@ class Hinges:
         return SoftProgram(
             P,
             linear,
-            pile([A.take(rows), second - first]),
+            vstack([A.take(rows), second - first]),
             join([pick(lower, rows), side]),
             join([pick(upper, rows), apply(np.where, share > 0, side, np.inf)]),
             join([np.full(len(rows), np.inf), apply(np.multiply, 1 - share, cost)]),

@@ -38,7 +38,7 @@ def prefers_gradient_steps(curvature: Curvature) -> bool:
             products += rank * part.height * part.columns
     if products <= _MOST_PRODUCTS and curvature.size <= _MOST_VARIABLES:
         return False
-    if not (curvature.shaping or curvature.quick.inputs):
+    if not (curvature.matrix_inputs or curvature.quick.inputs):
         mu, L, _ = Data()[curvature.quick]
         if (is_easy := bool(L <= _WELL_CONDITIONED * mu)) or curvature.is_constant:
             return is_easy

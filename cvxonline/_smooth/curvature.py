@@ -47,12 +47,12 @@ class Curvature:
         self.has_sparse_hessian = complete and all(part.is_sparse for part in parts)
         self.exact = self._spectrum(parts, complete)
         self.lower_grams = _grams(parts, "lower")
-        shaping = [q for part in parts for q in (part.J, part.middle) if not is_fixed(q)]
+        moving = [q for part in parts for q in (part.J, part.middle) if not is_fixed(q)]
         # The inputs that move the eigenvectors, which no bound on the weights can follow.
-        self.shaping = frozenset().union(*(formula.inputs for formula in shaping))
+        self.matrix_inputs = frozenset().union(*(formula.inputs for formula in moving))
         small = size <= _FEW_VARIABLES and sum(part.height for part in parts) * size <= SMALL
-        self.is_slow_to_find = bool(self.shaping) and not small
-        self.quick = self.exact if self.shaping and small else self._from_weights()
+        self.is_slow_to_find = bool(self.matrix_inputs) and not small
+        self.quick = self.exact if self.matrix_inputs and small else self._from_weights()
 
     def is_above(self, mu: float, data: Data) -> bool:
         """Try to prove that a guess is a valid mu, by a Cholesky factorisation of H - mu I.
@@ -100,7 +100,7 @@ class Curvature:
         fixed = [part for part in self.parts if is_fixed(*part)]
         if len(fixed) == len(self.parts):
             return self.exact
-        base = self._spectrum(fixed, self.complete and not self.shaping)
+        base = self._spectrum(fixed, self.complete and not self.matrix_inputs)
         known = [p for p in self.parts if is_fixed(p.J, p.middle) and not is_fixed(*p)]
         shares = [_share(part, self.size) for part in known]
 

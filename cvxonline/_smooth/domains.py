@@ -7,7 +7,7 @@ from scipy.sparse.linalg import lsqr
 
 from cvxonline._arrays import Array
 from cvxonline._graph.codegen import Code
-from cvxonline._graph.entries import pile
+from cvxonline._graph.entries import vstack
 from cvxonline._graph.formula import Data
 from cvxonline._graph.forward import Forward, evaluator
 from cvxonline._graph.graph import Form, Graph, Source
@@ -92,7 +92,7 @@ class Restoration:
 
     def __init__(self, graph: Graph, nodes: Sequence[Source]) -> None:
         self._nodes = [node for node in nodes if is_flat_cheaply(graph, node.args[0])]
-        form = pile([node.args[0] for node in self._nodes])
+        form = vstack([node.args[0] for node in self._nodes])
         self.arguments = evaluator(graph, form)
         self._matrix = flatten(graph, form).matrix.sparse(graph.x.size)
 

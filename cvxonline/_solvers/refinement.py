@@ -151,7 +151,7 @@ class Refinement:
         return self._workspace.data_scaling(program, not self._goal.is_euclidean)
 
     def _other_scaling(self, old: Scaling) -> Scaling:
-        """A metric or a cost may be a weight that says nothing of units, so go by the rows alone."""
+        """A metric or a cost may be a weight and no unit, so go by the rows, unless they failed."""
         scaling = self._workspace.data_scaling(self._program, False)
         if self._goal.is_euclidean or not np.array_equal(scaling.columns, old.columns):
             return scaling

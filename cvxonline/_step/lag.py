@@ -130,7 +130,7 @@ class LagMonitor:
     def _conditioning(self, tick: Tick) -> str:
         """Return a sentence if the problem is known to be ill-conditioned."""
         curvature = self._curvature
-        if self._plan.g.is_local or (curvature.shaping and curvature.size > AFFORDABLE_ORDER):
+        if self._plan.g.is_local or (curvature.matrix_inputs and curvature.size > AFFORDABLE_ORDER):
             return ""
         mu, L, _ = tick.data[curvature.exact]
         if 0 < _ILL_CONDITIONED * mu < L < inf:

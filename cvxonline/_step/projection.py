@@ -9,7 +9,7 @@ import numpy as np
 from cvxonline._arrays import Array, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._errors import InfeasibleError, StepError
-from cvxonline._graph.entries import pile
+from cvxonline._graph.entries import vstack
 from cvxonline._graph.formula import Data
 from cvxonline._graph.forward import evaluator
 from cvxonline._graph.rounding import response
@@ -41,7 +41,7 @@ class Projection:
     def __init__(self, plan: Plan) -> None:
         self._plan, self.prox, model = plan, plan.feasible_set.prox(True, None), plan.model
         written = [residual(model.lowering, [c.real]) for c in model.constraints]
-        self._excess = pile([*written, *(-form for form in plan.signs)])
+        self._excess = vstack([*written, *(-form for form in plan.signs)])
         self._residuals = evaluator(model.graph, self._excess)
 
     def applied(self, record: Record) -> Record:

@@ -21,6 +21,8 @@ from cvxonline._model.solve_results import plainly
 from cvxonline._step.state import Record, State
 from cvxonline._step.tick import Tick
 
+_PROOFS = {cp.INFEASIBLE: InfeasibleError, cp.UNBOUNDED: UnboundedError}
+
 # The options that shape `gradient` and `prox`, or the start. The rest belong to the built-in step.
 _RULE_OPTIONS = ("x0", "nonsmooth", "margin", "closed_form", "prox_solver")
 
@@ -74,8 +76,7 @@ class Batch:
                 raise StepError(f"{self!r} failed: {error}") from None
             seconds = perf_counter() - started
             if (status := problem.status) not in cp.settings.SOLUTION_PRESENT:
-                is_infeasible = status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
-                kind = InfeasibleError if is_infeasible else UnboundedError
+                kind = _PROOFS.get(status.removesuffix("_inaccurate"), StepError)
                 raise kind(f"{self!r} ended with the status {status!r}.")
         iterations, state = problem.solver_stats.num_iters or 0, State(tracker._points.current())
         record = Record(tick, state, iterations=iterations, capped=status != cp.OPTIMAL)

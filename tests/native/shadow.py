@@ -37,7 +37,8 @@ def assert_python_agrees(tracker, before, native):
     plan, tick = tracker._plan, Tick(native.tick.k, Data(native.tick.data), {})
     tick.measured = tick.data if native.tick.measured is native.tick.data else native.tick.measured
     tick.hessian_moved = any(
-        tick.data[source] is not before.tick.data.get(source) for source in plan.g.curvature.shaping
+        tick.data[source] is not before.tick.data.get(source)
+        for source in plan.g.curvature.matrix_inputs
     )
     with unadvised(), warnings.catch_warnings():
         warnings.simplefilter("ignore")

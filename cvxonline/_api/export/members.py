@@ -69,12 +69,8 @@ def literal(number: float) -> str:
 
 def wrapped(items: Iterable[str]) -> str:
     """Return the lines of an array's initialiser."""
-    lines = [""]
-    for item in items:
-        if len(lines[-1]) + len(item) > 94:
-            lines.append("")
-        lines[-1] += f" {item},"
-    return textwrap.indent("\n".join(lines), "   ")
+    text = " ".join(f"{item}," for item in items)
+    return textwrap.indent(textwrap.fill(text, 95, break_on_hyphens=False), "    ")
 
 
 def _braced(value: Array) -> str:

@@ -11,6 +11,7 @@ from cvxonline._api.stepping import Stepping
 from cvxonline._arrays import Array
 from cvxonline._errors import Error
 from cvxonline._graph.formula import Data
+from cvxonline._input.intake import Intake
 from cvxonline._input.tables import Table
 from cvxonline._lazy import Lazy
 from cvxonline._native.rows import cells_kept, objectives
@@ -125,7 +126,7 @@ class Outcomes:
         return data
 
 
-def clean_values(intake: Any, table: Any, row: int) -> list[tuple[Any, Any]]:
+def clean_values(intake: Intake, table: Any, row: int) -> list[tuple[Any, Any]]:
     """Return the slots that a valid row gives values to, and those values as a tick holds them."""
     given = [(slot, table.columns.get(place)) for place, slot in enumerate(intake.slots)]
     labels = dict(table.labels)

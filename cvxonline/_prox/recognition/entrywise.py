@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, pile
+from cvxonline._graph.entries import Entries, vstack
 from cvxonline._graph.formula import Formula, apply, defer, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import scale
@@ -22,7 +22,7 @@ class EntrywisePart:
         self._graph, self._size = graph, graph.x.size
         self.lower, self.upper, self.units = polyhedron.lower, polyhedron.upper, hinges
         forms = [_hinge(graph, units) for units in hinges]
-        self._kinks, self._left, self._right = (pile([f[i] for f in forms]) for i in range(3))
+        self._kinks, self._left, self._right = (vstack([f[i] for f in forms]) for i in range(3))
         self._columns = np.concatenate([np.zeros(0, int), *map(entry_of, hinges)])
         count = len(self._columns)
         self._owners = Entries.summed(self._size, self._columns, np.arange(count), np.ones(count))

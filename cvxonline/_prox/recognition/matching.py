@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import pile
+from cvxonline._graph.entries import vstack
 from cvxonline._graph.formula import Data, Input, apply
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import Scale
@@ -29,7 +29,9 @@ def _kind(source: Source) -> tuple[str | None, int]:
 def arguments(graph: Graph, form: Form, width: int = 1, which: int = 0) -> Form:
     """Return the `width` rows of the argument under each entry of a form, in the entries' order."""
     blocks = graph.blocks(form)
-    piled = pile([source.args[which].take(members(block.cols, width)) for source, block in blocks])
+    piled = vstack(
+        [source.args[which].take(members(block.cols, width)) for source, block in blocks]
+    )
     order = np.concatenate([block.rows for _, block in blocks]).argsort(kind="stable")
     return piled.take(members(order, width))
 

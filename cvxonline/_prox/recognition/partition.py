@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, pile
+from cvxonline._graph.entries import Entries, vstack
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._prox.recognition.entrywise import EntrywisePart, entry_of
 from cvxonline._prox.recognition.pieces import Pieces, Units
@@ -36,8 +36,8 @@ class Partition:
         self.entrywise = EntrywisePart(graph, polyhedron, hinges)
         reads = [_reads(units.argument.matrix, units.width) for units in self.units]
         reads += [_reads(table.matrix, 1) for table in polyhedron.tables]
-        reads.append(pile([_read_by(graph, other.forms) for other in pieces.others]))
-        links, size = pile(reads), graph.x.size
+        reads.append(vstack([_read_by(graph, other.forms) for other in pieces.others]))
+        links, size = vstack(reads), graph.x.size
         # A link that reads nothing may still be infeasible. It joins entry 0, and meets a solver.
         unread = np.flatnonzero(links.counts() == 0)
         rows, cols = np.append(links.rows, unread) + size, np.append(links.cols, 0 * unread)

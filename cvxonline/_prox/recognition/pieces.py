@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, pile, total
+from cvxonline._graph.entries import Entries, total, vstack
 from cvxonline._graph.formula import apply
 from cvxonline._graph.graph import Form, Graph, Source
 from cvxonline._graph.linear import Affine, flatten, is_flat_cheaply, scale, weights
@@ -111,8 +111,8 @@ def recognise(lowering: Lowering, terms: Sequence[Tree], constraints: Sequence[T
         elif piece is not None:
             like[piece[0], piece[1], is_moving(graph, piece[2])].append((piece, origin))
     for (name, shape, _), group in like.items():
-        form = graph.stacked(pile([piece[2] for piece, _ in group]))
-        sizes = pile([piece[3] for piece, _ in group])
+        form = graph.stacked(vstack([piece[2] for piece, _ in group]))
+        sizes = vstack([piece[3] for piece, _ in group])
         origins = np.repeat(
             [origin for _, origin in group], [piece[3].height for piece, _ in group]
         )
@@ -178,7 +178,7 @@ def _cones(bounds: Form, vectors: Form) -> tuple[str, tuple[int, ...], Form]:
     count = bounds.height
     rows = np.arange(count, count + vectors.height).reshape(count, -1)
     order = np.column_stack([np.arange(count), rows])
-    return "second-order", (order.shape[1],), pile([bounds, vectors]).take(order.ravel())
+    return "second-order", (order.shape[1],), vstack([bounds, vectors]).take(order.ravel())
 
 
 def _inequality(graph: Graph, form: Form) -> list[Piece] | None:

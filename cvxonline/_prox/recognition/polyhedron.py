@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxonline._arrays import Array
 from cvxonline._errors import InfeasibleError, ParameterError
-from cvxonline._graph.entries import Entries, pile
+from cvxonline._graph.entries import Entries, vstack
 from cvxonline._graph.formula import Data, Formula, Quantity, apply, as_formula, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import flatten
@@ -115,7 +115,7 @@ class Polyhedron:
             for which in (False, True)
         ]
         self.lower, self.upper = self.tables[0].lower, self.tables[0].upper
-        self.conditions = self._check(pile(self._conditions))
+        self.conditions = self._check(vstack(self._conditions))
 
     def enclose(self, form: Form, fixed: bool) -> tuple[Quantity, Quantity]:
         """Return limits on an affine form over the polyhedron. If `fixed`, ones that never move."""
@@ -173,7 +173,7 @@ class Polyhedron:
 
     def _table(self, linear: list[Linear], moving: bool) -> Rows:
         graph, first = self._graph, 0 if moving else self.size
-        matrix, offset = flatten(graph, graph.stacked(pile([rows.form for rows in linear])))
+        matrix, offset = flatten(graph, graph.stacked(vstack([rows.form for rows in linear])))
         heights = [rows.form.height for rows in linear]
         equal = np.repeat([rows.is_equality for rows in linear], heights) > 0
         origins = np.repeat([rows.origin for rows in linear], heights)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxonline._arrays import Array
-from cvxonline._graph.entries import Entries, join, pile
+from cvxonline._graph.entries import Entries, join, vstack
 from cvxonline._graph.formula import Formula, apply, defer, is_fixed
 from cvxonline._prox.blocks import KernelBlock
 from cvxonline._prox.kernels.affine import AffineSet, Factored
@@ -85,7 +85,7 @@ def _affine_set(h: Partition) -> Iterator[KernelBlock]:
             rows = np.flatnonzero(marked[components])
             matrices.append(table.matrix.take(rows))
             targets.append(table.sides(rows)[1])
-        matrix = pile(matrices).renumbered(h.positions(columns)).sparse(len(columns))
+        matrix = vstack(matrices).renumbered(h.positions(columns)).sparse(len(columns))
         factored, target = defer(Factored, matrix), join(targets)
         kernel = defer(AffineSet, factored, target)
         reconcile = partial(reconciled.affine_set, matrix, factored, target)
@@ -146,7 +146,7 @@ def _overlapping_norms(h: Partition) -> Iterator[KernelBlock]:
     marked = h.made_of([components for components, _, _ in usable])
     if len(columns := h.columns(marked)):
         groups = [members[marked[components]] for components, members, _ in usable]
-        weights = pile([sizes.take(np.flatnonzero(marked[of])) for of, _, sizes in usable])
+        weights = vstack([sizes.take(np.flatnonzero(marked[of])) for of, _, sizes in usable])
         widths = np.concatenate([np.full(len(members), members.shape[1]) for members in groups])
         flat = h.positions(columns)[np.concatenate([members.ravel() for members in groups])]
         layout = Groups(len(columns), flat, np.append(0, widths.cumsum()))

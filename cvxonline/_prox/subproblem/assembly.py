@@ -8,7 +8,7 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._errors import CompileError, silenced
 from cvxonline._external import reraise_external
-from cvxonline._graph.entries import Entries, join, pile, place
+from cvxonline._graph.entries import Entries, join, scatter, vstack
 from cvxonline._graph.formula import Formula, Quantity, apply, defer, is_fixed
 from cvxonline._graph.graph import Form, Graph
 from cvxonline._graph.linear import Affine
@@ -85,7 +85,7 @@ def subproblem(lowering: Lowering, h: Partition, columns: Array) -> Subproblem:
     linear += [*nonlinear.linear_rows, _Rows(selection, *sides, *marks, of_bounds.take(bounded))]
 
     matrices, lowers, uppers, *_, all_origins = zip(*linear, *nonlinear.cone_rows)
-    A, origins, width = pile(matrices), pile(all_origins), size + len(nonlinear.variables)
+    A, origins, width = vstack(matrices), vstack(all_origins), size + len(nonlinear.variables)
     structure = Structure(
         size,
         _pattern(nonlinear.P, width),
@@ -155,16 +155,16 @@ def _canonical(statement: Statement, positions: Array, size: int) -> _Nonlinear:
     fortran = [
         lowering.form(p).take(np.arange(p.size).reshape(p.shape).ravel("F")) for _, p in known
     ]
-    theta = pile([*fortran, graph.constant(np.ones(1))])
+    theta = vstack([*fortran, graph.constant(np.ones(1))])
 
     # CVXPY's variable is substitution @ (x, auxiliaries) + shift.
     used = [(v, affine) for v, affine in statement.stand_ins if v.id in program.variable_start]
     places = [program.variable_start[v.id] + np.arange(v.size) for v, _ in used]
     standing = np.concatenate([np.zeros(0, int), *places])
     free = np.setdiff1d(np.arange(program.size), standing)
-    matrix, offset = Affine.pile([affine for _, affine in used])
+    matrix, offset = Affine.vstack([affine for _, affine in used])
     auxiliary = Affine(Entries.selection(size + np.arange(len(free))), Entries.empty(len(free)))
-    stacked = Affine.pile([Affine(matrix.renumbered(positions), offset), auxiliary])
+    stacked = Affine.vstack([Affine(matrix.renumbered(positions), offset), auxiliary])
     substitution, shift = stacked.take(np.append(standing, free).argsort())
     width = size + len(free)
 
@@ -212,7 +212,7 @@ def _matrix(
 
 
 def _spread(values: Quantity, places: Array, size: int, otherwise: float) -> Quantity:
-    return values if len(places) == size else apply(place, values, places, size, otherwise)
+    return values if len(places) == size else apply(scatter, values, places, size, otherwise)
 
 
 def _pattern(matrix: Entries, width: int) -> Pattern:
