@@ -151,11 +151,11 @@ class Refinement:
         return self._workspace.data_scaling(program, not self._goal.is_euclidean)
 
     def _other_scaling(self, old: Scaling) -> Scaling:
-        """A metric or a cost may be a weight and no unit, so go by the rows, unless they failed."""
-        scaling = self._workspace.data_scaling(self._program, False)
-        if self._goal.is_euclidean or not np.array_equal(scaling.columns, old.columns):
-            return scaling
-        return self._workspace.data_scaling(self._program, True)
+        """The units that stalled may be the metric's, or out of date, or taken from weights."""
+        given = self._program, not self._goal.is_euclidean
+        scaling = self._workspace.data_scaling(*given, trusts_slopes=False)
+        is_same = np.array_equal(scaling.columns, old.columns)
+        return self._workspace.data_scaling(*given) if is_same else scaling
 
     def _first_size(self, scaling: Scaling, centre: Point | None) -> float:
         old, reach = self._start.scaling, self._start.reach

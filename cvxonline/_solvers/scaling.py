@@ -51,7 +51,7 @@ def from_metric(program: Program, x_units: Array) -> Scaling:
 
 
 @np.errstate(divide="ignore", over="ignore")
-def from_data(program: Program, uses_costs: bool = True) -> Scaling:
+def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = True) -> Scaling:
     """Bring A's entries near one, by least squares on their logarithms (Curtis and Reid, 1972).
 
     The fit starts from the units that the costs suggest, which then count as one entry each. A
@@ -59,12 +59,13 @@ def from_data(program: Program, uses_costs: bool = True) -> Scaling:
     reads no side, and so no origin. An entry that is small in both its row and its column, as noise
     is, counts for little.
 
-    The costs of a plain prox are in no units of their own, and so are not for use.
+    The costs of a plain prox are in no units of their own, and so are not for use. Slopes may be
+    mere weights, such as discounts. If they are not trusted, they only limit the units.
     """
     structure, A, diagonal = program.structure, program.structure.A, program.diagonal()
     given, program = program, _without_tails(program)
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
-    units = curvatures**-0.5 if curvatures.any() else 1 / slopes
+    units = curvatures**-0.5 if curvatures.any() else 1 / (slopes * trusts_slopes)
     has_cost = units < inf
     logs = start = np.log2(_filled_in(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.

@@ -98,7 +98,7 @@ class Workspace:
         self._adapters: dict[Any, Adapter] = {}
         self._scaler: Scaler | None = None
         self._from_metric: tuple[Array, Array, Scaling] | None = None
-        self._from_data: tuple[Array, Array, bool, Array, Scaling] | None = None
+        self._from_data: tuple[Array, Array, tuple[bool, bool], Array, Scaling] | None = None
         self._suited: tuple[Array | None, ...] = None, None, None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
@@ -216,13 +216,15 @@ class Workspace:
             known = self._from_metric = program.P, program.A, scaling
         return known[2]
 
-    def data_scaling(self, program: Program, uses_costs: bool) -> Scaling:
+    def data_scaling(
+        self, program: Program, uses_costs: bool, trusts_slopes: bool = True
+    ) -> Scaling:
         """Return the same object while it would be equal, so that a solver keeps its set-up."""
         slopes, known = program.q[self.matrices.diagonal(program) == 0], self._from_data
         is_same = known and known[0] is program.P and known[1] is program.A
-        if not (known and is_same and known[2] == uses_costs and np.array_equal(known[3], slopes)):
-            scaling = from_data(program, uses_costs)
-            known = self._from_data = program.P, program.A, uses_costs, slopes, scaling
+        how = uses_costs, trusts_slopes
+        if not (known and is_same and known[2] == how and np.array_equal(known[3], slopes)):
+            known = self._from_data = program.P, program.A, how, slopes, from_data(program, *how)
         return known[4]
 
     def _scaler_for(self, scaling: Scaling) -> Scaler:
