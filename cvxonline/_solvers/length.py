@@ -50,15 +50,19 @@ class Verdict(NamedTuple):
     residuals: Residuals
 
 
-def judged(
-    found: Residuals, last: Point | None, known: float, is_plain: bool, is_active_set: bool
-) -> Verdict:
-    """`last` is the previous solve's answer, and `known` the length that it was judged by.
+class Past(NamedTuple):
+    """What came before a run. Lengths are in the units of its scaling's columns."""
 
-    A plain prox has one more length: the distance from the point that it is the prox of.
-    """
+    last: Point | None  # the previous solve's answer
+    length: float  # that it was judged by
+    distance: float  # the shortest to the other sides that this solve's runs have seen, or inf
+
+
+def judged(found: Residuals, past: Past, is_plain: bool, is_active_set: bool) -> Verdict:
+    """A plain prox has one more length: the distance from the point that it is the prox of."""
     size, least = found.scaler.scaling.size, LEAST_LENGTH * found.extent
-    known, moved = known / size, _movement(found, last) if last else 0.0
+    last, known = past.last, past.length / size
+    moved = _movement(found, last) if last else 0.0
     cones = found.cone_terms and found.cone_terms / _total_force(found)
     trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, cones)
     if is_plain:
@@ -68,11 +72,13 @@ def judged(
     distance = to_sides = _typical_distance(found, resolution)
     if found.extent > CONVERGED_VIOLATION * trusted:  # an answer of zero has no size to go by
         distance = min(distance, found.extent)
-    length, least = min(trusted, distance), min(least, distance)
+    # An answer that has run away sees only distant sides, and its size must excuse nothing.
+    nearest = min(to_sides, past.distance / size)
+    length, least = min(trusted, distance), min(least, distance, past.distance / size)
     of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 10)
     if found.curvature:  # the free minimum may be too near for this run to resolve
         least = min(least, (found.free_slope or found.steepest) / largest(found.curvatures))
-    shortfall, gap = found.shortfall(of_rows, max(length, least), to_sides, _LEAST_OBJECTIVE)
+    shortfall, gap = found.shortfall(of_rows, max(length, least), nearest, _LEAST_OBJECTIVE)
     # Nothing that a flat direction can stretch may make it grow.
     reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))
     slope = found.slopes_within(length)[0]

@@ -9,7 +9,7 @@ from cvxonline._errors import StepError
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal
-from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
+from cvxonline._solvers.length import LEAST_LENGTH, Past, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.prices import discounts, free_slopes
 from cvxonline._solvers.program import Claim, Program
@@ -97,7 +97,9 @@ class Refinement:
         old, goal = self._start.scaling, self._goal
         known = self._start.length * length_ratio(old, run.scaling) if old else 0.0
         goal = goal if goal.cap == cap else goal._replace(cap=cap)
-        result = self._workspace.run(run, self._program, goal, self._last, known)
+        seen = [length_ratio(r.scaling, run.scaling) * r.verdict.distance for r in self._results]
+        past = Past(self._last, known, min(filter(None, seen), default=inf))
+        result = self._workspace.run(run, self._program, goal, past)
         if isinstance(result, Result):
             self.best = _better(self.best, result)
             self._results.append(result)

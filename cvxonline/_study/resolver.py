@@ -4,7 +4,6 @@ import pickle
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, lru_cache
-from itertools import repeat
 from typing import Any
 
 from cvxonline._api.results import Step
@@ -28,9 +27,17 @@ class Resolver:
             yield from (attempted(self._reference.solve, values) for values in ticks)
             return
         size = len(ticks) // _MOST_TASKS + 1
-        parts = (ticks[first : first + size] for first in range(0, len(ticks), size))
-        for solved in self._executor.map(_solve_some, repeat(self._pickled), parts):
-            yield from solved
+        futures = [
+            self._executor.submit(_solve_some, self._pickled, ticks[first : first + size])
+            for first in range(0, len(ticks), size)
+        ]
+        try:
+            for future in futures:
+                yield from future.result()
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
 
     @cached_property
     def _pickled(self) -> bytes:

@@ -39,6 +39,8 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved", 4413, id="a wedge beside a stiff variable"),
         pytest.param("moved", 11671, id="a wedge with no other side"),
         pytest.param("moved-conic", 7354, id="a small unit makes one entry's rounding large"),
+        pytest.param("moved-conic", 7281, id="a diverged answer is the next one's centre"),
+        pytest.param("moved", 3286, id="new units make one cost hide the others"),
         pytest.param("moved", 4136, id="an active set has sides nearer than its own size"),
         pytest.param("moved", 4453, id="the same in the quick check"),
     ],

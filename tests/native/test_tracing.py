@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy import special
 
-from cvxonline._graph.entries import place
+from cvxonline._graph.entries import scatter
 from cvxonline._native import extension, layout
 from cvxonline._native.builder import Builder, attempt
 from cvxonline._native.proxes import _TotalVariation
@@ -60,7 +60,7 @@ FUNCTIONS = {
     "running sums": lambda x, M: M.cumsum(0) + np.add.accumulate(M[:, ::-1], 1),
     "sorts": lambda x, M: np.sort(M) + np.sort(M, axis=0),
     "rearranging": lambda x, M: np.concatenate([np.flip(x), [1, 0], M.diagonal().repeat(2)]),
-    "placing": lambda x, M: place(x, np.arange(6) * 2, 13, otherwise=-2.0),
+    "placing": lambda x, M: scatter(x, np.arange(6) * 2, 13, otherwise=-2.0),
     "repeated places": lambda x, M: lowered_at(x),
     "runs": lambda x, M: np.add.reduceat(x, np.array([0, 1, 4])),
     "counts": lambda x, M: np.bincount(np.array([4, 0, 0, 2, 4, 4]), x, 6),

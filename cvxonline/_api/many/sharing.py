@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from contextlib import suppress
-from itertools import pairwise, repeat
+from itertools import pairwise
 from queue import Empty, SimpleQueue
 from threading import Event
 from typing import Any
@@ -99,10 +99,16 @@ def on_executor(
     """Each task compiles a copy of the tracker, so there are no more tasks than workers."""
     outcomes, k = Outcomes(tracker, len(table), table), tracker._last.tick.k
     parts = _parts(0, len(table), workers if workers > 1 else max(os.cpu_count() or 1, 2))
-    shares = executor.map(_step_share, repeat(pickle.dumps(tracker)), map(table.rows_of, parts))
-    for rows, share in zip(parts, shares):
-        outcomes.add_share(rows.start, share)
-        bar.advance(len(rows))
+    pickled = pickle.dumps(tracker)
+    futures = [executor.submit(_step_share, pickled, table.rows_of(rows)) for rows in parts]
+    try:
+        for rows, future in zip(parts, futures):
+            outcomes.add_share(rows.start, future.result())
+            bar.advance(len(rows))
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
     _end_at_last_tick(tracker, outcomes, k)
     return outcomes
 
