@@ -20,12 +20,10 @@ from cvxonline._solvers.conflicts.memory import Conflicts
 from cvxonline._solvers.deadline import OutOfTime, is_late
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.program import Answer, Claim, Program, Structure, no_answer
-from cvxonline._solvers.refinement import Refinement
+from cvxonline._solvers.refinement import NEARLY_CONVERGED, Refinement
 from cvxonline._solvers.workspace import Result, Start, Unconverged, Unsolved, Workspace
 from cvxonline._tolerances import BOUND_CROSSING
 
-# An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
-_NEARLY_CONVERGED = 1e3
 # If the best answer still misses a row by this share of its size, the rows may conflict slightly.
 _CONFLICT_VIOLATION = 1e-10
 
@@ -213,7 +211,7 @@ class _Search:
         )
         if shortfall <= 1:
             return self._ended_with(best, False)
-        if shortfall <= _NEARLY_CONVERGED or trials[-1].solver.method == "ADMM":
+        if shortfall <= NEARLY_CONVERGED or trials[-1].solver.method == "ADMM":
             return self._ended_with(best, True)
         raise self._unsolvable()
 
@@ -271,7 +269,7 @@ class _Search:
                 is_due = is_due or self._goal.wants_best
             else:
                 is_due = (is_due and shortfall > 1) or self._goal.accuracy == 0
-            if not (is_due or shortfall > _NEARLY_CONVERGED):
+            if not (is_due or shortfall > NEARLY_CONVERGED):
                 continue
             try:
                 runs.finish(trial)

@@ -17,6 +17,8 @@ from cvxonline._solvers.scaling import SUITABLE, Scaling, length_ratio, resized,
 from cvxonline._solvers.workspace import Result, Run, Start, Workspace
 from cvxonline._tolerances import DISTANT_SIDE, INPUT_ROUNDING
 
+# An answer that misses convergence by this factor is returned, as "capped", if nothing does better.
+NEARLY_CONVERGED = 1e3
 _MOST_RUNS = 6
 # A correction shrinks by at most this factor a run, since an error in x is the root of the gap.
 _MOST_ZOOM = 1e4
@@ -49,7 +51,7 @@ class Refinement:
         # An active-set method is exact, and keeps its factors while the origin stands still.
         centre = None if method == "active set" else self._last or self._origin()
         scaling, self.needed_safeguards = self._scaling(trial), False
-        size, may_rescale = self._first_size(scaling, centre), method == "interior point"
+        size = self._first_size(scaling, centre)
         for count in range(_MOST_RUNS):
             scaling = self._sized(trial, scaling, size, centre)
             factors = None
@@ -73,11 +75,14 @@ class Refinement:
                     break
                 size = self._size_after(result, scaling, centre, found)
                 has_stalled = count > 0 or result != Claim.UNBOUNDED
+            is_lost = count > 1 and isinstance(result, Result) and _is_far_off(result)
+            if method == "interior point" and (is_lost or (has_stalled and not is_safeguarded)):
+                # Its units may be the metric's, or out of date, or taken from mere weights.
+                old, uses_costs = scaling, not self._goal.is_euclidean
+                scaling = self._workspace.data_scaling(self._program, uses_costs, not is_lost)
+                size *= length_ratio(old, scaling)
             if has_stalled and not is_safeguarded:
                 is_safeguarded, self.needed_safeguards = True, not count
-            if has_stalled and may_rescale:
-                old, scaling, may_rescale = scaling, self._other_scaling(scaling), False
-                size *= length_ratio(old, scaling)
         return found
 
     def finish(self, trial: Trial) -> None:
@@ -152,13 +157,6 @@ class Refinement:
             return self._workspace.metric_scaling(program, metric)
         return self._workspace.data_scaling(program, not self._goal.is_euclidean)
 
-    def _other_scaling(self, old: Scaling) -> Scaling:
-        """The units that stalled may be the metric's, or out of date, or taken from weights."""
-        given = self._program, not self._goal.is_euclidean
-        scaling = self._workspace.data_scaling(*given, trusts_slopes=False)
-        is_same = np.array_equal(scaling.columns, old.columns)
-        return self._workspace.data_scaling(*given) if is_same else scaling
-
     def _first_size(self, scaling: Scaling, centre: Point | None) -> float:
         old, reach = self._start.scaling, self._start.reach
         if centre is None and self._last and (size := largest(self._last.u / scaling.columns)):
@@ -231,6 +229,10 @@ def _next_size(result: Result, centre: Point | None) -> float:
     moved = largest((result.answer.u - (centre.u if centre else 0.0)) / scaling.columns)
     least = scaling.size * min(1 / _MOST_ZOOM, 100 * verdict.residuals.extent or 1.0)
     return max(min(verdict.finer, max(scaling.size, moved)), least)
+
+
+def _is_far_off(result: Result) -> bool:
+    return result.verdict.shortfall > NEARLY_CONVERGED
 
 
 def _better(old: Result | None, new: Result) -> Result:

@@ -60,12 +60,13 @@ def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = T
     is, counts for little.
 
     The costs of a plain prox are in no units of their own, and so are not for use. Slopes may be
-    mere weights, such as discounts. If they are not trusted, they only limit the units.
+    mere weights, such as discounts. If they are not trusted, the fit starts as if all were equal.
     """
     structure, A, diagonal = program.structure, program.structure.A, program.diagonal()
     given, program = program, _without_tails(program)
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
-    units = curvatures**-0.5 if curvatures.any() else 1 / (slopes * trusts_slopes)
+    prices = slopes if trusts_slopes else largest(slopes) * (slopes > 0)
+    units = curvatures**-0.5 if curvatures.any() else 1 / prices
     has_cost = units < inf
     logs = start = np.log2(_filled_in(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.
