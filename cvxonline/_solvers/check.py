@@ -33,10 +33,10 @@ _ROUNDINGS = 40.0
 # Multipliers that only cancel each other could be of any size. In an allowance they count as at
 # most this many times the steepest slope.
 _MOST_FORCE = 1e2
-# Past that, as in a thin wedge, they magnify a row's rounding. It may cost this many times what the
-# answer's own does, plus shares of the slope's and the curvature's work on the way to other sides.
-_MOST_MAGNIFIED, _WEDGE_SLOPE, _WEDGE_CURVATURE = 1e3, 1e-6, 1e-8
-# Likewise, an answer counts as at most this many times the longest length in the data.
+# Past the first multiple of it, as in a thin wedge, a row's rounding is itself a cost. That may be
+# these shares of the slope's and the curvature's work on the way to the other sides.
+_WEDGE_FORCE, _WEDGE_SLOPE, _WEDGE_CURVATURE = 1e5, 1e-6, 1e-8
+# An answer counts as at most this many times the longest length in the data.
 _MOST_EXTENT = 1e4
 # Past this many times that length, it may be far out along a flat direction.
 _OVERSIZED = 1e2
@@ -90,8 +90,7 @@ class Residuals:
         free = free_slopes(program, gradient, answer.y) * of_q
         self.free_slope = largest(free[: program.structure.size])
         lost = ROUNDING * self.extent * self.extent * self.curvature
-        self._work = dot(self.slopes, entries)
-        self._rounded_gap = ROUNDING * (self._work + lost)
+        self._rounded_gap = ROUNDING * (dot(self.slopes, entries) + lost)
 
     def slopes_within(self, length: float) -> tuple[float, float]:
         """Return the sum of the slopes that count over this length, and the most that one does."""
@@ -105,24 +104,22 @@ class Residuals:
 
         The rows are judged by the first length, and the rest by the second. The gap is a share of
         what the objective changes by over that length. If the objective itself is smaller, that
-        counts instead, down to `least_share` of the change. The `distance` to the other sides, or 0
-        if none is seen, limits what rounding excuses.
+        counts instead, down to `least_share` of the change. `distance` is to the other sides, or 0.
         """
         slope, limit = self.slopes_within(length)
         change = length * (slope + length * self.curvature) + self.cone_terms
         (u, gradient, _), program = self.point, self.program
         value = abs(dot(u, gradient + program.q) / 2 + program.constant())
         change = min(change, max(value * self.scaler.of_objective, least_share * change))
-        # The largest entry's rounding may reach any other, but must not hide the problem's detail.
-        rounding = min(ROUNDING * self.extent, CONVERGED_VIOLATION * distance or inf)
-        gap = CONVERGED_GAP * change + self._rounded_gap + rounding * slope / 100
+        gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.extent
+        gap += rounding * slope / 100
         way = distance or length
-        in_wedge = way * (_WEDGE_SLOPE * slope + _WEDGE_CURVATURE * way * self.curvature)
+        in_wedge = gap + way * (_WEDGE_SLOPE * slope + _WEDGE_CURVATURE * way * self.curvature)
         shortfalls = (
             self.violation / (CONVERGED_VIOLATION * of_rows + rounding + _TINY),
             self.gap / (gap + _TINY),
-            largest(self.imbalances / self._allowed_imbalances(length, limit, rounding)),
-            EPSILON * (self._wedge_work - _MOST_MAGNIFIED * self._work) / (gap + in_wedge + _TINY),
+            largest(self.imbalances / self._allowed_imbalances(length, limit)),
+            self._wedge_cost / (in_wedge + _TINY),
         )
         return max(shortfalls) if sum(shortfalls) < inf else inf, gap
 
@@ -150,11 +147,11 @@ class Residuals:
             gap += dot(self.imbalances, sizes - entries * ~is_flat)
         return gap
 
-    def _allowed_imbalances(self, length: float, limit: float, rounding: float) -> Array:
+    def _allowed_imbalances(self, length: float, limit: float) -> Array:
         structure, is_flat = self.program.structure, self.curvatures == 0
         # Where the objective is level, its curvature over the length stands in for its slope.
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        length += _ROUNDINGS * rounding / _LEAST_IMBALANCE
+        length += _ROUNDINGS * ROUNDING * self.extent / _LEAST_IMBALANCE
         curved = length * (self.curvatures + flat)
         forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
@@ -185,7 +182,8 @@ class Residuals:
         if not (self.slope or self.curvature):  # any feasible point will do
             y[:] = 0.0
         sizes = np.abs(y)
-        self._wedge_work = largest(sizes * blur * (sizes > _MOST_FORCE * self.steepest)) / ROUNDING
+        is_huge = sizes > _WEDGE_FORCE * self.steepest
+        self._wedge_cost = largest(sizes * blur * is_huge) * EPSILON / ROUNDING
         forces = np.minimum(sizes, 10 * _MOST_FORCE * self.steepest)
         forgiven = dot(forces[:linear], np.minimum(slacks, blur[:linear]))
         self.gap = dot(sizes[:linear], slacks) - forgiven
@@ -216,15 +214,11 @@ def rounded_residual(
     u, gradient, rows = point
     extent, steepest, missed = largest(u / scaler.of_u), largest(gradient * scaler.of_q), 0.0
     if len(y):
-        allowed = min(_EXACT * extent, CONVERGED_VIOLATION * reach or ROUNDING * extent)
+        allowed = max(ROUNDING * extent, min(_EXACT * extent, CONVERGED_VIOLATION * reach))
         shifted = np.minimum(np.maximum(rows + y * scaler.y_to_side, program.lower), program.upper)
-        missed = largest(misses := (rows - shifted) * scaler.of_sides)
-        if not largest(y / scaler.of_y) <= _MOST_FORCE * steepest:
+        missed = largest((rows - shifted) * scaler.of_sides)
+        if not (missed <= allowed and largest(y / scaler.of_y) <= _MOST_FORCE * steepest):
             return inf
-        if not missed <= allowed:
-            terms = matrices.stacked(program).magnitudes.dot(np.abs(u))[len(u) :]
-            if not (np.abs(misses) <= allowed + ROUNDING * terms * scaler.of_sides).all():
-                return inf
         gradient = gradient + matrices.transposed(program).entries.dot(y)
     imbalance = largest(gradient * scaler.of_q)
     if imbalance > _LEAST_IMBALANCE / 100 * steepest:

@@ -22,9 +22,8 @@ LEAST_LENGTH = 1e-5
 # From one solve to the next it keeps at least the first share. It grows at most by the second
 # factor, since a jump says nothing of how fine the problem's features are.
 _MEMORY, _MOST_GROWTH = 0.9, 1e3
-# A distance below the first share of the correction's size cannot be told from zero. An active-set
-# method has no correction, and tells apart all but the second share of its answer.
-_RESOLUTION, _EXACT_RESOLUTION = 1e-4, 1e-11
+# A distance below this share of the correction's size cannot be told from zero.
+_RESOLUTION = 1e-4
 # An objective near zero narrows the allowed gap, but to no less than this share.
 _LEAST_OBJECTIVE = 1e-4
 # A correction's size is the first multiple of the length to be reached, or the second of the error.
@@ -50,35 +49,26 @@ class Verdict(NamedTuple):
     residuals: Residuals
 
 
-class Past(NamedTuple):
-    """What came before a run. Lengths are in the units of its scaling's columns."""
+def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -> Verdict:
+    """`last` is the previous solve's answer, and `known` the length that it was judged by.
 
-    last: Point | None  # the previous solve's answer
-    length: float  # that it was judged by
-    distance: float  # the shortest to the other sides that this solve's runs have seen, or inf
-
-
-def judged(found: Residuals, past: Past, is_plain: bool, is_active_set: bool) -> Verdict:
-    """A plain prox has one more length: the distance from the point that it is the prox of."""
+    A plain prox has one more length: the distance from the point that it is the prox of.
+    """
     size, least = found.scaler.scaling.size, LEAST_LENGTH * found.extent
-    last, known = past.last, past.length / size
-    moved = _movement(found, last) if last else 0.0
+    known, moved = known / size, _movement(found, last) if last else 0.0
     cones = found.cone_terms and found.cone_terms / _total_force(found)
     trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, cones)
     if is_plain:
         entries = found.program.structure.size
         trusted = max(trusted, largest(found.slopes[:entries] / found.curvatures[:entries]))
-    resolution = _EXACT_RESOLUTION * found.extent if is_active_set else _RESOLUTION
-    distance = to_sides = _typical_distance(found, resolution)
+    distance = to_sides = _typical_distance(found)
     if found.extent > CONVERGED_VIOLATION * trusted:  # an answer of zero has no size to go by
         distance = min(distance, found.extent)
-    # An answer that has run away sees only distant sides, and its size must excuse nothing.
-    nearest = min(to_sides, past.distance / size)
-    length, least = min(trusted, distance), min(least, distance, past.distance / size)
+    length, least = min(trusted, distance), min(least, distance)
     of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 10)
     if found.curvature:  # the free minimum may be too near for this run to resolve
         least = min(least, (found.free_slope or found.steepest) / largest(found.curvatures))
-    shortfall, gap = found.shortfall(of_rows, max(length, least), nearest, _LEAST_OBJECTIVE)
+    shortfall, gap = found.shortfall(of_rows, max(length, least), to_sides, _LEAST_OBJECTIVE)
     # Nothing that a flat direction can stretch may make it grow.
     reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))
     slope = found.slopes_within(length)[0]
@@ -137,11 +127,11 @@ def _movement(found: Residuals, last: Point) -> float:
     return min(moved, largest((u - last.u) / scaler.of_u))
 
 
-def _typical_distance(found: Residuals, resolution: float) -> float:
+def _typical_distance(found: Residuals) -> float:
     """Return the median distance to a side, a cone's tip or a free minimum, or else 0."""
     structure, below = found.program.structure, found.below
     distances = np.abs(np.concatenate((below, found.above, found.slopes / found.curvatures)))
-    counts = (distances > resolution) & (distances < inf)
+    counts = (distances > _RESOLUTION) & (distances < inf)
     if not structure.is_polyhedral:  # a cone's other rows may be in any units
         sized = counts.copy()
         sized[structure.linear : len(below)] &= structure.is_cone_size

@@ -6,10 +6,11 @@ import numpy as np
 
 from cvxonline._arrays import Array, largest, make
 from cvxonline._errors import StepError
+from cvxonline._solvers.check import ROUNDING
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal
-from cvxonline._solvers.length import LEAST_LENGTH, Past, stalled_shortfall
+from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.prices import discounts, free_slopes
 from cvxonline._solvers.program import Claim, Program
@@ -102,9 +103,9 @@ class Refinement:
         old, goal = self._start.scaling, self._goal
         known = self._start.length * length_ratio(old, run.scaling) if old else 0.0
         goal = goal if goal.cap == cap else goal._replace(cap=cap)
-        seen = [length_ratio(r.scaling, run.scaling) * r.verdict.distance for r in self._results]
-        past = Past(self._last, known, min(filter(None, seen), default=inf))
-        result = self._workspace.run(run, self._program, goal, past)
+        result = self._workspace.run(run, self._program, goal, self._last, known)
+        if isinstance(result, Result) and any(_dwarfs(result, each) for each in self._results):
+            return Claim.FAILED
         if isinstance(result, Result):
             self.best = _better(self.best, result)
             self._results.append(result)
@@ -229,6 +230,12 @@ def _next_size(result: Result, centre: Point | None) -> float:
     moved = largest((result.answer.u - (centre.u if centre else 0.0)) / scaling.columns)
     least = scaling.size * min(1 / _MOST_ZOOM, 100 * verdict.residuals.extent or 1.0)
     return max(min(verdict.finer, max(scaling.size, moved)), least)
+
+
+def _dwarfs(new: Result, old: Result) -> bool:
+    """Say whether an answer has run so far away that its rounding hides what an earlier one saw."""
+    rounding = ROUNDING * new.verdict.residuals.extent * new.scaling.size
+    return 0 < length_ratio(old.scaling, new.scaling) * old.verdict.distance < rounding
 
 
 def _is_far_off(result: Result) -> bool:

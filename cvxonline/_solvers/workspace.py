@@ -15,7 +15,7 @@ from cvxonline._solvers.check import CONVERGED_VIOLATION, ROUNDING, Residuals, r
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal, Sensitivity
-from cvxonline._solvers.length import LEAST_LENGTH, Past, Verdict, judged
+from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
 from cvxonline._solvers.prices import discounted, undiscounted
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
@@ -105,10 +105,12 @@ class Workspace:
         # An active-set method's answer that only the full check can judge.
         self._unchecked: tuple[Program, Scaler, Answer] | None = None
 
-    def run(self, run: Run, program: Program, goal: Goal, past: Past) -> Result | int:
+    def run(
+        self, run: Run, program: Program, goal: Goal, last: Point | None, known: float
+    ) -> Result | int:
         """Return the checked answer, or the solver's claim if it gave no point.
 
-        Raise if the solver proves that there is no solution.
+        `last` and `known` are as in `judged`. Raise if the solver proves that there is no solution.
         """
         trial, scaling, centre, *_ = run
         scaler = self._scaler_for(scaling)
@@ -135,14 +137,13 @@ class Workspace:
         residuals = Residuals(program, answer, scaler, self.matrices)
         if trial.solver.method == "interior point" and is_late(goal.deadline):
             answer, residuals = self._better_of(run.start.answer, answer, residuals)
-        context = past, goal.is_euclidean, trial.solver.method == "active set"
-        verdict = judged(residuals, *context)
+        verdict = judged(residuals, last, known, goal.is_euclidean)
         is_sizeless = verdict.shortfall > 1 and not verdict.length
         if is_sizeless and self.structure.is_polyhedral and not goal.cap:
             # With no length only an exact answer passes, and refinement never reaches the origin.
             origin = answer._replace(u=np.zeros(len(answer.u)))
             there = Residuals(program, origin, scaler, self.matrices)
-            if (passed := judged(there, *context)).shortfall <= 1:
+            if (passed := judged(there, last, known, goal.is_euclidean)).shortfall <= 1:
                 answer, residuals, verdict, self._last = origin, there, passed, None
         if verdict.shortfall == inf or (
             not goal.cap

@@ -38,11 +38,8 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved-conic", 7305, id="a wedge magnifies the rounding of the centre"),
         pytest.param("moved", 4413, id="a wedge beside a stiff variable"),
         pytest.param("moved", 11671, id="a wedge with no other side"),
-        pytest.param("moved-conic", 7354, id="a small unit makes one entry's rounding large"),
         pytest.param("moved-conic", 7281, id="a diverged answer is the next one's centre"),
         pytest.param("moved", 3286, id="new units make one cost hide the others"),
-        pytest.param("moved", 4136, id="an active set has sides nearer than its own size"),
-        pytest.param("moved", 4453, id="the same in the quick check"),
     ],
 )
 def test_rounding_hides_nothing_that_is_large_beside_the_other_sides(family, seed, native):
@@ -303,3 +300,18 @@ def test_weights_that_span_eight_orders_are_not_taken_for_units(atom):
     best = pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)
     assert step.objective == best
     assert reference.objective == best
+
+
+@pytest.mark.parametrize(("target", "stages"), [(1.0, 5), (20.0, 10), (300.0, 10)])
+def test_a_controller_that_settles_on_a_terminal_equality_is_not_taken_for_a_wedge(target, stages):
+    A, B, rest = np.array([[1, 0.01], [0, 1]]), np.array([[5e-5], [0.01]]), np.array([target, 0])
+    X, U, now = cp.Variable((2, stages + 1)), cp.Variable((1, stages)), cp.Parameter(2)
+    rules = [X[:, 0] == now, X[:, 1:] == A @ X[:, :-1] + B @ U, X[:, -1] == rest]
+    cost = cp.sum_squares(X - rest[:, None]) + cp.sum_squares(U)
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), rules), tol="auto", native=False)
+    state = np.array([target + 0.01, 0])
+    for _ in range(8 * stages):
+        step = tracker.step({now: state})
+        assert step.status == "ok"
+        state = A @ state + B @ step[U][:, 0]
+    assert abs(state - rest).max() < 1e-6

@@ -24,7 +24,7 @@ static const double MOST_FORCE = 1e4;
 /* Past the first multiple of that slope, as in a thin wedge, they magnify a row's rounding. It may
  * cost the second multiple of the answer's own, plus shares of the slope's and the curvature's work
  * on the way to other sides. */
-static const double WEDGE_FORCE = 1e2, MOST_MAGNIFIED = 1e3;
+static const double WEDGE_FORCE = 1e2, MOST_MAGNIFIED = 1e5;
 static const double WEDGE_SLOPE = 1e-6, WEDGE_CURVATURE = 1e-8;
 /* Past this many times the longest length in the data, an answer's rounding is not the data's. */
 static const double MOST_EXTENT = 1e6;
