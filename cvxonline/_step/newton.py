@@ -52,7 +52,14 @@ class Newton:
                 return state, plain
         if move.capped or plan.may_leave_domain:
             move = domain.defined(plan, tick, move)
-        return state.updated(x=move.z, newton=move.warm), move
+        state = state.updated(x=move.z, newton=move.warm)
+        is_unproved = move.error == inf and not move.capped
+        has_settled = accuracy and is_unproved and norm(move.z - move.x) <= accuracy
+        if has_settled and tick.data[self._g.curvature.quick].mu:
+            # An exact solver states no error in this metric, but a plain step proves a distance.
+            state, plain = self._plain.step(tick, state, accuracy)
+            return state, plain._replace(iterations=plain.iterations + move.iterations)
+        return state, move
 
     def metric(self, tick: Tick, x: Array) -> Metric:
         """Return the metric of a step from x, with no damping."""

@@ -184,9 +184,13 @@ def test_results_own_their_values_and_pickle():
         copy.dual(problem.constraints[0])
 
 
+@needs_c
+def test_workers_may_have_no_ticks_to_share():
+    assert len(co.compile(model(), tol="auto").step_many([], workers=2)) == 0
+
+
 def test_no_ticks_and_only_bad_ones():
     tracker = co.compile(problem := model())
-    assert len(co.compile(problem, tol="auto").step_many([], workers=2)) == 0
     for ticks in (table(0), [], {"b": []}):
         steps = tracker.step_many(ticks)
         assert steps.dates is None

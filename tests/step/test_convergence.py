@@ -73,6 +73,19 @@ def test_curved_problems_converge_from_far_away(name, options):
     np.testing.assert_allclose(step[x], tracker.reference()[x], atol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_newton_steps_on_an_exact_solver_prove_their_own_answer(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    cost = CURVED["logistic"](design(rng, 12, 4, 100) @ x - rng.standard_normal(12), x)
+    problem = cp.Problem(cp.Minimize(cost + 0.1 * cp.norm1(x)))
+    tracker = co.compile(problem, x0={x: np.full(4, 5.0)}, tol=1e-7, native=False)
+    step = tracker.step()
+    assert step.status == "ok"
+    assert step.error_bound <= 1e-7
+    assert step.prox_iters < 200  # an interior point, after them, would take 500
+    np.testing.assert_allclose(step[x], tracker.reference()[x], atol=1e-6)
+
+
 @pytest.mark.parametrize("seed", [2, 6, 15, 19])
 def test_a_hessian_that_no_solver_can_take_gives_way_to_a_gradient_step(seed):
     rng, x = np.random.default_rng(seed), cp.Variable(4)
