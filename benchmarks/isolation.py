@@ -133,4 +133,6 @@ def resident_memory():
     # Freed pages would count as growth when one large block merely moves within the heap.
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
-    return int(statm.read_text().split()[1]) * resource.getpagesize()
+    # So would the libraries' own pages, which the first full garbage collection maps.
+    _, resident, from_files, *_ = map(int, statm.read_text().split())
+    return (resident - from_files) * resource.getpagesize()
