@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import cvxonline as co
 from benchmarks import peers, report
-from benchmarks.isolation import Isolated, add_limit_options, peak_memory, resident_memory
+from benchmarks.isolation import Isolated, add_limit_options, peak_memory
 from benchmarks.report import mebibytes, microseconds, milliseconds, number, ratio
 
 WARM_UP_TICKS = 10
@@ -109,7 +109,7 @@ def measure(family, n):
     peers.silence_cvxpy()
     problem, ticks = family(np.random.default_rng(0), n)
     values = next(ticks)
-    yield {"Before compiling MiB": mebibytes(resident_memory())}
+    yield {"Before compiling MiB": mebibytes(peak_memory())}
     tracker, seconds = _timed(co.compile, problem)
     yield {"Compile ms": milliseconds(seconds)}
     step, seconds = _timed(tracker.step, values)
