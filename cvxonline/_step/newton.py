@@ -54,7 +54,7 @@ class Newton:
             move = domain.defined(plan, tick, move)
         state = state.updated(x=move.z, newton=move.warm)
         is_unproved = move.error == inf and not move.capped
-        has_settled = accuracy and is_unproved and norm(move.z - move.x) <= accuracy
+        has_settled = accuracy and is_unproved and move.is_negligible()
         if has_settled and tick.data[self._g.curvature.quick].mu:
             # An exact solver states no error in this metric, but a plain step proves a distance.
             state, plain = self._plain.step(tick, state, accuracy)

@@ -39,6 +39,7 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved", 4413, id="a wedge beside a stiff variable"),
         pytest.param("moved", 11671, id="a wedge with no other side"),
         pytest.param("moved-conic", 7281, id="a diverged answer is the next one's centre"),
+        pytest.param("moved", 20025, id="a plain step's rounding ends Newton's steps early"),
         pytest.param("moved", 3286, id="new units make one cost hide the others"),
     ],
 )
