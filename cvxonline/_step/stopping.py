@@ -22,6 +22,8 @@ from cvxonline._tolerances import AUTO_DISTANCE, STATIONARY
 
 # With time_limit alone, a tick stops at this share.
 _DISTANCE_AT_REST = 1e-12
+# Rounding may keep a bound above its goal. It then still has to be within this share of the length.
+_DISTANCE_AT_ROUNDING = 1e-4
 _HISTORY_DEPTH = 5
 # Past this L / mu, and the square of half their budget, gradient steps are not worth trying.
 _ILL_CONDITIONED = 1e3
@@ -191,12 +193,13 @@ class Stopping:
         tol, mu = self._tol, search.mu
         if mu and tol:
             return bound <= tol
-        size = norm(move.z)
+        length = min(size := norm(move.z), search.length)
         if mu:
-            is_rounding = bound <= self._share * size and bound <= least_bound(move, mu, search.L)
-            return is_rounding or bound <= self._share * min(size, search.length)
+            most = min(self._share * size, _DISTANCE_AT_ROUNDING * length)
+            is_rounding = bound <= most and bound <= least_bound(move, mu, search.L)
+            return is_rounding or bound <= self._share * length
         is_still = tol is None or norm(move.z - move.x) <= tol
-        return is_still and is_stationary(self._stepper, tick, move, min(size, search.length))
+        return is_still and is_stationary(self._stepper, tick, move, length)
 
     def _length(self, tick: Tick, state: State, move: Move, search: _Search) -> float:
         mu, L = search.mu or 0.0, move.M.largest_entry / move.alpha

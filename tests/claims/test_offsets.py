@@ -51,6 +51,23 @@ def test_rounding_hides_nothing_that_is_large_beside_the_other_sides(family, see
             assert max(case.misses(case.point(step), best, values)) < 1e-5
 
 
+@pytest.mark.parametrize(
+    "options", [{"accelerate": True}, {"metric": "diagonal"}, {"step_size": "backtracking"}]
+)
+def test_gradient_steps_that_start_near_a_distant_minimiser_do_not_stop_there(options):
+    """With a large L / mu, their bound is at its rounding from the first step."""
+    solved = 0
+    for seed in (20025, 20119, *range(100, 110)):
+        case = FAMILIES["moved"](seed)
+        best, values = case.tick()
+        start = case.named(best + 0.05 * case.units * (np.arange(case.size) > 1))
+        step = co.compile(case.problem, tol="auto", x0=start, steps=200, **options).step(values)
+        if step.status == "ok":
+            solved += 1
+            assert max(case.misses(case.point(step), best, values)) < 1e-5
+    assert solved >= (1 if "step_size" in options else 10)
+
+
 @pytest.mark.parametrize("native", [None, False])
 def test_a_tiny_budget_for_exponentials_is_no_conflict(native):
     x, budget = cp.Variable(3), cp.Parameter()
