@@ -58,6 +58,7 @@ class Residuals:
         slopes, curvatures: The sizes of the objective's gradient, and its Hessian's diagonal.
         below, above: Each row's distance from its sides. For a cone, the first is the solver's.
         misses: How far each row is outside them.
+        is_inactive: Whether the solver gave a row a multiplier of exactly zero.
         slacks: Each linear row's distance from the side that its multiplier belongs to.
         imbalances: The sizes of P u + q + A' y.
         free_slope: The steepest in x that a bound does not take.
@@ -174,7 +175,7 @@ class Residuals:
     def _measure_rows(self, answer: Answer, blur: Array) -> None:
         program, rows, of_sides = self.program, self.point.rows, self.scaler.of_sides
         structure, y = program.structure, answer.y / self.scaler.of_y
-        linear = structure.linear
+        linear, self.is_inactive = structure.linear, y == 0
         below, above = (rows - program.lower) * of_sides, (program.upper - rows) * of_sides
         misses = np.minimum(np.minimum(below, above), 0.0)
         slacks = np.minimum(np.abs(np.where(y > 0, above, below)[:linear]), _FAR_SIDE)

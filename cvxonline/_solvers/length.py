@@ -22,8 +22,9 @@ LEAST_LENGTH = 1e-5
 # From one solve to the next it keeps at least the first share. It grows at most by the second
 # factor, since a jump says nothing of how fine the problem's features are.
 _MEMORY, _MOST_GROWTH = 0.9, 1e3
-# A distance below this share of the correction's size cannot be told from zero.
-_RESOLUTION = 1e-4
+# A distance below the first share of the correction's size cannot be told from zero. That of a row
+# with no multiplier can, down to the second share of the answer. An uncentred run sees no others.
+_RESOLUTION, _INACTIVE_RESOLUTION = 1e-4, 1e-11
 # An objective near zero narrows the allowed gap, but to no less than this share.
 _LEAST_OBJECTIVE = 1e-4
 # A correction's size is the first multiple of the length to be reached, or the second of the error.
@@ -131,7 +132,10 @@ def _typical_distance(found: Residuals) -> float:
     """Return the median distance to a side, a cone's tip or a free minimum, or else 0."""
     structure, below = found.program.structure, found.below
     distances = np.abs(np.concatenate((below, found.above, found.slopes / found.curvatures)))
-    counts = (distances > _RESOLUTION) & (distances < inf)
+    counts, sides = distances > _RESOLUTION, slice(2 * len(below))
+    is_inactive = np.concatenate((found.is_inactive, found.is_inactive))
+    counts[sides] |= is_inactive & (distances[sides] > _INACTIVE_RESOLUTION * found.extent)
+    counts &= distances < inf
     if not structure.is_polyhedral:  # a cone's other rows may be in any units
         sized = counts.copy()
         sized[structure.linear : len(below)] &= structure.is_cone_size

@@ -41,6 +41,9 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved-conic", 7281, id="a diverged answer is the next one's centre"),
         pytest.param("moved", 20025, id="a plain step's rounding ends Newton's steps early"),
         pytest.param("moved", 3286, id="new units make one cost hide the others"),
+        pytest.param("moved", 3174, id="an uncentred first answer is too coarse to see the sides"),
+        pytest.param("moved", 3084, id="and so is a later one"),
+        pytest.param("moved", 4136, id="and one in a wedge"),
     ],
 )
 def test_rounding_hides_nothing_that_is_large_beside_the_other_sides(family, seed, native):
