@@ -253,6 +253,7 @@ class ConeProgram(NamedTuple):
     cones: int
     heads: int
     is_product: int
+    variables: List
     blocks: SparsePlan
     factor: FactorPlan
     P_places: int

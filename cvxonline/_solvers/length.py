@@ -55,7 +55,7 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
 
     A plain prox has one more length: the distance from the point that it is the prox of.
     """
-    size, least = found.scaler.scaling.size, LEAST_LENGTH * found.extent
+    size, least = found.scaler.scaling.size, LEAST_LENGTH * found.finest
     known, moved = known / size, _movement(found, last) if last else 0.0
     cones = found.cone_terms and found.cone_terms / _total_force(found)
     trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, cones)
@@ -64,7 +64,7 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
         trusted = max(trusted, largest(found.slopes[:entries] / found.curvatures[:entries]))
     distance = to_sides = _typical_distance(found)
     if found.extent > CONVERGED_VIOLATION * trusted:  # an answer of zero has no size to go by
-        distance = min(distance, found.extent)
+        distance = min(distance, found.finest)
     length, least = min(trusted, distance), min(least, distance)
     of_rows = min(max(length, min(least / 10, distance / 1e3)), max(found.extent, distance) / 10)
     if found.curvature:  # the free minimum may be too near for this run to resolve
@@ -107,7 +107,7 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
     finest, closest = min(seen)
     distance = min(closest or _RESOLUTION * finest, *(each for _, each in seen if each), inf)
     least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * finest <= distance else 0.0
-    distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.extent)
+    distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.finest)
     return found.shortfall(min(distance, most / 10), distance, closest, least_share)[0]
 
 
@@ -134,7 +134,7 @@ def _typical_distance(found: Residuals) -> float:
     distances = np.abs(np.concatenate((below, found.above, found.slopes / found.curvatures)))
     counts, sides = distances > _RESOLUTION, slice(2 * len(below))
     is_inactive = np.concatenate((found.is_inactive, found.is_inactive))
-    counts[sides] |= is_inactive & (distances[sides] > _INACTIVE_RESOLUTION * found.extent)
+    counts[sides] |= is_inactive & (distances[sides] > _INACTIVE_RESOLUTION * found.finest)
     counts &= distances < inf
     if not structure.is_polyhedral:  # a cone's other rows may be in any units
         sized = counts.copy()

@@ -76,7 +76,8 @@ class Refinement:
                     break
                 size = self._size_after(result, scaling, centre, found)
                 has_stalled = count > 0 or result != Claim.UNBOUNDED
-            is_lost = count > 1 and isinstance(result, Result) and _is_far_off(result)
+            shortfall = result.verdict.shortfall if isinstance(result, Result) else 0.0
+            is_lost = count > 1 and shortfall > NEARLY_CONVERGED
             if method == "interior point" and (is_lost or (has_stalled and not is_safeguarded)):
                 # Its units may be the metric's, or out of date, or taken from mere weights.
                 old, uses_costs = scaling, not self._goal.is_euclidean
@@ -119,7 +120,7 @@ class Refinement:
         if len(results) > 1 and ranked[0][1] > 1:
             verdicts = [result.verdict for result in results]
             ranked += [(result, stalled_shortfall(result.verdict, verdicts)) for result in results]
-        return min(ranked, key=lambda pair: pair[1])
+        return min(ranked, key=lambda pair: (max(pair[1], 1.0), pair[0].verdict.shortfall))
 
     def start_from(self, result: Result, data_size: float = 0.0) -> Start:
         answer, solver, scaling, verdict, *_ = result
@@ -196,8 +197,7 @@ class Refinement:
 
     def _sized(self, trial: Trial, scaling: Scaling, size: float, centre: Point | None) -> Scaling:
         program, method = self._program, trial.solver.method
-        if centre:
-            size = max(size, LEAST_LENGTH / _MOST_ZOOM * largest(centre.u / scaling.columns))
+        size = self._workspace.at_least(size, LEAST_LENGTH / _MOST_ZOOM, program, centre, scaling)
         gradient = centre.gradient if centre else program.q
         if scaling.is_from_data or method in ("interior point", "polish"):
             return weighted(scaling, size, gradient, self._workspace.matrices.diagonal(program))
@@ -234,12 +234,10 @@ def _next_size(result: Result, centre: Point | None) -> float:
 
 def _dwarfs(new: Result, old: Result) -> bool:
     """Say whether an answer has run so far away that its rounding hides what an earlier one saw."""
-    rounding = ROUNDING * new.verdict.residuals.extent * new.scaling.size
-    return 0 < length_ratio(old.scaling, new.scaling) * old.verdict.distance < rounding
-
-
-def _is_far_off(result: Result) -> bool:
-    return result.verdict.shortfall > NEARLY_CONVERGED
+    before, after = old.verdict, new.verdict.residuals.extent * new.scaling.size
+    ratio = length_ratio(old.scaling, new.scaling)
+    has_grown = after > SUITABLE * ratio * before.residuals.extent * old.scaling.size
+    return has_grown and 0 < ratio * before.distance < ROUNDING * after
 
 
 def _better(old: Result | None, new: Result) -> Result:

@@ -14,6 +14,7 @@ from cvxonline._solvers import certificates
 from cvxonline._solvers.check import CONVERGED_VIOLATION, ROUNDING, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.deadline import is_late
+from cvxonline._solvers.extent import shared_extent
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
@@ -24,6 +25,8 @@ from cvxonline._tolerances import CONVERGED_GAP
 
 # A solver is asked for this share of what the check allows.
 _AIM = 0.2
+# It aims at a length of no less than this share of the correction, or of the answer.
+_LEAST_AIMED = LEAST_LENGTH / 100
 # One residual bounds an interior point's rows and forces, and the check asks this share of forces.
 _BALANCE_AIM = 0.1
 # An interior point that fell short is asked for this share of its residual, and less of a gap too.
@@ -120,7 +123,7 @@ class Workspace:
             found = unchecked[2]
         else:
             warm = self._warm_start(run, goal, scaler)
-            request = self._request(run, goal, scaler, warm)
+            request = self._request(run, program, goal, scaler, warm)
             if run.discounts is None:
                 found = self.solve_scaled(trial, scaled, warm, request)
             else:
@@ -207,6 +210,15 @@ class Workspace:
             self._suited = program.P, program.A, scaling.lengths
         return True
 
+    def at_least(
+        self, size: float, share: float, program: Program, centre: Point | None, scaling: Scaling
+    ) -> float:
+        """Raise a size, in the columns' units, to this share of the centre's shared extent."""
+        if centre is None or size >= share * largest(centre.u / scaling.columns):
+            return size
+        extent = shared_extent(program, centre, scaling, self.matrices.diagonal(program))
+        return max(size, share * extent)
+
     def metric_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""
         known = self._from_metric
@@ -257,13 +269,14 @@ class Workspace:
             warm = warm._replace(y=warm.y * (goal.alpha / run.start.alpha))
         return warm if solver == run.trial.name else warm._replace(resume=None)
 
-    def _request(self, run: Run, goal: Goal, scaler: Scaler, warm: Answer | None) -> Request:
+    def _request(
+        self, run: Run, program: Program, goal: Goal, scaler: Scaler, warm: Answer | None
+    ) -> Request:
         """Aim within the tolerances that the start was judged by."""
         (trial, scaling, centre, start, is_safeguarded, is_repeat, _), cap = run, goal.cap
-        extent = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0
-        rounding = LEAST_LENGTH * extent / 100
-        known = start.length / scaling.size if start.gap else 1.0
-        length = max(min(known, 1.0), rounding)
+        extent, size = max(largest(centre.u / scaler.of_u), 1.0) if centre else 1.0, scaling.size
+        known = max(min(start.length, size) if start.gap else size, _LEAST_AIMED * size)
+        length = self.at_least(known, _LEAST_AIMED, program, centre, scaling) / size
         residual, gap = _AIM * CONVERGED_VIOLATION * (length if centre else 1.0), 0.0
         if trial.solver.method == "ADMM":
             by, order = self._sensitivity_of(goal, scaler), self.structure.order
@@ -278,7 +291,7 @@ class Workspace:
             by = self._sensitivity_of(goal, scaler)
             residual, gap = goal.for_interior_point(by, residual, gap, extent, scaling.weight)
         else:
-            residual = ROUNDING * extent / 4
+            residual = ROUNDING / 4 * self.at_least(size, 1.0, program, centre, scaling) / size
         limits = cap or trial.limit, cap is not None, is_safeguarded, goal.deadline
         return make(Request, (residual, gap, *limits))
 

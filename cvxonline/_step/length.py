@@ -33,3 +33,8 @@ def moving_length(start: Array, x: Array, known: float) -> float:
     """Return the length for a tick that went from `start` to x. `known` is the last tick's."""
     moved = min(_UNDERSTATEMENT * norm(x - start), _MOST_GROWTH * known)
     return min(max(moved, _MEMORY * known, _LEAST_LENGTH * norm(x)), norm(x))
+
+
+def is_own_length(length: float, x: Array) -> bool:
+    """Say whether a length is the problem's. At its least, it may hide the smaller entries of x."""
+    return length >= 2 * _LEAST_LENGTH * norm(x)

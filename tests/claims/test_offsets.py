@@ -44,6 +44,8 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved", 3174, id="an uncentred first answer is too coarse to see the sides"),
         pytest.param("moved", 3084, id="and so is a later one"),
         pytest.param("moved", 4136, id="and one in a wedge"),
+        pytest.param("moved", 21605, id="an entry with no cost is given a tiny unit"),
+        pytest.param("moved-conic", 7354, id="badly fitted units make one entry huge"),
     ],
 )
 def test_rounding_hides_nothing_that_is_large_beside_the_other_sides(family, seed, native):

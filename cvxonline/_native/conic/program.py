@@ -106,6 +106,7 @@ class SparseProgram:
             cones=cones,
             heads=builder.table(rows.heads),
             is_product=builder.table(np.isin(np.arange(cones), structure.products)),
+            variables=builder.records(_runs(structure.variables)),
             blocks=blocks,
             factor=factor,
             P_places=places[0],
@@ -119,6 +120,11 @@ class SparseProgram:
             marks=builder.allocate_marks(room[1]),
         )
         return builder.table([*integers(program)]), [*reads, q, b, distance]
+
+
+def _runs(labels: Array) -> list[Span]:
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    return [*map(Span, starts.tolist(), np.diff(starts, append=len(labels)).tolist())]
 
 
 def _signed(builder: Builder, signs: Array, cells: Array) -> Array:

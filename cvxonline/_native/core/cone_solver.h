@@ -134,9 +134,10 @@ bool co_is_far_out(const ConeSolver *c, double most);
 /* Sizes in `units`, at the current residuals. */
 typedef struct {
     double extent, steepest, curvature; /* the largest entries of u, the gradient and P */
+    double finest;          /* the extent, or less if the data shows a far finer variable */
     double distance, force; /* a typical slack and a typical multiplier, or 0 if there are none */
     double least_force;     /* the smallest of those that it is typical of */
-    double length;          /* that distance, but at most the extent */
+    double length;          /* that distance, but at most `finest` */
 } Sizes;
 
 Sizes co_sizes(const ConeSolver *c);

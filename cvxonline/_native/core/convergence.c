@@ -176,7 +176,7 @@ double co_reach(const ConeSolver *c, Sizes sizes) {
     const double known = c->learned->reach, length = sizes.length;
     double moved = 0;
     if (!c->is_warm)
-        return smaller(larger(COLD_REACH * sizes.extent, known), FIRST_REACH * length);
+        return smaller(larger(COLD_REACH * sizes.finest, known), FIRST_REACH * length);
     for (int i = 0; i < c->m; i++)
         if (fabs(c->s[i]) <= balance_of(c, i) * fabs(c->z[i]))
             moved = larger(fabs(c->values[i] - c->first_values[i]) * c->per_row_unit[i], moved);
@@ -200,7 +200,7 @@ static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
     if (lost <= 0)
         return 0;
     const double way =
-        sizes.distance > 0 ? sizes.length : larger(co_reach(c, sizes), COLD_REACH * sizes.extent);
+        sizes.distance > 0 ? sizes.length : larger(co_reach(c, sizes), COLD_REACH * sizes.finest);
     const double slope = WEDGE_SLOPE * sizes.steepest + WEDGE_CURVATURE * way * sizes.curvature;
     return slope > 0 ? lost / (way * slope) : 0;
 }

@@ -192,6 +192,7 @@ typedef struct {
     int32_t q, b;
     List perspectives, series;
     int32_t cones, heads, is_product; /* in the plan: each cone's first row, and one more */
+    List variables;                   /* a Span of columns for each */
     SparsePlan blocks; /* each perspective's rows and then each cone's, with their columns shared */
     FactorPlan factor;
     int32_t P_places, A_places, block_places, direction_places; /* in the plan: in L, or -1 */

@@ -7,6 +7,8 @@ enum { SAMPLES = 15, SWEEPS = 10 };
 static const double MOST_CHANGE = 100;
 /* A size below this share of the largest is taken to be rounding. */
 static const double NEGLIGIBLE = 1e-12;
+/* As in _solvers/extent.py, which explains them. */
+static const double PER_OFFSET = 10, PER_DISTANCE = 1e7, LEAST_PART = 1e-10, PER_LENGTH = 1e2;
 /* A learned size stays until it is off by this factor, so that the factors can be kept. */
 static const double MOST_DRIFT = 4;
 /* Curvature sets the compliance, unless it is this many times too slight to matter. */
@@ -209,10 +211,52 @@ CO_VECTORISED bool co_is_far_out(const ConeSolver *c, double most) {
     return longest > 0 && co_extent(c, c->u) > most * longest;
 }
 
+static inline double admitted_by(double offset, double distance) {
+    return offset == 0 ? INFINITY
+                       : larger(PER_OFFSET * fabs(offset), PER_DISTANCE * fabs(distance));
+}
+
+/* `spread` of _solvers/extent.py, or any part of it that reaches the extent. */
+static inline double spread(const ConeSolver *c, Sizes sizes) {
+    const Span *variables = (const Span *)(c->machine->plan + c->plan->variables.first);
+    const double *costs = sizes.curvature > 0 ? c->curvatures : c->q;
+    const double enough = sizes.extent / PER_LENGTH;
+    double found = 0;
+    for (int i = c->inequalities_end; i < c->m && found < enough; i++)
+        found = larger(fabs(c->s[i]) * c->per_row_unit[i], found);
+    for (int v = 0; v < c->plan->variables.count; v++) {
+        const int end = variables[v].start + variables[v].size;
+        for (int j = variables[v].start, last = -1; j < end && found < enough; j++)
+            if (costs[j] != 0) {
+                const double step = last < 0 ? 0 : c->u[j] - c->u[last];
+                const double pull = sizes.curvature > 0 ? c->gradient[j] / costs[j] : 0;
+                found = larger(larger(fabs(step), fabs(pull)) / c->units[j], found);
+                last = j;
+            }
+    }
+    return PER_LENGTH * found;
+}
+
+/* The larger of that and `shared_extent`, but at most the extent. */
+static inline double finest_extent(const ConeSolver *c, Sizes sizes) {
+    const double least = spread(c, sizes);
+    double finest = sizes.extent;
+    if (least >= finest)
+        return finest;
+    for (int j = 0; j < c->n; j++)
+        if (c->curvatures[j] > 0)
+            finest = smaller(
+                admitted_by(c->q[j], c->gradient[j]) / (c->curvatures[j] * c->units[j]), finest);
+    for (int i = 0; i < c->m; i++)
+        if (c->per_row_unit[i] > 0)
+            finest = smaller(admitted_by(c->b[i], c->values[i]) * c->per_row_unit[i], finest);
+    return larger(finest, larger(least, LEAST_PART * sizes.extent));
+}
+
 CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
     const int n = c->n, m = c->m;
     double *sizes = c->diagonal;
-    Sizes found;
+    Sizes found = {0};
     found.extent = co_extent(c, c->u);
     for (int j = 0; j < n; j++)
         sizes[j] = c->curvatures[j] * c->units[j] * c->units[j];
@@ -220,6 +264,7 @@ CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
     for (int j = 0; j < n; j++)
         sizes[j] = c->gradient[j] * c->units[j];
     found.steepest = largest_size(n, sizes);
+    found.finest = finest_extent(c, found);
 
     /* Of a slack and its multiplier only the larger counts. A cone may have both. */
     const double ratio = c->learned->length / c->learned->force;
@@ -232,8 +277,8 @@ CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
         sizes[e] = fabs(c->tangents[k].w_slope * c->s[c->perspectives[k].w]) * c->per_row_unit[e];
     }
     const double distance = found.distance =
-        typical(m, sizes, NEGLIGIBLE * found.extent, &found.least_force);
-    found.length = distance > 0 ? smaller(distance, found.extent) : found.extent;
+        typical(m, sizes, NEGLIGIBLE * found.finest, &found.least_force);
+    found.length = distance > 0 ? smaller(distance, found.finest) : found.finest;
     for (int i = 0; i < m; i++) {
         const double s = fabs(c->s[i]) * c->per_row_unit[i], z = fabs(c->z[i]) * c->row_units[i];
         sizes[i] = (s <= ratio * z || i >= c->free_end) && c->per_row_unit[i] > 0 ? z : 0;

@@ -29,11 +29,11 @@ def _kind(source: Source) -> tuple[str | None, int]:
 def arguments(graph: Graph, form: Form, width: int = 1, which: int = 0) -> Form:
     """Return the `width` rows of the argument under each entry of a form, in the entries' order."""
     blocks = graph.blocks(form)
-    piled = vstack(
+    stacked = vstack(
         [source.args[which].take(members(block.cols, width)) for source, block in blocks]
     )
     order = np.concatenate([block.rows for _, block in blocks]).argsort(kind="stable")
-    return piled.take(members(order, width))
+    return stacked.take(members(order, width))
 
 
 def under(graph: Graph, form: Form, name: str) -> Form | None:
