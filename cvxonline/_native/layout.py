@@ -254,6 +254,7 @@ class ConeProgram(NamedTuple):
     heads: int
     is_product: int
     variables: List
+    ties: int
     blocks: SparsePlan
     factor: FactorPlan
     P_places: int

@@ -32,7 +32,7 @@ class NonsmoothPart:
         self, lowering: Lowering, constraints: Sequence[Tree], variables: Array, blame: Blame
     ) -> None:
         """`variables` numbers the entries of x by their variable."""
-        self._lowering, self._variables, self._blame = lowering, variables, blame
+        self._lowering, self.variables, self._blame = lowering, variables, blame
         self._pieces = recognise(lowering, [], constraints)
         self.polyhedron = Polyhedron(lowering.graph, self._pieces.linear)
 
@@ -86,4 +86,4 @@ class NonsmoothPart:
         return Prox([block], len(columns), self.polyhedron.conditions, self._blame)
 
     def _partition(self) -> Partition:
-        return Partition(self._lowering.graph, self._pieces, self.polyhedron, self._variables)
+        return Partition(self._lowering.graph, self._pieces, self.polyhedron, self.variables)

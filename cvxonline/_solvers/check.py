@@ -10,7 +10,7 @@ from math import inf
 import numpy as np
 
 from cvxonline._arrays import EPSILON, Array, dot, largest
-from cvxonline._solvers.extent import shared_extent, spread
+from cvxonline._solvers.extent import finest_extent
 from cvxonline._solvers.matrices import Matrices, Point
 from cvxonline._solvers.prices import free_slopes, slope_limit
 from cvxonline._solvers.program import Answer, Program
@@ -56,8 +56,7 @@ class Residuals:
 
     Attributes:
         extent: The largest entry of u.
-        shared, finest: The same for rounding and for lengths, but less where an offset hides a far
-            finer part: see `extent.py`.
+        finest: The same, or less where that is an offset beside a far finer part: see `extent.py`.
         slopes, curvatures: The sizes of the objective's gradient, and its Hessian's diagonal.
         below, above: Each row's distance from its sides. For a cone, the first is the solver's.
         misses: How far each row is outside them.
@@ -83,12 +82,10 @@ class Residuals:
         entries = np.minimum(sizes, _MOST_EXTENT * longest)
         self.is_oversized = largest(sizes) > _OVERSIZED * longest
         self.extent = max(largest(entries), _LEAST_EXTENT * shortest)
-        given, size = (
-            (program, self.point, scaler.scaling, matrices.diagonal(program)),
-            scaler.scaling.size,
-        )
-        self.shared = min(self.extent, max(shared_extent(*given) / size, _LEAST_EXTENT * shortest))
-        self.finest = min(self.extent, max(spread(*given) / size, self.shared))
+        self.finest = self.extent
+        if shortest < _LEAST_EXTENT * self.extent:  # otherwise no part can be much finer
+            finest = finest_extent(program, self.point, scaler.scaling, matrices.diagonal(program))
+            self.finest = min(finest / scaler.scaling.size, self.extent)
         rounding = ROUNDING * matrices.stacked(program).magnitudes.dot(entries * scaler.of_u)
         self._rounding = rounding[: len(u)] * of_q
         self._measure_rows(answer, rounding[len(u) :] * scaler.of_sides)
@@ -99,8 +96,8 @@ class Residuals:
         self.gap += self._imbalance_gap(sizes, entries)
         free = free_slopes(program, gradient, answer.y) * of_q
         self.free_slope = largest(free[: program.structure.size])
-        lost = ROUNDING * self.shared * self.shared * self.curvature
-        self._rounded_gap = ROUNDING * (dot(self.slopes, np.minimum(entries, self.shared)) + lost)
+        lost = ROUNDING * self.finest * self.finest * self.curvature
+        self._rounded_gap = ROUNDING * (dot(self.slopes, np.minimum(entries, self.finest)) + lost)
 
     def slopes_within(self, length: float) -> tuple[float, float]:
         """Return the sum of the slopes that count over this length, and the most that one does."""
@@ -121,7 +118,7 @@ class Residuals:
         (u, gradient, _), program = self.point, self.program
         value = abs(dot(u, gradient + program.q) / 2 + program.constant())
         change = min(change, max(value * self.scaler.of_objective, least_share * change))
-        gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.shared
+        gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.finest
         gap += rounding * slope / 100
         way = distance or length
         in_wedge = gap + way * (_WEDGE_SLOPE * slope + _WEDGE_CURVATURE * way * self.curvature)
@@ -161,7 +158,7 @@ class Residuals:
         structure, is_flat = self.program.structure, self.curvatures == 0
         # Where the objective is level, its curvature over the length stands in for its slope.
         flat = is_flat * (0.0 if self.slopes[is_flat].any() else largest(self.curvatures))
-        length += _ROUNDINGS * ROUNDING * self.shared / _LEAST_IMBALANCE
+        length += _ROUNDINGS * ROUNDING * self.finest / _LEAST_IMBALANCE
         curved = length * (self.curvatures + flat)
         forces = np.minimum(self._forces, _MOST_FORCE * (self.steepest + curved)) + self.slopes
         allowed = _IMBALANCE * forces + _LEAST_IMBALANCE * (limit + curved)
@@ -169,7 +166,7 @@ class Residuals:
             closer = _FLAT_IMBALANCE * forces + _LEAST_FLAT_IMBALANCE * (limit + curved)
             of_x = slice(structure.size)
             np.copyto(allowed[of_x], closer[of_x], where=is_flat[of_x])
-        shared = largest(self._rounding) * self.shared / (self.extent + _TINY)
+        shared = largest(self._rounding) * self.finest / (self.extent + _TINY)
         return allowed + self._rounding + (is_flat * shared + _TINY)
 
     def _data_lengths(self) -> tuple[float, float]:
@@ -229,8 +226,8 @@ def rounded_residual(
         shifted = np.minimum(np.maximum(rows + y * scaler.y_to_side, program.lower), program.upper)
         missed = largest((rows - shifted) * scaler.of_sides)
         if missed > allowed:
-            shared = shared_extent(program, point, scaler.scaling, matrices.diagonal(program))
-            allowed = ROUNDING * shared / scaler.scaling.size
+            finest = finest_extent(program, point, scaler.scaling, matrices.diagonal(program))
+            allowed = ROUNDING * finest / scaler.scaling.size
         if not (missed <= allowed and largest(y / scaler.of_y) <= _MOST_FORCE * steepest):
             return inf
         gradient = gradient + matrices.transposed(program).entries.dot(y)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from cvxonline._arrays import Array
 from cvxonline._solvers.deadline import Deadline
@@ -201,6 +202,16 @@ class Structure:
     def equality_cells(self) -> Array:
         """The entries of A that are in an equality."""
         return np.flatnonzero(np.isin(self.A.rows, np.flatnonzero(self.equality)))
+
+    @cached_property
+    def ties(self) -> Array:
+        """For each column, the first of those that a chain of equalities ties it to."""
+        A, at = self.A, self.equality_cells
+        edges = np.ones(len(at)), (A.cols[at], A.width + A.rows[at])
+        graph = sparse.coo_array(edges, (self.order, self.order))
+        labels = connected_components(graph, directed=False)[1][: A.width]
+        _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+        return firsts[groups]
 
     @cached_property
     def bound_cells(self) -> Array:

@@ -14,7 +14,7 @@ from cvxonline._solvers import certificates
 from cvxonline._solvers.check import CONVERGED_VIOLATION, ROUNDING, Residuals, rounded_residual
 from cvxonline._solvers.choice import Adapter, Trial, suits_interior_point
 from cvxonline._solvers.deadline import is_late
-from cvxonline._solvers.extent import shared_extent
+from cvxonline._solvers.extent import finest_extent
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
@@ -213,10 +213,10 @@ class Workspace:
     def at_least(
         self, size: float, share: float, program: Program, centre: Point | None, scaling: Scaling
     ) -> float:
-        """Raise a size, in the columns' units, to this share of the centre's shared extent."""
+        """Raise a size, in the columns' units, to this share of the centre's `finest_extent`."""
         if centre is None or size >= share * largest(centre.u / scaling.columns):
             return size
-        extent = shared_extent(program, centre, scaling, self.matrices.diagonal(program))
+        extent = finest_extent(program, centre, scaling, self.matrices.diagonal(program))
         return max(size, share * extent)
 
     def metric_scaling(self, program: Program, metric: Metric) -> Scaling:

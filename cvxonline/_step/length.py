@@ -6,7 +6,9 @@ sqrt(2 g / mu) if g is a sum of residuals, and otherwise how far the minimiser h
 
 from math import inf, sqrt
 
-from cvxonline._arrays import Array, norm
+import numpy as np
+
+from cvxonline._arrays import Array, largest, largest_by, norm
 from cvxonline._compiler.plan import Plan
 from cvxonline._step.tick import Tick
 
@@ -17,6 +19,8 @@ _UNDERSTATEMENT = 100.0
 # From one tick to the next it keeps at least the first share. It grows at most by the second
 # factor, since a jump says nothing of how fine the problem's features are.
 _MEMORY, _MOST_GROWTH = 0.9, 1e4
+# A variable, or a step between its entries, is fine below this share of the largest entry.
+_FINE_SHARE = 1e-4
 
 
 def auto_length(plan: Plan, tick: Tick, x: Array, mu: float, L: float, moving: float) -> float:
@@ -35,6 +39,11 @@ def moving_length(start: Array, x: Array, known: float) -> float:
     return min(max(moved, _MEMORY * known, _LEAST_LENGTH * norm(x)), norm(x))
 
 
-def is_own_length(length: float, x: Array) -> bool:
-    """Say whether a length is the problem's. At its least, it may hide the smaller entries of x."""
-    return length >= 2 * _LEAST_LENGTH * norm(x)
+def hides_a_variable(plan: Plan, x: Array, length: float) -> bool:
+    """Say whether the length is only a share of an offset, beside a far smaller variable."""
+    if length >= 2 * _LEAST_LENGTH * norm(x):
+        return False
+    variables = plan.h.variables
+    sizes = largest_by(variables, np.abs(x), variables.max() + 1)
+    steps = np.diff(x) * (variables[1:] == variables[:-1])
+    return max(sizes.min(initial=inf, where=sizes > 0), largest(steps)) < _FINE_SHARE * largest(x)

@@ -10,7 +10,7 @@ from cvxonline._backoff import after_try, after_turn, is_waiting
 from cvxonline._errors import StepError, UnboundedError
 from cvxonline._solvers.deadline import Deadline
 from cvxonline._step.certificate import certify, is_stationary, least_bound
-from cvxonline._step.length import auto_length, is_own_length, moving_length
+from cvxonline._step.length import auto_length, hides_a_variable, moving_length
 from cvxonline._step.parts.history import History
 from cvxonline._step.parts.momentum import Momentum
 from cvxonline._step.stages import AMPLE_STEPS, Stage
@@ -24,7 +24,7 @@ from cvxonline._tolerances import AUTO_DISTANCE, STATIONARY
 _DISTANCE_AT_REST = 1e-12
 # Rounding may keep a bound above its goal. It then still has to be within this share of the length.
 _DISTANCE_AT_ROUNDING = 1e-4
-# Where the problem has no length of its own, each entry is also judged by this share of itself.
+# Where the length may hide a variable, each entry is also judged by this share of itself.
 _ENTRYWISE_LENGTH = 1e-4
 _HISTORY_DEPTH = 5
 # Past this L / mu, and the square of half their budget, gradient steps are not worth trying.
@@ -175,8 +175,8 @@ class Stopping:
             if not (stepper.prox.is_exact and stage.is_first_order):
                 length = min(norm(state.x), search.length)
                 goal = (tol or self._share * length) if mu else STATIONARY * length
-                is_own = bool(mu and tol) or is_own_length(search.length, state.x)
-                accuracy = _accuracy(search, goal, stage) if is_own else 0.0
+                is_hidden = hides_a_variable(stepper.plan, state.x, search.length)
+                accuracy = 0.0 if is_hidden else _accuracy(search, goal, stage)
             state, move = stage.method.step(tick, state, accuracy)
             bound = certify(stepper, tick, move, mu, L)
             is_met = not move.timed_out(tick.deadline) and self._is_met(tick, move, bound, search)
@@ -184,7 +184,8 @@ class Stopping:
                 before = min(search.length, norm(move.z))
                 search.length = self._length(tick, state, move, search)
                 is_met = 2 * search.length >= before or self._is_met(tick, move, bound, search)
-                is_met = is_met and (not accuracy or is_own_length(search.length, move.z))
+                if accuracy and hides_a_variable(stepper.plan, move.z, search.length):
+                    is_met = False  # the next prox is asked for its best
             search.record(move, bound, is_met)
             stalled += 1
             if search.best < stage.progress * mark:
@@ -203,8 +204,9 @@ class Stopping:
             is_rounding = bound <= most and bound <= least_bound(move, mu, search.L)
             if not (is_rounding or bound <= self._share * length):
                 return False
-            is_own = is_own_length(length, move.z)
-            return is_own or is_stationary(self._stepper, tick, move, _ENTRYWISE_LENGTH * size)
+            if hides_a_variable(self._stepper.plan, move.z, length):
+                return is_stationary(self._stepper, tick, move, _ENTRYWISE_LENGTH * size)
+            return True
         is_still = tol is None or norm(move.z - move.x) <= tol
         return is_still and is_stationary(self._stepper, tick, move, length)
 

@@ -116,3 +116,31 @@ def test_a_demand_that_has_died_away_is_no_fine_part(form, native):
         step = tracker.step()
         assert step.status == "ok"
         assert step.objective == pytest.approx(problem.solve(solver=cp.CLARABEL), abs=1e-6)
+
+
+@pytest.mark.parametrize("native", [None, False])
+@pytest.mark.parametrize("cost", [cp.norm1, cp.norm])
+def test_a_speed_that_has_died_away_is_no_fine_part(cost, native):
+    """The dynamics tie it to a position, whose rounding it takes on."""
+    A, B, goal = np.array([[1, 0.5], [0, 1]]), np.array([[0.125], [0.5]]), np.array([[10.0], [0]])
+    path, push, state = cp.Variable((2, 31)), cp.Variable((1, 30)), cp.Parameter(2, value=[0, 0])
+    rules = [path[:, 0] == state, path[:, 1:] == A @ path[:, :-1] + B @ push, cp.abs(push) <= 1]
+    problem = cp.Problem(
+        cp.Minimize(cost(cp.vec(path - goal, "F")) + 0.1 * cp.sum_squares(push)), rules
+    )
+    tracker = co.compile(problem, tol="auto", native=native)
+    for _ in range(60):
+        step = tracker.step()
+        assert step.status == "ok"
+        state.value = A @ state.value + B @ step[push][:, 0]
+    assert state.value == pytest.approx(goal[:, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.5])
+def test_gradient_steps_end_at_an_exact_fit_with_or_without_zeros(share):
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    A, truth = rng.normal(size=(30, 10)), rng.normal(size=10) * (rng.random(10) < share)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ truth)))
+    step = co.compile(problem, tol="auto", step_size="backtracking").step()
+    assert step.status == "ok"
+    assert step[x] == pytest.approx(truth, abs=1e-9)

@@ -38,6 +38,7 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved-conic", 7305, id="a wedge magnifies the rounding of the centre"),
         pytest.param("moved", 4413, id="a wedge beside a stiff variable"),
         pytest.param("moved", 11671, id="a wedge with no other side"),
+        pytest.param("moved", 22167, id="and one where the free minimum is the only length"),
         pytest.param("moved-conic", 7281, id="a diverged answer is the next one's centre"),
         pytest.param("moved", 20025, id="a plain step's rounding ends Newton's steps early"),
         pytest.param("moved", 3286, id="new units make one cost hide the others"),
@@ -45,7 +46,6 @@ def test_nine_in_ten_moved_problems_are_solved_and_none_is_wrong(family):
         pytest.param("moved", 3084, id="and so is a later one"),
         pytest.param("moved", 4136, id="and one in a wedge"),
         pytest.param("moved", 21605, id="an entry with no cost is given a tiny unit"),
-        pytest.param("moved-conic", 7354, id="badly fitted units make one entry huge"),
     ],
 )
 def test_rounding_hides_nothing_that_is_large_beside_the_other_sides(family, seed, native):

@@ -90,6 +90,14 @@ def test_a_batch_that_fails_is_recorded_like_a_tracker():
     assert x.value == pytest.approx(0.5, abs=1e-5)
 
 
+def test_a_batch_that_cannot_tell_infeasible_from_unbounded_claims_neither(monkeypatch):
+    x, top = cp.Variable(), cp.Parameter(name="top")
+    batch = co.Batch(cp.Problem(cp.Minimize(cp.square(x - 2)), [x <= top]))
+    monkeypatch.setattr(cp.Problem, "status", cp.settings.INFEASIBLE_OR_UNBOUNDED)
+    with pytest.warns(co.TrackingWarning, match="infeasible_or_unbounded"):
+        assert co.run(batch, {top: [1.0]}).status.tolist() == ["failed"]
+
+
 def test_the_summary_names_the_cold_reference_the_starts_and_what_it_cannot_resolve():
     problem, x, _ = lasso()
     entries = {"zero": co.compile(problem), "given": co.compile(problem, tol="auto", x0=np.ones(4))}

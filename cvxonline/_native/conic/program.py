@@ -107,6 +107,7 @@ class SparseProgram:
             heads=builder.table(rows.heads),
             is_product=builder.table(np.isin(np.arange(cones), structure.products)),
             variables=builder.records(_runs(structure.variables)),
+            ties=builder.table(structure.ties),
             blocks=blocks,
             factor=factor,
             P_places=places[0],

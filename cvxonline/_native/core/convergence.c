@@ -199,8 +199,9 @@ static inline double wedge_shortfall(const ConeSolver *c, Sizes sizes) {
         lost -= MOST_MAGNIFIED * DBL_EPSILON * dot_of_sizes(c->n, c->gradient, c->u);
     if (lost <= 0)
         return 0;
-    const double way =
-        sizes.distance > 0 ? sizes.length : larger(co_reach(c, sizes), COLD_REACH * sizes.finest);
+    const double moved = larger(co_reach(c, sizes), COLD_REACH * sizes.finest);
+    const double pull = sizes.curvature > 0 ? sizes.steepest / sizes.curvature : INFINITY;
+    const double way = sizes.distance > 0 ? sizes.length : smaller(moved, pull);
     const double slope = WEDGE_SLOPE * sizes.steepest + WEDGE_CURVATURE * way * sizes.curvature;
     return slope > 0 ? lost / (way * slope) : 0;
 }

@@ -193,6 +193,7 @@ typedef struct {
     List perspectives, series;
     int32_t cones, heads, is_product; /* in the plan: each cone's first row, and one more */
     List variables;                   /* a Span of columns for each */
+    int32_t ties;      /* in the plan: for each column, the first that equalities tie it to */
     SparsePlan blocks; /* each perspective's rows and then each cone's, with their columns shared */
     FactorPlan factor;
     int32_t P_places, A_places, block_places, direction_places; /* in the plan: in L, or -1 */

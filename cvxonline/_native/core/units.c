@@ -211,52 +211,67 @@ CO_VECTORISED bool co_is_far_out(const ConeSolver *c, double most) {
     return longest > 0 && co_extent(c, c->u) > most * longest;
 }
 
-static inline double admitted_by(double offset, double distance) {
-    return offset == 0 ? INFINITY
-                       : larger(PER_OFFSET * fabs(offset), PER_DISTANCE * fabs(distance));
-}
-
-/* `spread` of _solvers/extent.py, or any part of it that reaches the extent. */
-static inline double spread(const ConeSolver *c, Sizes sizes) {
+/* The search ends at a length that is enough. */
+static inline double longest_length(const ConeSolver *c, bool is_curved, double enough) {
     const Span *variables = (const Span *)(c->machine->plan + c->plan->variables.first);
-    const double *costs = sizes.curvature > 0 ? c->curvatures : c->q;
-    const double enough = sizes.extent / PER_LENGTH;
+    const int32_t *ties = c->machine->plan + c->plan->ties;
+    const double *costs = is_curved ? c->curvatures : c->q;
     double found = 0;
     for (int i = c->inequalities_end; i < c->m && found < enough; i++)
         found = larger(fabs(c->s[i]) * c->per_row_unit[i], found);
     for (int v = 0; v < c->plan->variables.count; v++) {
         const int end = variables[v].start + variables[v].size;
         for (int j = variables[v].start, last = -1; j < end && found < enough; j++)
-            if (costs[j] != 0) {
+            if (costs[j] != 0 || ties[j] != j) {
                 const double step = last < 0 ? 0 : c->u[j] - c->u[last];
-                const double pull = sizes.curvature > 0 ? c->gradient[j] / costs[j] : 0;
+                const double pull = c->curvatures[j] > 0 ? c->gradient[j] / c->curvatures[j] : 0;
                 found = larger(larger(fabs(step), fabs(pull)) / c->units[j], found);
                 last = j;
             }
     }
-    return PER_LENGTH * found;
+    return found;
 }
 
-/* The larger of that and `shared_extent`, but at most the extent. */
-static inline double finest_extent(const ConeSolver *c, Sizes sizes) {
-    const double least = spread(c, sizes);
-    double finest = sizes.extent;
-    if (least >= finest)
-        return finest;
+static inline double admitted_by(double offset, double distance) {
+    return offset == 0 ? INFINITY
+                       : larger(PER_OFFSET * fabs(offset), PER_DISTANCE * fabs(distance));
+}
+
+/* The least size that a side or a free minimum admits, up to the extent. */
+static inline double least_admitted(const ConeSolver *c, double extent) {
+    const int32_t *ties = c->machine->plan + c->plan->ties;
+    double *tied = c->diagonal, least = extent;
+    clear(c->n, tied);
     for (int j = 0; j < c->n; j++)
-        if (c->curvatures[j] > 0)
-            finest = smaller(
-                admitted_by(c->q[j], c->gradient[j]) / (c->curvatures[j] * c->units[j]), finest);
+        tied[ties[j]] = larger(PER_OFFSET * fabs(c->u[j]) / c->units[j], tied[ties[j]]);
+    for (int j = 0; j < c->n; j++)
+        if (c->curvatures[j] > 0) {
+            const double own =
+                admitted_by(c->q[j], c->gradient[j]) / (c->curvatures[j] * c->units[j]);
+            least = smaller(larger(own, tied[ties[j]]), least);
+        }
     for (int i = 0; i < c->m; i++)
-        if (c->per_row_unit[i] > 0)
-            finest = smaller(admitted_by(c->b[i], c->values[i]) * c->per_row_unit[i], finest);
-    return larger(finest, larger(least, LEAST_PART * sizes.extent));
+        if (c->per_row_unit[i] > 0) {
+            double size = admitted_by(c->b[i], c->values[i]) * c->per_row_unit[i];
+            for (int k = c->A.starts[i]; k < c->A.starts[i + 1] && size < least; k++)
+                size = larger(tied[ties[c->A.columns[k]]], size);
+            least = smaller(size, least);
+        }
+    return least;
+}
+
+/* _solvers/extent.py has the same, and the reasons. */
+static inline double finest_extent(const ConeSolver *c, double extent, bool is_curved) {
+    const double least = PER_LENGTH * longest_length(c, is_curved, extent / PER_LENGTH);
+    if (least >= extent)
+        return extent;
+    return larger(least_admitted(c, extent), larger(least, LEAST_PART * extent));
 }
 
 CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
     const int n = c->n, m = c->m;
     double *sizes = c->diagonal;
-    Sizes found = {0};
+    Sizes found;
     found.extent = co_extent(c, c->u);
     for (int j = 0; j < n; j++)
         sizes[j] = c->curvatures[j] * c->units[j] * c->units[j];
@@ -264,7 +279,7 @@ CO_VECTORISED Sizes co_sizes(const ConeSolver *c) {
     for (int j = 0; j < n; j++)
         sizes[j] = c->gradient[j] * c->units[j];
     found.steepest = largest_size(n, sizes);
-    found.finest = finest_extent(c, found);
+    found.finest = finest_extent(c, found.extent, found.curvature > 0);
 
     /* Of a slack and its multiplier only the larger counts. A cone may have both. */
     const double ratio = c->learned->length / c->learned->force;
