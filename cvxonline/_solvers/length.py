@@ -98,6 +98,8 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
     within, and passes only once such a run has looked closely.
     """
     found, seen = verdict.residuals, []
+    if found.finest < LEAST_LENGTH * found.extent:  # the distances may all be the offset's
+        return verdict.shortfall
     scaling = found.scaler.scaling
     for other in others:
         if other.gap <= _ALIKE * max(verdict.gap, verdict.allowed_gap):

@@ -184,8 +184,10 @@ class Stopping:
                 before = min(search.length, norm(move.z))
                 search.length = self._length(tick, state, move, search)
                 is_met = 2 * search.length >= before or self._is_met(tick, move, bound, search)
-                if accuracy and hides_a_variable(stepper.plan, move.z, search.length):
-                    is_met = False  # the next prox is asked for its best
+                # A solver must then do its best, and not on a plain prox, whose step is too long.
+                is_coarse = accuracy or (move.is_plain and move.prox.solver_block)
+                if is_coarse and hides_a_variable(stepper.plan, move.z, search.length):
+                    is_met = False
             search.record(move, bound, is_met)
             stalled += 1
             if search.best < stage.progress * mark:
