@@ -184,7 +184,7 @@ class Stopping:
                 before = min(search.length, norm(move.z))
                 search.length = self._length(tick, state, move, search)
                 is_met = 2 * search.length >= before or self._is_met(tick, move, bound, search)
-                # A solver must then do its best, and not on a plain prox, whose step is too long.
+                # The offset would set a solver's accuracy, and a plain prox's tolerances too.
                 is_coarse = accuracy or (move.is_plain and move.prox.solver_block)
                 if is_coarse and hides_a_variable(stepper.plan, move.z, search.length):
                     is_met = False
