@@ -119,9 +119,7 @@ class Refinement:
         results, ranked = self._results, [(self.best, self.best.verdict.shortfall)]
         if len(results) > 1 and ranked[0][1] > 1:
             verdicts = [result.verdict for result in results]
-            # One that another run improved on by far has not stalled.
-            near = [r for r in results if r.verdict.shortfall <= NEARLY_CONVERGED * ranked[0][1]]
-            ranked += [(result, stalled_shortfall(result.verdict, verdicts)) for result in near]
+            ranked += [(result, stalled_shortfall(result.verdict, verdicts)) for result in results]
         return min(ranked, key=lambda pair: (max(pair[1], 1.0), pair[0].verdict.shortfall))
 
     def start_from(self, result: Result, data_size: float = 0.0) -> Start:
