@@ -221,3 +221,16 @@ def test_a_barrier_that_keeps_the_steps_short_warns():
     with pytest.warns(co.TrackingWarning, match="nonsmooth=") as caught:
         settle(co.compile(cp.Problem(cp.Minimize(cost))), 400)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("native", [None, False])
+def test_a_loop_that_leaves_its_rest_at_zero_is_not_diverging(native):
+    x, target = cp.Variable(), cp.Parameter()
+    output = 2 * x
+    problem = cp.Problem(cp.Minimize(cp.square(output - target)))
+    options = {"measured": [output], "step_size": 1 / 16, "x0": {x: 1.0}, "native": native}
+    tracker, reading = co.compile(problem, **options), 2.0
+    for goal in [0.0] * 40 + [k**2 / 100 for k in range(1, 21)]:
+        expected = (reading + goal) / 2
+        reading = 2 * float(tracker.step({target: goal, output: reading})[x])
+        assert reading == pytest.approx(expected)

@@ -125,7 +125,7 @@ static bool watch_growth(const Stepper *s) {
     const bool has_grown = length > (1 + NOTICEABLE_GROWTH) * last &&
                            last > NOTICEABLE_MOVE * NOTICEABLE_MOVE * dot(s->n, s->x, s->x);
     memory->last_move = length;
-    memory->first_move = has_grown ? smaller(memory->first_move, last) : INFINITY;
+    memory->first_move = has_grown ? smaller(memory->first_move, length) : INFINITY;
     memory->rises = has_grown ? memory->rises + 1 : 0;
     return length <= MOST_GROWTH * MOST_GROWTH * memory->first_move;
 }

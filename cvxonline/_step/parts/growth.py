@@ -27,7 +27,8 @@ class Growth(NamedTuple):
         length, (last, first, rises) = dot(change, change), self
         has_grown = length > (1 + _NOTICEABLE_GROWTH) * last
         if has_grown and last > _NOTICEABLE_MOVE**2 * dot(move.x, move.x):
-            return Growth(length, min(first, last), rises + 1)
+            # The first rise may be a start from rest, and so of any size.
+            return Growth(length, min(first, length), rises + 1)
         return Growth(length)
 
     def exceeds(self, factor: float) -> bool:
