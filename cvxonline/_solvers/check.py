@@ -44,6 +44,8 @@ _OVERSIZED = 1e2
 # An answer of zero counts as this share of the shortest length. One below the second share of the
 # longest is no length, but a state that has decayed to nothing.
 _LEAST_EXTENT, _VANISHED = 1e-3, 1e-50
+# With no length in the data below this share of the answer, no part of it can be much finer.
+_FINE_DATA = 1e-3
 # A side this many times the size of the correction away has no multiplier.
 _FAR_SIDE = 1e3
 # No solver could do better than residuals of this share of the answer's size.
@@ -67,6 +69,7 @@ class Residuals:
         is_oversized: Whether u is far larger than its data.
         violation, gap: The largest miss, and the duality gap, beyond their rounding.
         cone_terms: The size of the products that cancel in `cone_gap`, the cones' part of the gap.
+        cone_size: That of the cones that bind.
     """
 
     def __init__(
@@ -82,10 +85,6 @@ class Residuals:
         entries = np.minimum(sizes, _MOST_EXTENT * longest)
         self.is_oversized = largest(sizes) > _OVERSIZED * longest
         self.extent = max(largest(entries), _LEAST_EXTENT * shortest)
-        self.finest = self.extent
-        if shortest < _LEAST_EXTENT * self.extent:  # otherwise no part can be much finer
-            finest = finest_extent(program, self.point, scaler.scaling, matrices.diagonal(program))
-            self.finest = min(finest / scaler.scaling.size, self.extent)
         rounding = ROUNDING * matrices.stacked(program).magnitudes.dot(entries * scaler.of_u)
         self._rounding = rounding[: len(u)] * of_q
         self._measure_rows(answer, rounding[len(u) :] * scaler.of_sides)
@@ -96,6 +95,9 @@ class Residuals:
         self.gap += self._imbalance_gap(sizes, entries)
         free = free_slopes(program, gradient, answer.y) * of_q
         self.free_slope = largest(free[: program.structure.size])
+        self.cone_size = self.cone_terms and self.cone_terms / self._total_force()
+        is_uneven = shortest < _FINE_DATA * self.extent
+        self.finest = self._finest(matrices.diagonal(program)) if is_uneven else self.extent
         lost = ROUNDING * self.finest * self.finest * self.curvature
         self._rounded_gap = ROUNDING * (dot(self.slopes, np.minimum(entries, self.finest)) + lost)
 
@@ -116,7 +118,8 @@ class Residuals:
         slope, limit = self.slopes_within(length)
         change = length * (slope + length * self.curvature) + self.cone_terms
         (u, gradient, _), program = self.point, self.program
-        value = abs(dot(u, gradient + program.q) / 2 + program.constant())
+        constant = program.constant()  # far from the origin, the value may be lost in its rounding
+        value = abs(dot(u, gradient + program.q) / 2 + constant) + EPSILON * abs(constant)
         change = min(change, max(value * self.scaler.of_objective, least_share * change))
         gap, rounding = CONVERGED_GAP * change + self._rounded_gap, ROUNDING * self.finest
         gap += rounding * slope / 100
@@ -140,6 +143,18 @@ class Residuals:
         if self.cone_gap or largest(self.imbalances) > dual or largest(self.misses) > primal:
             return False
         return not ((np.abs(self.y[: len(self.slacks)]) > dual) & (self.slacks > primal)).any()
+
+    def _finest(self, diagonal: Array) -> float:
+        """Only the cones that bind count. An idle one may have drifted as far as the offset."""
+        scaling = self.scaler.scaling
+        cones = scaling.size * self.cone_size
+        finest = finest_extent(self.program, self.point, scaling, diagonal, cones)
+        return min(finest / scaling.size, self.extent)
+
+    def _total_force(self) -> float:
+        """Add up the multipliers and the slopes. A huge price on an idle slack would swamp both."""
+        forces, (slope, limit) = np.abs(self.y), self.slopes_within(0.0)
+        return float((np.minimum(forces, limit) if limit < self.steepest else forces).sum()) + slope
 
     def _imbalance_gap(self, sizes: Array, entries: Array) -> float:
         """Return what the imbalances may cost. `entries` are the sizes of u, up to their limit."""

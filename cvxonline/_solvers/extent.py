@@ -24,10 +24,15 @@ _LEAST_SHARE = 1e-10
 
 
 @np.errstate(all="ignore")
-def finest_extent(program: Program, point: Point, scaling: Scaling, diagonal: Array) -> float:
-    """Return it in the units of the scaling's columns. `diagonal` is that of P."""
+def finest_extent(
+    program: Program, point: Point, scaling: Scaling, diagonal: Array, cones: float = 0.0
+) -> float:
+    """Return it in the units of the scaling's columns, which the size of the `cones` is in too.
+
+    `diagonal` is that of P.
+    """
     extent = largest(entries := np.abs(point.u / scaling.columns))
-    least = _PER_LENGTH * _longest_length(program, point, scaling, diagonal)
+    least = _PER_LENGTH * max(cones, _longest_length(program, point, scaling, diagonal))
     if least >= extent:
         return extent
     admitted = _admitted(program, point, scaling, diagonal, entries).min(initial=extent)
@@ -35,16 +40,15 @@ def finest_extent(program: Program, point: Point, scaling: Scaling, diagonal: Ar
 
 
 def _longest_length(program: Program, point: Point, scaling: Scaling, diagonal: Array) -> float:
-    """Return the largest cone, way to a free minimum, or step between a variable's entries.
+    """Return the longest way to a free minimum, or step between a variable's entries.
 
     An entry counts only if its cost set its unit or an equality holds it. Others may be anywhere.
     """
-    structure, cones = program.structure, slice(program.structure.linear, None)
+    structure = program.structure
     costs = diagonal if diagonal.any() else program.q
     at = ((costs != 0) | (structure.ties != np.arange(structure.width))).nonzero()[0]
     u, variables, is_curved = point.u[at], structure.variables[at], diagonal > 0
     lengths = (
-        (point.rows[cones] - program.lower[cones]) * scaling.rows[cones],
         (point.gradient / (diagonal * scaling.columns))[is_curved],
         (u[1:] - u[:-1]) * (variables[1:] == variables[:-1]) / scaling.columns[at[1:]],
     )

@@ -57,7 +57,7 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
     """
     size, least = found.scaler.scaling.size, LEAST_LENGTH * found.finest
     known, moved = known / size, _movement(found, last) if last else 0.0
-    cones = found.cone_terms and found.cone_terms / _total_force(found)
+    cones = found.cone_size
     trusted = max(min(moved, _MOST_GROWTH * max(known, least)), _MEMORY * known, cones)
     if is_plain:
         entries = found.program.structure.size
@@ -106,17 +106,11 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
             theirs = other.residuals.scaler.scaling
             ratio = length_ratio(theirs, scaling) / scaling.size
             seen.append((ratio * theirs.size, ratio * other.distance))
-    finest, closest = min(seen)
-    distance = min(closest or _RESOLUTION * finest, *(each for _, each in seen if each), inf)
-    least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * finest <= distance else 0.0
+    least_size, closest = min(seen)
+    distance = min(closest or _RESOLUTION * least_size, *(each for _, each in seen if each), inf)
+    least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * least_size <= distance else 0.0
     distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.finest)
     return found.shortfall(min(distance, most / 10), distance, closest, least_share)[0]
-
-
-def _total_force(found: Residuals) -> float:
-    """Add up the multipliers and the slopes. A huge price on an idle slack would swamp both."""
-    forces, (slope, limit) = np.abs(found.y), found.slopes_within(0.0)
-    return float((np.minimum(forces, limit) if limit < found.steepest else forces).sum()) + slope
 
 
 def _movement(found: Residuals, last: Point) -> float:

@@ -1,6 +1,6 @@
 """The one loop: solve for the correction to the last answer, check it, and repeat more finely."""
 
-from math import inf, sqrt
+from math import sqrt
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from cvxonline._solvers.check import ROUNDING
 from cvxonline._solvers.choice import Trial
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal
+from cvxonline._solvers.guess import guessed_size, violation
 from cvxonline._solvers.length import LEAST_LENGTH, stalled_shortfall
 from cvxonline._solvers.matrices import Point
 from cvxonline._solvers.prices import discounts, free_slopes
@@ -41,6 +42,10 @@ class Refinement:
         self.iterations = 0
         self._results: list[Result] = []
         self._last = workspace.matrices.point(program, start.answer.u) if start.answer else None
+        # The way from a point that is no answer is not how far the optimum has moved.
+        self._moved_from = (
+            self._last if start.answer and start.answer.claim != Claim.FAILED else None
+        )
 
     @property
     def is_accurate(self) -> bool:
@@ -104,7 +109,7 @@ class Refinement:
         old, goal = self._start.scaling, self._goal
         known = self._start.length * length_ratio(old, run.scaling) if old else 0.0
         goal = goal if goal.cap == cap else goal._replace(cap=cap)
-        result = self._workspace.run(run, self._program, goal, self._last, known)
+        result = self._workspace.run(run, self._program, goal, self._moved_from, known)
         if isinstance(result, Result) and any(_dwarfs(result, each) for each in self._results):
             return Claim.FAILED
         if isinstance(result, Result):
@@ -166,7 +171,7 @@ class Refinement:
             return scaling.size / 2 if scaling is old and is_near else size
         if centre and self._last and old and reach:
             return max(
-                length_ratio(old, scaling) * reach, _violation(self._program, scaling, centre)
+                length_ratio(old, scaling) * reach, violation(self._program, scaling, centre)
             )
         return self._size_at(scaling, centre)
 
@@ -185,15 +190,9 @@ class Refinement:
         return max(size, largest(moved[program.structure.linear :]))  # the cones may have jumped
 
     def _size_at(self, scaling: Scaling, centre: Point | None) -> float:
-        """Guess the size of a correction from the data alone."""
-        program, centre = self._program, centre or self._origin()
-        sides = (np.array([program.lower, program.upper]) - centre.rows) * scaling.rows
-        sides = np.abs(sides[np.isfinite(sides) & (sides != 0)])
-        curvatures = self._workspace.matrices.diagonal(program) * scaling.columns
-        pulls = np.where(centre.gradient, np.abs(centre.gradient) / curvatures, 0.0)
-        size = min(largest(pulls), float(np.median(sides)) if len(sides) else inf)
-        size = size if size < inf else largest(pulls[pulls < inf])
-        return max(size, _violation(program, scaling, centre)) or scaling.size
+        diagonal = self._workspace.matrices.diagonal(self._program)
+        size = guessed_size(self._program, scaling, centre or self._origin(), diagonal)
+        return size or scaling.size
 
     def _sized(self, trial: Trial, scaling: Scaling, size: float, centre: Point | None) -> Scaling:
         program, method = self._program, trial.solver.method
@@ -246,8 +245,3 @@ def _better(old: Result | None, new: Result) -> Result:
 
 def _rank(result: Result) -> tuple[bool, float, float]:
     return not result.is_accurate, max(result.verdict.shortfall, 1.0), result.estimate
-
-
-def _violation(program: Program, scaling: Scaling, centre: Point) -> float:
-    misses = np.maximum(np.maximum(program.lower - centre.rows, centre.rows - program.upper), 0.0)
-    return largest((misses * scaling.rows)[: program.structure.linear])

@@ -103,6 +103,7 @@ class Workspace:
         self._from_metric: tuple[Array, Array, Scaling] | None = None
         self._from_data: tuple[Array, Array, tuple[bool, bool], Array, Scaling] | None = None
         self._suited: tuple[Array | None, ...] = None, None, None
+        self._finest: tuple[Point, Array, float] | None = None
         self._sensitivity: tuple[Metric, Scaler, Sensitivity] | None = None
         self._last: tuple[Answer, Answer, Scaler] | None = None  # in both units
         # An active-set method's answer that only the full check can judge.
@@ -216,8 +217,12 @@ class Workspace:
         """Raise a size, in the columns' units, to this share of the centre's `finest_extent`."""
         if centre is None or size >= share * largest(centre.u / scaling.columns):
             return size
-        extent = finest_extent(program, centre, scaling, self.matrices.diagonal(program))
-        return max(size, share * extent)
+        known = self._finest
+        if known is None or known[0] is not centre or known[1] is not scaling.columns:
+            cones = largest(((centre.rows - program.lower) * scaling.rows)[self.structure.linear :])
+            extent = finest_extent(program, centre, scaling, self.matrices.diagonal(program), cones)
+            known = self._finest = centre, scaling.columns, extent
+        return max(size, share * known[2])
 
     def metric_scaling(self, program: Program, metric: Metric) -> Scaling:
         """Return the scaling in which a metric's diagonal is one."""

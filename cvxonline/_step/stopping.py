@@ -37,7 +37,7 @@ class _Search:
     mu: float | None = None  # found when a stage first needs it
     L = best = length = inf
     move: Move | None = None
-    is_converged = is_over = False
+    is_converged = is_over = hides_a_variable = False
     steps = iterations = 0
 
     def __init__(self, start: Array, deadline: Deadline | None, most_steps: int) -> None:
@@ -175,8 +175,7 @@ class Stopping:
             if not (stepper.prox.is_exact and stage.is_first_order):
                 length = min(norm(state.x), search.length)
                 goal = (tol or self._share * length) if mu else STATIONARY * length
-                is_hidden = hides_a_variable(stepper.plan, state.x, search.length)
-                accuracy = 0.0 if is_hidden else _accuracy(search, goal, stage)
+                accuracy = _accuracy(search, goal, stage)
             state, move = stage.method.step(tick, state, accuracy)
             bound = certify(stepper, tick, move, mu, L)
             is_met = not move.timed_out(tick.deadline) and self._is_met(tick, move, bound, search)
@@ -184,10 +183,9 @@ class Stopping:
                 before = min(search.length, norm(move.z))
                 search.length = self._length(tick, state, move, search)
                 is_met = 2 * search.length >= before or self._is_met(tick, move, bound, search)
-                # The offset would set a solver's accuracy, and a plain prox's tolerances too.
-                is_coarse = accuracy or (move.is_plain and move.prox.solver_block)
-                if is_coarse and hides_a_variable(stepper.plan, move.z, search.length):
-                    is_met = False
+                search.hides_a_variable = hides_a_variable(stepper.plan, move.z, search.length)
+                if is_met and search.hides_a_variable:
+                    is_met = not accuracy and self._is_met_entrywise(tick, move, mu)
             search.record(move, bound, is_met)
             stalled += 1
             if search.best < stage.progress * mark:
@@ -204,13 +202,15 @@ class Stopping:
         if mu:
             most = min(self._share * size, _DISTANCE_AT_ROUNDING * length)
             is_rounding = bound <= most and bound <= least_bound(move, mu, search.L)
-            if not (is_rounding or bound <= self._share * length):
-                return False
-            if hides_a_variable(self._stepper.plan, move.z, length):
-                return is_stationary(self._stepper, tick, move, _ENTRYWISE_LENGTH * size)
-            return True
+            return is_rounding or bound <= self._share * length
         is_still = tol is None or norm(move.z - move.x) <= tol
         return is_still and is_stationary(self._stepper, tick, move, length)
+
+    def _is_met_entrywise(self, tick: Tick, move: Move, mu: float) -> bool:
+        if move.is_plain and move.prox.solver_block:  # the offset would set its tolerances
+            return False
+        # With no curvature, that test has been made.
+        return not mu or is_stationary(self._stepper, tick, move, _ENTRYWISE_LENGTH * norm(move.z))
 
     def _length(self, tick: Tick, state: State, move: Move, search: _Search) -> float:
         mu, L = search.mu or 0.0, move.M.largest_entry / move.alpha
@@ -236,6 +236,8 @@ class Stopping:
 
 def _accuracy(search: _Search, goal: float, stage: Stage) -> float:
     """Return the prox error that adds a small share to the bound."""
+    if search.hides_a_variable:
+        return 0.0
     if not (search.mu and stage.is_first_order):
         return 0.1 * goal
     if search.L == inf:

@@ -8,6 +8,7 @@ import numpy as np
 from cvxonline._arrays import Array
 from cvxonline._audit.verification.faces import packed, unpacked
 from cvxonline._solvers.program import Cones
+from cvxonline._solvers.triples import into_dual_triples
 
 
 @np.errstate(all="ignore")
@@ -24,23 +25,5 @@ def into_dual_cones(cones: Cones, duals: Array) -> Array:
         values, vectors = np.linalg.eigh(unpacked(duals[rows]))
         duals[rows] -= packed(vectors * np.minimum(values, 0.0) @ vectors.T)
 
-    rows = slice(end, end := end + 3 * cones.exponential)
-    # (u, v, w) is in the dual cone just if (u - v, -u, w) is in the cone itself.
-    u, v, w = duals[rows].reshape(-1, 3).T
-    a, b, w = _exponential(u - v, -u, w)
-    duals[rows] = np.column_stack((-b, np.where(a == u - v, v, -b - a), w)).ravel()
-
-    power, alpha = duals[end:].reshape(-1, 3), np.array(cones.power)
-    power[:, :2] = np.maximum(power[:, :2], 0.0)
-    most = (power[:, 0] / alpha) ** alpha * (power[:, 1] / (1 - alpha)) ** (1 - alpha)
-    power[:, 2] = np.clip(power[:, 2], -most, most)
+    into_dual_triples(cones, duals)
     return duals
-
-
-def _exponential(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
-    """Make b exp(a / b) <= c by lowering a or raising c, whichever is the shorter way."""
-    b, c = np.maximum(b, 0.0), np.maximum(c, 0.0)
-    lowered = np.minimum(a, np.where(b > 0, b * np.log(c / b), 0.0))
-    raised = np.maximum(c, np.where(b > 0, b * np.exp(a / b), np.inf))
-    lowers = a - lowered <= raised - c
-    return np.where(lowers, lowered, a), b, np.where(lowers, c, raised)

@@ -13,7 +13,8 @@ from cvxonline._arrays import Array, largest
 from cvxonline._solvers.adapters.admm import PROXIMAL_WEIGHT, Admm
 from cvxonline._solvers.adapters.interrupts import relaying_sigint, scs_flag
 from cvxonline._solvers.adapters.sides import Sides, near_sides
-from cvxonline._solvers.program import Answer, Claim, Program, Structure
+from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
+from cvxonline._solvers.triples import into_dual_triples, into_triples
 from cvxonline._tolerances import CERTIFICATE, UNREACHABLE
 
 # A scaled solution or cost counts as at least this large, since it may be zero.
@@ -34,6 +35,16 @@ class Scs(Admm):
         self._P = structure.P.upper_triangle()
         self._sides: Sides | None = None
         self._kept: tuple[Any, Program, float, tuple[int, float]] | None = None
+
+    def solve(self, program: Program, start: Answer | None, request: Request) -> Answer:
+        answer, cones = super().solve(program, start, request), self._structure.cones
+        if answer.slacks is None or not (cones.exponential or cones.power):
+            return answer
+        # Its projections onto these can fail, and it then converges to a point that is not optimal.
+        slacks, duals = answer.slacks.copy(), -answer.y
+        into_triples(cones, slacks[0])
+        into_dual_triples(cones, duals)
+        return answer._replace(y=-duals, slacks=slacks)
 
     def _run(
         self, program: Program, start: Answer, penalty: float, limit: int, tolerance: float
