@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from enum import IntEnum, IntFlag, auto
 from typing import Any, NamedTuple
 
-LAYOUT_VERSION = 4
+LAYOUT_VERSION = 5
 SHIFT_CHOICES = 19
 
 
@@ -255,6 +255,7 @@ class ConeProgram(NamedTuple):
     is_product: int
     variables: List
     ties: int
+    parts: int
     blocks: SparsePlan
     factor: FactorPlan
     P_places: int

@@ -95,7 +95,7 @@ class Residuals:
         self.gap += self._imbalance_gap(sizes, entries)
         free = free_slopes(program, gradient, answer.y) * of_q
         self.free_slope = largest(free[: program.structure.size])
-        self.cone_size = self.cone_terms and self.cone_terms / self._total_force()
+        self.cone_size = self.cone_terms and self._binding_cone_size()
         is_uneven = shortest < _FINE_DATA * self.extent
         self.finest = self._finest(matrices.diagonal(program)) if is_uneven else self.extent
         lost = ROUNDING * self.finest * self.finest * self.curvature
@@ -151,10 +151,12 @@ class Residuals:
         finest = finest_extent(self.program, self.point, scaling, diagonal, cones)
         return min(finest / scaling.size, self.extent)
 
-    def _total_force(self) -> float:
-        """Add up the multipliers and the slopes. A huge price on an idle slack would swamp both."""
-        forces, (slope, limit) = np.abs(self.y), self.slopes_within(0.0)
-        return float((np.minimum(forces, limit) if limit < self.steepest else forces).sum()) + slope
+    def _binding_cone_size(self) -> float:
+        """Weigh each by its share of the forces, which a huge price on a slack would swamp."""
+        structure, (slope, limit) = self.program.structure, self.slopes_within(0.0)
+        forces = np.minimum(np.abs(self.y), limit if limit < self.steepest else inf)
+        sizes = np.abs(self.below[structure.linear :]) * structure.is_cone_size
+        return dot(forces[structure.linear :], sizes) / (float(forces.sum()) + slope)
 
     def _imbalance_gap(self, sizes: Array, entries: Array) -> float:
         """Return what the imbalances may cost. `entries` are the sizes of u, up to their limit."""

@@ -207,17 +207,25 @@ class Structure:
     def ties(self) -> Array:
         """For each column, the first of those that a chain of equalities ties it to."""
         A, at = self.A, self.equality_cells
-        edges = np.ones(len(at)), (A.cols[at], A.width + A.rows[at])
-        graph = sparse.coo_array(edges, (self.order, self.order))
-        labels = connected_components(graph, directed=False)[1][: A.width]
-        _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
-        return firsts[groups]
+        return self._first_connected(A.cols[at], A.rows[at])
+
+    @cached_property
+    def parts(self) -> Array:
+        """The same for a chain of any rows and cones."""
+        return self._first_connected(self.A.cols, self.groups[self.A.rows])
 
     @cached_property
     def bound_cells(self) -> Array:
         """The entries of A that are bounds."""
         A = self.A
         return np.flatnonzero(A.is_alone & (A.rows < self.linear))
+
+    def _first_connected(self, cols: Array, rows: Array) -> Array:
+        edges = np.ones(len(cols)), (cols, self.width + rows)
+        graph = sparse.coo_array(edges, (self.order, self.order))
+        labels = connected_components(graph, directed=False)[1][: self.width]
+        _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+        return firsts[groups]
 
     def by_cone(self, values: Array) -> Array:
         """Give each of the cones' rows the largest value in its cone."""

@@ -18,6 +18,8 @@ _DEEPEST_NESTING = 12
 _SWEEPS, _FIRST_SWEEPS = 2, 6
 # No variable's cost is more than this many powers of two above the median.
 _COST_SPREAD = 3.0
+# The units of a linear part that stands alone are within this many powers of two of the others'.
+_PART_SPREAD = 20.0
 # A size still suits an answer that is within this factor of it.
 SUITABLE = 16.0
 # A scaling is stale once a row or column is this many times longer or shorter than it was made for.
@@ -60,13 +62,16 @@ def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = T
     is, counts for little.
 
     The costs of a plain prox are in no units of their own, and so are not for use. Slopes may be
-    mere weights, such as discounts. If they are not trusted, the fit starts as if all were equal.
+    mere weights, such as discounts. If they are not trusted, the fit starts as if all were equal in
+    each part.
     """
     structure, A, diagonal = program.structure, program.structure.A, program.diagonal()
     given, program = program, _without_tails(program)
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
-    prices = slopes if trusts_slopes else largest(slopes) * (slopes > 0)
-    units = curvatures**-0.5 if curvatures.any() else 1 / prices
+    parts = structure.parts
+    prices = slopes if trusts_slopes else largest_by(parts, slopes, A.width)[parts] * (slopes > 0)
+    is_linear = np.bincount(parts, curvatures)[parts] == 0
+    units = np.where(is_linear, 1 / prices, curvatures**-0.5)
     has_cost = units < inf
     logs = start = np.log2(_filled_in(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.
@@ -89,6 +94,8 @@ def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = T
         for costs in (np.log2(curvatures) / 2, np.log2(slopes)):
             if len(found := (costs + logs)[costs > -inf]):
                 logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
+    if parts.any() and is_linear.any():
+        logs = _near_the_others(logs, parts, is_linear)
     units = 2.0**logs
     scaling = with_columns(given, units, 1 / (largest(diagonal * units * units) or 1.0))
     return scaling._replace(is_from_data=True)
@@ -181,6 +188,14 @@ class Scaler:
 
 
 _NOTHING = make(Program, [None] * len(Program._fields))
+
+
+def _near_the_others(logs: Array, parts: Array, is_linear: Array) -> Array:
+    """Only prices, which may be noise, compare a linear part with those that no row ties it to."""
+    counts = np.bincount(parts)
+    is_standard = parts == counts.argmax() if is_linear.all() else ~is_linear
+    offsets = np.bincount(parts, logs)[parts] / counts[parts] - logs[is_standard].mean()
+    return logs - is_linear * (offsets - np.clip(offsets, -_PART_SPREAD, _PART_SPREAD))
 
 
 def _without_tails(program: Program) -> Program:

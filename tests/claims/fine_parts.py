@@ -75,7 +75,7 @@ class Model:
         self._present.value = self._present.value + 0.5
 
     def miss(self, x, times):
-        """Return the worst miss of the part's least cost and its limits, and of the best times."""
+        """Return the worst miss of the part's least cost and limits, or of the best times."""
         best, z = self._alone.solve(solver=cp.CLARABEL), x / self.features.unit
         z, edge = z - self.features.origin, _DOMAIN_EDGES.get(self.features.part, -np.inf)
         self._z.value = np.maximum(z, edge)
@@ -83,7 +83,9 @@ class Model:
         violations = (np.max(limit.violation()) for limit in self._alone.constraints)
         late = np.abs(times - self._present.value - self._offsets.value).max()
         late = (late - _TIME_ROUNDING * self.features.now) / max(np.ptp(self._offsets.value), 1)
-        return np.max([excess, np.max(edge - z), *violations, late / 100])
+        # A cost that is right to 1e-5 may leave the times 100 times further off.
+        worst = np.max([excess, np.max(edge - z), *violations, late / 100])
+        return np.nan_to_num(worst, nan=np.inf)
 
     def _part(self, z):
         cost, limits = PARTS[self.features.part](z, self._G)

@@ -12,6 +12,7 @@ from cvxonline._audit.verification.dual_cones import into_dual_cones
 from cvxonline._audit.verification.faces import Faces, packed
 from cvxonline._solvers.adapters.scs_adapter import Scs
 from cvxonline._solvers.program import Cones
+from cvxonline._solvers.triples import into_triples
 
 CONES = (
     Cones(second_order=(4,)),
@@ -60,6 +61,23 @@ def test_multipliers_end_in_the_dual_cone_and_those_in_it_stay(cones):
         for noise in (1e-6, 1.0):
             moved = into_dual_cones(cones, normal + noise * rng.normal(size=len(normal)))
             assert (points @ moved).min() >= -1e-14
+
+
+@pytest.mark.parametrize("cones", [each for each in CONES if each.exponential or each.power])
+def test_slacks_end_in_the_cone_and_those_in_it_stay(cones):
+    rng = np.random.default_rng(0)
+    points, normals = map(np.array, zip(*(boundary(cones, rng) for _ in range(100))))
+    for point in points:
+        into_triples(cones, kept := point.copy())
+        assert kept == pytest.approx(point, abs=1e-12)
+        for noise in (1e-6, 1.0):
+            into_triples(cones, moved := point + noise * rng.normal(size=3))
+            assert (normals @ moved).min() >= -1e-14
+
+
+def test_noise_at_the_tip_of_an_exponential_cone_moves_a_point_by_no_more():
+    into_triples(Cones(exponential=1), point := np.array([1e-10, 1e-17, 0.0]))
+    assert point == pytest.approx(0, abs=1e-10)
 
 
 @pytest.mark.parametrize("solver", ["SCS", "CLARABEL"])

@@ -1,90 +1,124 @@
 """A part of a model in small units is solved as well beside Unix times as it is alone."""
 
-from contextlib import suppress
-
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxonline as co
+from cvxonline._errors import UnboundedError
 from cvxonline._solvers.workspace import Workspace
+from tests.claims.fine_parts import MILLISECONDS, SECONDS, Features, Model
 
-SIZE = 6
-# Each takes the times and the present, and gives a cost and constraints.
-CLOCKS = {
-    "fixed": lambda t, now: (0, [t == now]),
-    "schedule": lambda t, now: ((t[-1] - now) / 600, [t[0] >= now, cp.diff(t) >= 600, t >= 0]),
-    "smoothed": lambda t, now: (cp.sum_squares(t - now) + cp.sum_squares(cp.diff(t) - 1), []),
-}
+ROUTES = {"default": {}, "python": {"native": False}, "reference": None}
 
 
-def part(kind, z, price):
-    rng = np.random.default_rng(0)
-    F, G = rng.normal(size=(SIZE + 2, SIZE)), rng.normal(size=(2 * SIZE, SIZE))
-    cost = price @ z + (0 if kind == "linear" else cp.sum_squares(F @ z))
-    limits = [z >= -3, z <= 3] + [G @ z <= 1] * (kind != "box")
-    return cost, limits + [cp.norm(z) <= 1] * (kind == "ball")
+def answers(problem, options, advance, ticks=3):
+    """Yield each tick's answer, or None if it was refused. With no options it is the reference."""
+    tracker = co.compile(problem, tol="auto", **(options or {}))
+    for k in range(ticks):
+        advance(k)
+        try:
+            answer = tracker.reference() if options is None else tracker.step()
+        except co.StepError as error:
+            assert not isinstance(error, (co.InfeasibleError, UnboundedError))
+            yield None
+        else:
+            yield answer if options is None or answer.status == "ok" else None
 
 
-def misses(kind, clock, unit, now, solve, origin=0.0):
-    """Yield each tick's miss of the part's own optimum. `solve` makes a function that returns x."""
-    x, times, z = cp.Variable(SIZE), cp.Variable(20), cp.Variable(SIZE)
-    price, present, rng = cp.Parameter(SIZE), cp.Parameter(), np.random.default_rng(1)
-    (cost, limits), (delay, order) = part(kind, (x - origin) / unit, price), clock(times, present)
-    tick = solve(cp.Problem(cp.Minimize(cost + delay), limits + order), x)
-    cost, limits = part(kind, z, price)
-    alone, price.value = cp.Problem(cp.Minimize(cost), limits), 8 * rng.normal(size=SIZE)
-    for k in range(3):
-        price.value, present.value = price.value + rng.normal(size=SIZE), now + k / 2
-        best = alone.solve(solver=cp.CLARABEL)
-        z.value = (tick() - origin) / unit
-        yield max(abs(cost.value / best - 1), *(np.max(limit.violation()) for limit in limits))
-
-
-def stepping(**options):
-    def solve(problem, x):
-        tracker = co.compile(problem, tol="auto", **options)
-
-        def tick():
-            step = tracker.step()
-            assert step.status == "ok"
-            return step[x]
-
-        return tick
-
-    return solve
-
-
-def by_reference(problem, x):
-    tracker = co.compile(problem)
-    return lambda: tracker.reference()[x]
-
-
-ROUTES = {"default": stepping(), "python": stepping(native=False), "reference": by_reference}
+def misses(features, options, seed=0, ticks=3):
+    """Return each tick's miss, or nan if it was refused."""
+    model = Model(features, seed)
+    found = answers(model.problem, options, lambda k: model.advance(), ticks)
+    return np.array([model.miss(a[model.x], a[model.times]) if a else np.nan for a in found])
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("clock", CLOCKS)
-@pytest.mark.parametrize("kind", ["linear", "quadratic", "ball"])
-def test_the_times_lend_their_rounding_to_no_other_row(kind, clock, route):
-    is_beyond_clarabel = (kind, clock) == ("ball", "schedule")  # so it may be refused
-    for unit, now in ((1e3, 1.76e9), (1e-4, 1.76e9), (1e-2, 1.76e12), (1e-4, 1.76e12)):
-        with suppress(*[co.StepError] * (is_beyond_clarabel and unit < 1)):
-            for miss in misses(kind, CLOCKS[clock], unit, now, ROUTES[route]):
-                assert miss < 1e-5
+@pytest.mark.parametrize("clock", ["fixed", "schedule", "smoothed"])
+@pytest.mark.parametrize(("part", "is_curved"), [("rows", False), ("rows", True), ("ball", True)])
+def test_the_times_lend_their_rounding_to_no_other_row(part, is_curved, clock, route):
+    is_idle = clock != "fixed"
+    for unit, now in ((1.0, SECONDS), (1e-4, SECONDS), (1e3, MILLISECONDS), (1e-4, MILLISECONDS)):
+        features = Features(part, clock, unit, now, is_curved=is_curved, has_idle_rows=is_idle)
+        assert (misses(features, ROUTES[route], ticks=2) < 1e-5).all()
 
 
-@pytest.mark.parametrize("kind", ["linear", "quadratic", "ball"])
-def test_a_part_with_an_offset_of_its_own_is_judged_by_that(kind):
-    assert max(misses(kind, CLOCKS["fixed"], 1.0, 1.76e12, ROUTES["python"], origin=5e6)) < 1e-5
+@pytest.mark.parametrize("route", ROUTES)
+def test_no_random_model_is_wrong_and_nine_in_ten_are_solved(route):
+    first = 100 * list(ROUTES).index(route)
+    seeds = range(first, first + 20)
+    found = np.array([misses(Features.drawn(seed), ROUTES[route], seed) for seed in seeds])
+    assert not (found > 1e-5).any()
+    assert np.isnan(found).mean() <= 0.1
+
+
+TRAPS = {
+    "an idle cone has drifted as far as the times": (315, "python"),
+    "the cones are balanced at the point of a failed solve": (639, "python"),
+    "no slope is left but that of a cone's level": (2041, "python"),
+    "the times get new units once a solve has stalled": (2263, "python"),
+    "SCS ends outside an exponential cone": (780, "reference"),
+}
+
+
+@pytest.mark.parametrize("trap", TRAPS)
+def test_a_hard_model_is_right_or_refused(trap):
+    seed, route = TRAPS[trap]
+    assert not (misses(Features.drawn(seed), ROUTES[route], seed) > 1e-5).any()
+
+
+@pytest.mark.parametrize("part", ["lasso", "ball", "soft maximum"])
+def test_a_far_free_minimum_is_reached_although_other_entries_have_near_sides(part):
+    features = Features(part, "smoothed", 1e-2, SECONDS, size=15, has_idle_rows=True)
+    assert (misses(features, ROUTES["python"]) < 1e-5).all()
+
+
+@pytest.mark.parametrize(("part", "is_curved"), [("rows", False), ("rows", True), ("ball", True)])
+def test_a_part_with_an_offset_of_its_own_is_judged_by_that(part, is_curved):
+    features = Features(part, "fixed", 1.0, MILLISECONDS, origin=5e6, is_curved=is_curved)
+    assert (misses(features, ROUTES["python"]) < 1e-5).all()
 
 
 @pytest.mark.parametrize("options", [{"accelerate": True}, {"steps": 3000}])
 def test_gradient_steps_go_on_while_a_small_entry_moves(options):
-    def tracked(times, now):
-        return cp.sum_squares(times - now), []
+    assert (misses(Features("plain", "tracked", 1.0, MILLISECONDS), options) < 1e-5).all()
 
-    assert max(misses("box", tracked, 1.0, 1.76e12, stepping(**options))) < 1e-5
+
+def assert_two_parts_are_solved(route, has_ball, is_curved, units, levels):
+    """No row ties the parts. The second is linear, and its prices take each level in turn."""
+    rng, price = np.random.default_rng(0), cp.Parameter(6)
+    slope, (G, H) = 5 * rng.normal(size=6), rng.normal(size=(2, 12, 6))
+
+    def stated(first, second):
+        cost = slope @ first + price @ second + (cp.sum_squares(first) if is_curved else 0)
+        both = cp.hstack([first, second])
+        limits = [G @ first <= 1, H @ second <= 1, both >= -3, both <= 3]
+        return cp.Problem(cp.Minimize(cost), limits + [cp.norm(first) <= 0.5] * has_ball)
+
+    def advance(k):
+        price.value = levels[k] * rng.normal(size=6)
+
+    x, y, first, second = (cp.Variable(6) for _ in range(4))
+    problem, plain = stated(x / units[0], y / units[1]), stated(first, second)
+    for answer in answers(problem, ROUTES[route], advance, len(levels)):
+        best = plain.solve(solver=cp.CLARABEL)
+        first.value, second.value = answer[x] / units[0], answer[y] / units[1]
+        assert plain.objective.value == pytest.approx(best, abs=1e-5)
+        assert max(np.max(limit.violation()) for limit in plain.constraints) < 1e-5
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("has_ball", [False, True])
+@pytest.mark.parametrize("units", [(1e-6, 1e3), (1e6, 1e-6)])
+def test_a_linear_part_that_stands_alone_may_be_in_any_units(units, has_ball, route):
+    assert_two_parts_are_solved(route, has_ball, True, units, (1, 1))
+
+
+@pytest.mark.parametrize("route", ["default", "python"])
+@pytest.mark.parametrize("has_ball", [False, True])
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_prices_that_are_only_noise_do_not_set_its_units(is_curved, has_ball, route):
+    assert_two_parts_are_solved(route, has_ball, is_curved, (1, 1), (1e-17, 1, 1e-12))
 
 
 def test_noise_in_the_data_is_no_fine_part(monkeypatch):

@@ -108,6 +108,7 @@ class SparseProgram:
             is_product=builder.table(np.isin(np.arange(cones), structure.products)),
             variables=builder.records(_runs(structure.variables)),
             ties=builder.table(structure.ties),
+            parts=builder.table(structure.parts),
             blocks=blocks,
             factor=factor,
             P_places=places[0],

@@ -11,7 +11,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in `layout.py`, when a record or the meaning of an operation changes. */
-enum { CO_LAYOUT_VERSION = 4 };
+enum { CO_LAYOUT_VERSION = 5 };
 
 /* What a cell depends on, as bits. The higher bits stand for the parameters. */
 typedef enum { SOURCE_TICK = 1, SOURCE_POINT = 2, SOURCE_ALPHA = 4 } Source;
@@ -194,6 +194,7 @@ typedef struct {
     int32_t cones, heads, is_product; /* in the plan: each cone's first row, and one more */
     List variables;                   /* a Span of columns for each */
     int32_t ties;      /* in the plan: for each column, the first that equalities tie it to */
+    int32_t parts;     /* the same for any rows and cones */
     SparsePlan blocks; /* each perspective's rows and then each cone's, with their columns shared */
     FactorPlan factor;
     int32_t P_places, A_places, block_places, direction_places; /* in the plan: in L, or -1 */
