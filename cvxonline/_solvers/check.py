@@ -145,7 +145,6 @@ class Residuals:
         return not ((np.abs(self.y[: len(self.slacks)]) > dual) & (self.slacks > primal)).any()
 
     def _finest(self, diagonal: Array) -> float:
-        """Only the cones that bind count. An idle one may have drifted as far as the offset."""
         scaling = self.scaler.scaling
         cones = scaling.size * self.cone_size
         finest = finest_extent(self.program, self.point, scaling, diagonal, cones)

@@ -27,9 +27,9 @@ _LEAST_SHARE = 1e-10
 def finest_extent(
     program: Program, point: Point, scaling: Scaling, diagonal: Array, cones: float = 0.0
 ) -> float:
-    """Return it in the units of the scaling's columns, which the size of the `cones` is in too.
+    """Return it in the units of the scaling's columns. `diagonal` is that of P.
 
-    `diagonal` is that of P.
+    `cones` is the size of those that bind. An idle one may have drifted as far as the offset.
     """
     extent = largest(entries := np.abs(point.u / scaling.columns))
     least = _PER_LENGTH * max(cones, _longest_length(program, point, scaling, diagonal))
@@ -40,15 +40,16 @@ def finest_extent(
 
 
 def _longest_length(program: Program, point: Point, scaling: Scaling, diagonal: Array) -> float:
-    """Return the longest way to a free minimum, or step between a variable's entries.
+    """Return the largest constant in a cone, way to a free minimum, or step in a variable.
 
     An entry counts only if its cost set its unit or an equality holds it. Others may be anywhere.
     """
-    structure = program.structure
+    structure, cones = program.structure, slice(program.structure.linear, None)
     costs = diagonal if diagonal.any() else program.q
     at = ((costs != 0) | (structure.ties != np.arange(structure.width))).nonzero()[0]
     u, variables, is_curved = point.u[at], structure.variables[at], diagonal > 0
     lengths = (
+        program.lower[cones] * scaling.rows[cones] * (structure.A.counts[cones] == 0),
         (point.gradient / (diagonal * scaling.columns))[is_curved],
         (u[1:] - u[:-1]) * (variables[1:] == variables[:-1]) / scaling.columns[at[1:]],
     )

@@ -98,8 +98,6 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
     within, and passes only once such a run has looked closely.
     """
     found, seen = verdict.residuals, []
-    if found.finest < LEAST_LENGTH * found.extent:  # the distances may all be the offset's
-        return verdict.shortfall
     scaling = found.scaler.scaling
     for other in others:
         if other.gap <= _ALIKE * max(verdict.gap, verdict.allowed_gap):
@@ -108,6 +106,8 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
             seen.append((ratio * theirs.size, ratio * other.distance))
     least_size, closest = min(seen)
     distance = min(closest or _RESOLUTION * least_size, *(each for _, each in seen if each), inf)
+    if found.finest < min(distance, found.extent):  # the distance is only the offset's
+        return verdict.shortfall
     least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * least_size <= distance else 0.0
     distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.finest)
     return found.shortfall(min(distance, most / 10), distance, closest, least_share)[0]

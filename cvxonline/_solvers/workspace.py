@@ -219,8 +219,7 @@ class Workspace:
             return size
         known = self._finest
         if known is None or known[0] is not centre or known[1] is not scaling.columns:
-            cones = largest(((centre.rows - program.lower) * scaling.rows)[self.structure.linear :])
-            extent = finest_extent(program, centre, scaling, self.matrices.diagonal(program), cones)
+            extent = finest_extent(program, centre, scaling, self.matrices.diagonal(program))
             known = self._finest = centre, scaling.columns, extent
         return max(size, share * known[2])
 
