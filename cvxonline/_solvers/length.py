@@ -71,7 +71,8 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
         least = min(least, (found.free_slope or found.steepest) / largest(found.curvatures))
     shortfall, gap = found.shortfall(of_rows, max(length, least), to_sides, _LEAST_OBJECTIVE)
     # Nothing that a flat direction can stretch may make it grow.
-    reach = max(min(max(length, least, cones), 0.5), min(moved if last else inf, distance))
+    expected = moved if last or _is_only_offset(found, to_sides) else inf
+    reach = max(min(max(length, least, cones), 0.5), min(expected, distance))
     slope = found.slopes_within(length)[0]
     error = max(found.violation, found.gap / (slope + found.curvature or 1.0))
     in_gap = gap / CONVERGED_GAP / (slope + length * found.curvature or 1.0)
@@ -106,11 +107,16 @@ def stalled_shortfall(verdict: Verdict, others: Sequence[Verdict]) -> float:
             seen.append((ratio * theirs.size, ratio * other.distance))
     least_size, closest = min(seen)
     distance = min(closest or _RESOLUTION * least_size, *(each for _, each in seen if each), inf)
-    if found.finest < min(distance, found.extent):  # the distance is only the offset's
+    if _is_only_offset(found, distance):
         return verdict.shortfall
     least_share = _LEAST_OBJECTIVE if _CLOSE_LOOK * least_size <= distance else 0.0
     distance = min(distance, most := _MOST_GROWTH * LEAST_LENGTH * found.finest)
     return found.shortfall(min(distance, most / 10), distance, closest, least_share)[0]
+
+
+def _is_only_offset(found: Residuals, distance: float) -> bool:
+    """Say whether a distance is too long for the answer's finest part, as a time's from zero is."""
+    return found.finest < min(distance, found.extent)
 
 
 def _movement(found: Residuals, last: Point) -> float:
