@@ -191,11 +191,16 @@ _NOTHING = make(Program, [None] * len(Program._fields))
 
 
 def _near_the_others(logs: Array, parts: Array, is_linear: Array) -> Array:
-    """Only prices, which may be noise, compare a linear part with those that no row ties it to."""
-    counts = np.bincount(parts)
-    is_standard = parts == counts.argmax() if is_linear.all() else ~is_linear
+    """Only prices, which may be noise, compare a linear part with those that no row ties it to.
+
+    Against curvature they also err by the root of the objective's unit. Units that are too large
+    only make a fine part, but too small ones hide the rest. So that way they count by half.
+    """
+    counts, is_all_linear = np.bincount(parts), is_linear.all()
+    is_standard = parts == counts.argmax() if is_all_linear else ~is_linear
     offsets = np.bincount(parts, logs)[parts] / counts[parts] - logs[is_standard].mean()
-    return logs - is_linear * (offsets - np.clip(offsets, -_PART_SPREAD, _PART_SPREAD))
+    kept = offsets if is_all_linear else np.maximum(offsets, offsets / 2)
+    return logs + is_linear * (np.clip(kept, -_PART_SPREAD, _PART_SPREAD) - offsets)
 
 
 def _without_tails(program: Program) -> Program:

@@ -14,7 +14,7 @@ def into_triples(cones: Cones, slacks: Array) -> None:
     """Change the last rows in place."""
     exponential, power = _split(cones, slacks)
     exponential[:] = _exponential(*exponential)
-    _clip_power(power, np.array(cones.power), 1.0, 1.0)
+    _into_power(power, np.array(cones.power), 1.0, 1.0)
 
 
 def into_dual_triples(cones: Cones, duals: Array) -> None:
@@ -23,9 +23,9 @@ def into_dual_triples(cones: Cones, duals: Array) -> None:
     # (u, v, w) is in the dual cone just if (u - v, -u, w) is in the cone itself.
     u, v, w = exponential
     a, b, w = _exponential(u - v, -u, w)
-    exponential[:] = -b, np.where(a == u - v, v, -b - a), w
+    exponential[:] = -b, np.where((a == u - v) & (b == -u), v, -b - a), w
     alpha = np.array(cones.power)
-    _clip_power(power, alpha, alpha, 1 - alpha)
+    _into_power(power, alpha, alpha, 1 - alpha)
 
 
 def _split(cones: Cones, values: Array) -> tuple[Array, Array]:
@@ -49,7 +49,17 @@ def _exponential(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
 
 
 @np.errstate(all="ignore")
-def _clip_power(power: Array, alpha: Array, first: Array | float, second: Array | float) -> None:
+def _into_power(power: Array, alpha: Array, first: Array | float, second: Array | float) -> None:
+    """Make (x / first)^alpha (y / second)^(1 - alpha) >= |z| by the shortest move of one entry."""
     power[:2] = np.maximum(power[:2], 0.0)
-    most = (power[0] / first) ** alpha * (power[1] / second) ** (1 - alpha)
-    power[2] = np.clip(power[2], -most, most)
+    x, y, z = power
+    of_x, of_y = (x / first) ** alpha, (y / second) ** (1 - alpha)
+    moved = np.array(
+        [
+            np.fmax(x, first * (np.abs(z) / of_y) ** (1 / alpha)),
+            np.fmax(y, second * (np.abs(z) / of_x) ** (1 / (1 - alpha))),
+            np.clip(z, -of_x * of_y, of_x * of_y),
+        ]
+    )
+    at = np.abs(moved - power).argmin(axis=0), np.arange(len(alpha))
+    power[at] = moved[at]

@@ -75,9 +75,18 @@ def test_slacks_end_in_the_cone_and_those_in_it_stay(cones):
             assert (normals @ moved).min() >= -1e-14
 
 
-def test_noise_at_the_tip_of_an_exponential_cone_moves_a_point_by_no_more():
-    into_triples(Cones(exponential=1), point := np.array([1e-10, 1e-17, 0.0]))
-    assert point == pytest.approx(0, abs=1e-10)
+@pytest.mark.parametrize(
+    ("cones", "point"),
+    [(Cones(exponential=1), [1e-10, 1e-17, 0.0]), (Cones(power=(2 / 3,)), [2.0, 0.0, -1e-4])],
+)
+def test_a_point_that_is_just_outside_a_steep_face_hardly_moves(cones, point):
+    into_triples(cones, moved := np.array(point))
+    assert moved == pytest.approx(point, abs=1e-10)
+
+
+def test_a_multiplier_that_goes_to_the_flat_face_is_in_the_dual_cone():
+    u, v, w = into_dual_cones(Cones(exponential=1), np.array([-1.0, -1.0, 0.0]))
+    assert (u, min(v, 0), min(w, 0)) == (0, 0, 0)
 
 
 @pytest.mark.parametrize("solver", ["SCS", "CLARABEL"])

@@ -84,22 +84,22 @@ def test_gradient_steps_go_on_while_a_small_entry_moves(options):
     assert (misses(Features("plain", "tracked", 1.0, MILLISECONDS), options) < 1e-5).all()
 
 
-def assert_two_parts_are_solved(route, has_ball, is_curved, units, levels):
+def assert_two_parts_are_solved(route, has_ball, is_curved, units, levels, weight=1.0):
     """No row ties the parts. The second is linear, and its prices take each level in turn."""
     rng, price = np.random.default_rng(0), cp.Parameter(6)
     slope, (G, H) = 5 * rng.normal(size=6), rng.normal(size=(2, 12, 6))
 
-    def stated(first, second):
+    def stated(first, second, weight):
         cost = slope @ first + price @ second + (cp.sum_squares(first) if is_curved else 0)
         both = cp.hstack([first, second])
         limits = [G @ first <= 1, H @ second <= 1, both >= -3, both <= 3]
-        return cp.Problem(cp.Minimize(cost), limits + [cp.norm(first) <= 0.5] * has_ball)
+        return cp.Problem(cp.Minimize(weight * cost), limits + [cp.norm(first) <= 0.5] * has_ball)
 
     def advance(k):
         price.value = levels[k] * rng.normal(size=6)
 
     x, y, first, second = (cp.Variable(6) for _ in range(4))
-    problem, plain = stated(x / units[0], y / units[1]), stated(first, second)
+    problem, plain = stated(x / units[0], y / units[1], weight), stated(first, second, 1)
     for answer in answers(problem, ROUTES[route], advance, len(levels)):
         best = plain.solve(solver=cp.CLARABEL)
         first.value, second.value = answer[x] / units[0], answer[y] / units[1]
@@ -112,6 +112,12 @@ def assert_two_parts_are_solved(route, has_ball, is_curved, units, levels):
 @pytest.mark.parametrize("units", [(1e-6, 1e3), (1e6, 1e-6)])
 def test_a_linear_part_that_stands_alone_may_be_in_any_units(units, has_ball, route):
     assert_two_parts_are_solved(route, has_ball, True, units, (1, 1))
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("weight", [1e-8, 1e12])
+def test_so_may_the_objective_of_such_a_model(weight, route):
+    assert_two_parts_are_solved(route, True, True, (1, 1), (1, 1), weight)
 
 
 @pytest.mark.parametrize("route", ["default", "python"])

@@ -125,7 +125,7 @@ static void find_part_curvatures(const ConeSolver *c, double *sums) {
         sums[parts[j]] += c->curvatures[j];
 }
 
-/* Only prices, which may be noise, compare a linear part with those that no row ties it to. */
+/* `_near_the_others` in _solvers/scaling.py has the reasons. */
 static void bring_parts_near(const ConeSolver *c) {
     const int32_t *parts = c->machine->plan + c->plan->parts;
     double *roots = c->units, *logs = c->imbalances, *counts = c->forces, *curved = c->diagonal;
@@ -147,8 +147,9 @@ static void bring_parts_near(const ConeSolver *c) {
         curved_count > 0 ? curved_logs / curved_count : logs[largest] / counts[largest];
     for (int j = 0; j < c->n; j++) {
         const double offset = logs[parts[j]] / counts[parts[j]] - standard;
-        if (curved[parts[j]] == 0 && fabs(offset) > PART_SPREAD)
-            roots[j] *= exp2(copysign(PART_SPREAD, offset) - offset);
+        const double kept = curved_count > 0 ? larger(offset, offset / 2) : offset;
+        if (curved[parts[j]] == 0)
+            roots[j] *= exp2(larger(smaller(kept, PART_SPREAD), -PART_SPREAD) - offset);
     }
 }
 
@@ -299,7 +300,7 @@ static inline double least_admitted(const ConeSolver *c, double extent) {
     return least;
 }
 
-/* _solvers/extent.py has the same, and the reasons. */
+/* _solvers/extent.py has the reasons. Here idle cones count too, as their drift is limited. */
 static inline double finest_extent(const ConeSolver *c, double extent, bool is_curved) {
     const double least = PER_LENGTH * longest_length(c, is_curved, extent / PER_LENGTH);
     if (least >= extent)
