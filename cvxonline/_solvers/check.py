@@ -146,7 +146,9 @@ class Residuals:
 
     def _finest(self, diagonal: Array) -> float:
         scaling = self.scaler.scaling
-        cones = scaling.size * self.cone_size
+        # The products of a cone that binds cancel, and those of one that has drifted do not.
+        cancelled = max(1 - self.cone_gap / (self.cone_terms + _TINY), 0.0)
+        cones = scaling.size * self.cone_size * cancelled
         finest = finest_extent(self.program, self.point, scaling, diagonal, cones)
         return min(finest / scaling.size, self.extent)
 

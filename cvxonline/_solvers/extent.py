@@ -29,7 +29,7 @@ def finest_extent(
 ) -> float:
     """Return it in the units of the scaling's columns. `diagonal` is that of P.
 
-    `cones` is the size of those that bind. An idle one may have drifted as far as the offset.
+    `cones` is the size of those that are known to bind.
     """
     extent = largest(entries := np.abs(point.u / scaling.columns))
     least = _PER_LENGTH * max(cones, _longest_length(program, point, scaling, diagonal))
@@ -40,20 +40,35 @@ def finest_extent(
 
 
 def _longest_length(program: Program, point: Point, scaling: Scaling, diagonal: Array) -> float:
-    """Return the largest constant in a cone, way to a free minimum, or step in a variable.
+    """Return the largest cone, way to a free minimum, or step between a variable's entries.
 
     An entry counts only if its cost set its unit or an equality holds it. Others may be anywhere.
     """
-    structure, cones = program.structure, slice(program.structure.linear, None)
+    structure = program.structure
     costs = diagonal if diagonal.any() else program.q
     at = ((costs != 0) | (structure.ties != np.arange(structure.width))).nonzero()[0]
     u, variables, is_curved = point.u[at], structure.variables[at], diagonal > 0
     lengths = (
-        program.lower[cones] * scaling.rows[cones] * (structure.A.counts[cones] == 0),
+        () if structure.is_polyhedral else _cone_sizes(program, point, scaling, is_curved),
         (point.gradient / (diagonal * scaling.columns))[is_curved],
         (u[1:] - u[:-1]) * (variables[1:] == variables[:-1]) / scaling.columns[at[1:]],
     )
     return largest(np.concatenate(lengths))
+
+
+def _cone_sizes(program: Program, point: Point, scaling: Scaling, is_curved: Array) -> Array:
+    """Leave out the levels that only a price holds down, and all but the constants of triples.
+
+    A run at the size of the offset cannot see that price, and leaves them as far out. Balancing at
+    such a point gives a triple's rows any size.
+    """
+    structure, A, cones = program.structure, program.structure.A, program.structure.cones
+    rows = slice(structure.linear, None)
+    is_priced = np.bincount(A.rows, ((program.q != 0) & ~is_curved)[A.cols], A.height)[rows] > 0
+    counts = structure.is_cone_size & ~is_priced
+    counts[len(counts) - 3 * (cones.exponential + len(cones.power)) :] = False
+    counts |= A.counts[rows] == 0
+    return (point.rows[rows] - program.lower[rows]) * scaling.rows[rows] * counts
 
 
 def _admitted(
