@@ -77,6 +77,8 @@ def judged(found: Residuals, last: Point | None, known: float, is_plain: bool) -
     error = max(found.violation, found.gap / (slope + found.curvature or 1.0))
     in_gap = gap / CONVERGED_GAP / (slope + length * found.curvature or 1.0)
     finer = max(_PER_LENGTH * min(length, in_gap), _PER_ERROR * error, cones)
+    # At the tip of a cone the slopes count for little, which overstates those of an answer near 0.
+    finer = min(finer, _PER_ERROR * (max(found.extent, found.violation) or inf))
     return Verdict(
         shortfall=shortfall,
         gap=found.gap / found.scaler.of_objective,

@@ -176,6 +176,24 @@ def test_a_speed_that_has_died_away_is_no_fine_part(cost, native):
     assert state.value == pytest.approx(goal[:, 0], abs=1e-6)
 
 
+@pytest.mark.parametrize(("native", "start"), [(None, 1.7), (False, 1.7), (None, 2.9)])
+def test_a_controller_with_norms_for_costs_comes_to_rest_at_zero(native, start):
+    A, B = np.array([[1, 0.5], [0, 0.6]]), np.array([[0.1], [0.5]])
+    path, push, state = (
+        cp.Variable((2, 9)),
+        cp.Variable((1, 8)),
+        cp.Parameter(2, value=[start, 0.3]),
+    )
+    rules = [path[:, 0] == state, path[:, 1:] == A @ path[:, :-1] + B @ push, cp.abs(push) <= 1]
+    cost = cp.sum(cp.norm(path, axis=0)) + 0.1 * cp.sum_squares(push)
+    tracker = co.compile(cp.Problem(cp.Minimize(cost), rules), tol="auto", native=native)
+    for _ in range(25):
+        step = tracker.step()
+        assert step.status == "ok"
+        state.value = A @ state.value + B @ step[push][:, 0]
+    assert state.value == pytest.approx(0, abs=1e-12)
+
+
 @pytest.mark.parametrize("share", [1.0, 0.5])
 def test_gradient_steps_end_at_an_exact_fit_with_or_without_zeros(share):
     rng, x = np.random.default_rng(0), cp.Variable(10)
