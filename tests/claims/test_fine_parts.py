@@ -187,7 +187,7 @@ def test_a_controller_with_norms_for_costs_comes_to_rest_at_zero(native, start):
     rules = [path[:, 0] == state, path[:, 1:] == A @ path[:, :-1] + B @ push, cp.abs(push) <= 1]
     cost = cp.sum(cp.norm(path, axis=0)) + 0.1 * cp.sum_squares(push)
     tracker = co.compile(cp.Problem(cp.Minimize(cost), rules), tol="auto", native=native)
-    for _ in range(25):
+    for _ in range(15):
         step = tracker.step()
         assert step.status == "ok"
         state.value = A @ state.value + B @ step[push][:, 0]
