@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxonline._arrays import Array
+from cvxonline._arrays import Array, largest
 from cvxonline._solvers.cone_units import row_blocks, row_factors
 from cvxonline._solvers.deadline import Deadline, is_late
 from cvxonline._solvers.program import Answer, Pattern, Program
 from cvxonline._solvers.workspace import Unconverged
 
 _ROUNDS = 3
+# An answer that is not good, and this many times the point that it was balanced at, is not close.
+_MOST_GROWTH = 1e3
 _ROOT_HALF = 0.5**0.5
 
 
@@ -40,7 +42,8 @@ def solve_balanced(
             if (solution := failure.point) is None:
                 break
             continue
-        if best is None or is_good:
+        has_run_away = solution is not None and largest(answer.u) > _MOST_GROWTH * largest(solution)
+        if is_good or (best is None and not has_run_away):
             slacks = np.zeros((2, len(answer.y)))
             values = program.structure.A.sparse(program.A) @ answer.u
             for row, side in zip(slacks, (values - program.lower, program.upper - values)):
