@@ -8,6 +8,7 @@ from cvxonline._arrays import Array, largest, make
 from cvxonline._errors import StepError
 from cvxonline._solvers.check import ROUNDING
 from cvxonline._solvers.choice import Trial
+from cvxonline._solvers.cold_start import least_squares_point
 from cvxonline._solvers.deadline import is_late
 from cvxonline._solvers.goal import Goal
 from cvxonline._solvers.guess import guessed_size, violation
@@ -24,6 +25,8 @@ NEARLY_CONVERGED = 1e3
 _MOST_RUNS = 6
 # A correction shrinks by at most this factor a run, since an error in x is the root of the gap.
 _MOST_ZOOM = 1e4
+# A cold start leaves the origin for a point whose correction is this many times smaller.
+_FAR_ORIGIN = 1e2
 
 
 class Refinement:
@@ -58,6 +61,8 @@ class Refinement:
         centre = None if method == "active set" else self._last or self._origin()
         scaling, self.needed_safeguards = self._scaling(trial), False
         size = self._first_size(scaling, centre)
+        if centre and not (self._last or self._goal.is_euclidean):
+            centre, size = self._nearer_than(centre, size, scaling)
         for count in range(_MOST_RUNS):
             scaling = self._sized(trial, scaling, size, centre)
             factors = None
@@ -174,6 +179,14 @@ class Refinement:
                 length_ratio(old, scaling) * reach, violation(self._program, scaling, centre)
             )
         return self._size_at(scaling, centre)
+
+    def _nearer_than(self, origin: Point, size: float, scaling: Scaling) -> tuple[Point, float]:
+        """Return the least-squares point and its size, if the origin is far off beside it."""
+        if (u := least_squares_point(self._program, scaling)) is not None:
+            point = self._workspace.matrices.point(self._program, u)
+            if _FAR_ORIGIN * (there := self._size_at(scaling, point)) < size:
+                return point, there
+        return origin, size
 
     def _size_after(
         self, claim: int, scaling: Scaling, centre: Point | None, found: Result | None
