@@ -42,7 +42,8 @@ def solve_balanced(
             if (solution := failure.point) is None:
                 break
             continue
-        has_run_away = solution is not None and largest(answer.u) > _MOST_GROWTH * largest(solution)
+        size = 0.0 if solution is None else largest(solution)
+        has_run_away = 0 < _MOST_GROWTH * size < largest(answer.u)
         if is_good or (best is None and not has_run_away):
             slacks = np.zeros((2, len(answer.y)))
             values = program.structure.A.sparse(program.A) @ answer.u

@@ -66,7 +66,7 @@ def _cone_sizes(program: Program, point: Point, scaling: Scaling, is_curved: Arr
     rows = slice(structure.linear, None)
     is_priced = np.bincount(A.rows, ((program.q != 0) & ~is_curved)[A.cols], A.height)[rows] > 0
     counts = structure.is_cone_size & ~is_priced
-    counts[len(counts) - 3 * (cones.exponential + len(cones.power)) :] = False
+    counts[len(counts) - 3 * cones.triples :] = False
     counts |= A.counts[rows] == 0
     return (point.rows[rows] - program.lower[rows]) * scaling.rows[rows] * counts
 

@@ -117,7 +117,12 @@ class Cones:
     def sizes(self) -> list[int]:
         """The number of rows in each cone."""
         triangles = [side * (side + 1) // 2 for side in self.semidefinite]
-        return [*self.second_order, *triangles] + [3] * (self.exponential + len(self.power))
+        return [*self.second_order, *triangles] + [3] * self.triples
+
+    @property
+    def triples(self) -> int:
+        """The number of exponential and power cones, which have three rows each."""
+        return self.exponential + len(self.power)
 
     def groups(self, linear: int) -> Array:
         """Number that many linear rows, and then these, with one number for each cone."""
@@ -179,7 +184,7 @@ class Structure:
 
     @cached_property
     def exponential_heads(self) -> Array:
-        first = len(self.cones.second_order) + len(self.cones.semidefinite)
+        first = len(self.heads) - self.cones.triples
         return self.heads[first : first + self.cones.exponential]
 
     @cached_property
@@ -193,7 +198,7 @@ class Structure:
     def is_cone_size(self) -> Array:
         """Mark those of the cones' rows that say how large a cone's point is, in any units."""
         marks, heads = np.ones(self.A.height, bool), self.heads
-        triples = heads[len(self.cones.second_order) + len(self.cones.semidefinite) :]
+        triples = heads[len(heads) - self.cones.triples :]
         for left_out in (heads[self.products], triples):
             marks[left_out] = marks[left_out + 1] = False
         return marks[self.linear :]

@@ -30,7 +30,7 @@ def into_dual_triples(cones: Cones, duals: Array) -> None:
 
 def _split(cones: Cones, values: Array) -> tuple[Array, Array]:
     """Return views of each kind, with a column for each cone."""
-    triples = values[len(values) - 3 * (cones.exponential + len(cones.power)) :].reshape(-1, 3).T
+    triples = values[len(values) - 3 * cones.triples :].reshape(-1, 3).T
     return triples[:, : cones.exponential], triples[:, cones.exponential :]
 
 
