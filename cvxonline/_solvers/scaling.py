@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxonline._arrays import Array, largest, largest_by, make
 from cvxonline._declarations import Positive, PositiveArray
+from cvxonline._solvers.parts import is_apart, is_in_linear_part, unit_factors
 from cvxonline._solvers.program import Answer, Program, Structure
 
 _DEEPEST_NESTING = 12
@@ -18,8 +19,6 @@ _DEEPEST_NESTING = 12
 _SWEEPS, _FIRST_SWEEPS = 2, 6
 # No variable's cost is more than this many powers of two above the median.
 _COST_SPREAD = 3.0
-# The units of a linear part that stands alone are within this many powers of two of the others'.
-_PART_SPREAD = 20.0
 # A size still suits an answer that is within this factor of it.
 SUITABLE = 16.0
 # A scaling is stale once a row or column is this many times longer or shorter than it was made for.
@@ -58,8 +57,8 @@ def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = T
 
     The fit starts from the units that the costs suggest, which then count as one entry each. A
     sweep commutes with a change of units, so a few give the same scaled program in any units. It
-    reads no side, and so no origin. An entry that is small in both its row and its column, as noise
-    is, counts for little.
+    reads no side, and so no origin, except to compare parts that no row ties (`parts.py`). An entry
+    that is small in both its row and its column, as noise is, counts for little.
 
     The costs of a plain prox are in no units of their own, and so are not for use. Slopes may be
     mere weights, such as discounts. If they are not trusted, the fit starts as if all were equal in
@@ -70,8 +69,7 @@ def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = T
     curvatures, slopes = diagonal * uses_costs, np.abs(program.q) * (diagonal == 0) * uses_costs
     parts = structure.parts
     prices = slopes if trusts_slopes else largest_by(parts, slopes, A.width)[parts] * (slopes > 0)
-    is_linear = np.bincount(parts, curvatures)[parts] == 0
-    units = np.where(is_linear, 1 / prices, curvatures**-0.5)
+    units = np.where(is_in_linear_part(program, curvatures), 1 / prices, curvatures**-0.5)
     has_cost = units < inf
     logs = start = np.log2(_filled_in(program, np.where(has_cost, units, 0.0), True))
     # A bound can be scaled to suit any unit, so it says nothing about its column.
@@ -94,9 +92,9 @@ def from_data(program: Program, uses_costs: bool = True, trusts_slopes: bool = T
         for costs in (np.log2(curvatures) / 2, np.log2(slopes)):
             if len(found := (costs + logs)[costs > -inf]):
                 logs = np.minimum(logs, np.median(found) + _COST_SPREAD - costs)
-    if parts.any() and is_linear.any():
-        logs = _near_the_others(logs, parts, is_linear)
     units = 2.0**logs
+    if uses_costs and is_apart(program, diagonal).any():
+        units *= unit_factors(given, *with_columns(given, units, 1.0)[:2])
     scaling = with_columns(given, units, 1 / (largest(diagonal * units * units) or 1.0))
     return scaling._replace(is_from_data=True)
 
@@ -188,19 +186,6 @@ class Scaler:
 
 
 _NOTHING = make(Program, [None] * len(Program._fields))
-
-
-def _near_the_others(logs: Array, parts: Array, is_linear: Array) -> Array:
-    """Only prices, which may be noise, compare a linear part with those that no row ties it to.
-
-    Against curvature they also err by the root of the objective's unit. Units that are too large
-    only make a fine part, but too small ones hide the rest. So that way they count by half.
-    """
-    counts, is_all_linear = np.bincount(parts), is_linear.all()
-    is_standard = parts == counts.argmax() if is_all_linear else ~is_linear
-    offsets = np.bincount(parts, logs)[parts] / counts[parts] - logs[is_standard].mean()
-    kept = offsets if is_all_linear else np.maximum(offsets, offsets / 2)
-    return logs + is_linear * (np.clip(kept, -_PART_SPREAD, _PART_SPREAD) - offsets)
 
 
 def _without_tails(program: Program) -> Program:

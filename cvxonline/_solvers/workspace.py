@@ -18,6 +18,7 @@ from cvxonline._solvers.extent import finest_extent
 from cvxonline._solvers.goal import Goal, Sensitivity
 from cvxonline._solvers.length import LEAST_LENGTH, Verdict, judged
 from cvxonline._solvers.matrices import Matrices, Point, centred
+from cvxonline._solvers.parts import is_apart
 from cvxonline._solvers.prices import discounted, undiscounted
 from cvxonline._solvers.program import Answer, Claim, Program, Request, Structure
 from cvxonline._solvers.scaling import SUITABLE, Scaler, Scaling, from_data, from_metric, suits
@@ -235,11 +236,14 @@ class Workspace:
         self, program: Program, uses_costs: bool, trusts_slopes: bool = True
     ) -> Scaling:
         """Return the same object while it would be equal, so that a solver keeps its set-up."""
-        slopes, known = program.q[self.matrices.diagonal(program) == 0], self._from_data
+        diagonal, known = self.matrices.diagonal(program), self._from_data
+        read = program.q[diagonal == 0]
+        if uses_costs and is_apart(program, diagonal).any():
+            read = np.concatenate((program.q, program.lower, program.upper))
         is_same = known and known[0] is program.P and known[1] is program.A
         how = uses_costs, trusts_slopes
-        if not (known and is_same and known[2] == how and np.array_equal(known[3], slopes)):
-            known = self._from_data = program.P, program.A, how, slopes, from_data(program, *how)
+        if not (known and is_same and known[2] == how and np.array_equal(known[3], read)):
+            known = self._from_data = program.P, program.A, how, read, from_data(program, *how)
         return known[4]
 
     def _scaler_for(self, scaling: Scaling) -> Scaler:

@@ -6,7 +6,7 @@ import pytest
 from numpy.linalg import norm
 
 import cvxonline as co
-from tests.claims.claims import false_claims
+from tests.claims.claims import FAMILIES, false_claims
 from tests.streams import Stream
 
 RARE_SEEDS = {
@@ -43,6 +43,25 @@ def test_every_claim_is_true_with_several_cones(seed):
 @pytest.mark.parametrize(("family", "count"), [("moved", 60), ("moved-conic", 15)])
 def test_every_claim_is_true_far_from_the_origin(family, count):
     assert [claim for seed in range(count) for claim in false_claims(seed, family)] == []
+
+
+MOVED_TRAPS = {
+    "a flat direction beside a second-order cone": ("moved", 48714),
+    "a flat direction beside a semidefinite cone": ("moved", 39878),
+    "a flat direction beside power and exponential cones": ("moved-conic", 23434),
+    "an entry with only bounds, in a unit far from the others'": ("moved", 61706),
+}
+
+
+@pytest.mark.parametrize("trap", MOVED_TRAPS)
+def test_a_distant_origin_does_not_coarsen_a_library_solve(trap):
+    family, seed = MOVED_TRAPS[trap]
+    case = FAMILIES[family](seed)
+    tracker = co.compile(case.problem, tol="auto", native=False)
+    for best, values in [case.tick() for _ in range(3)]:
+        step = tracker.step(values)
+        assert step.status == "ok"
+        assert max(case.misses(case.point(step), best, values)) < 1e-5
 
 
 @pytest.mark.parametrize("size", [2, 2000])

@@ -1,5 +1,7 @@
 """A part of a model in small units is solved as well beside Unix times as it is alone."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -26,10 +28,10 @@ def answers(problem, options, advance, ticks=3):
             yield answer if options is None or answer.status == "ok" else None
 
 
-def misses(features, options, seed=0, ticks=3):
+def misses(features, options, seed=0):
     """Return each tick's miss, or nan if it was refused."""
     model = Model(features, seed)
-    found = answers(model.problem, options, lambda k: model.advance(), ticks)
+    found = answers(model.problem, options, lambda k: model.advance())
     return np.array([model.miss(a[model.x], a[model.times]) if a else np.nan for a in found])
 
 
@@ -38,9 +40,9 @@ def misses(features, options, seed=0, ticks=3):
 @pytest.mark.parametrize(("part", "is_curved"), [("rows", False), ("rows", True), ("ball", True)])
 def test_the_times_lend_their_rounding_to_no_other_row(part, is_curved, clock, route):
     is_idle = clock != "fixed"
-    for unit, now in ((1.0, SECONDS), (1e-4, SECONDS), (1e3, MILLISECONDS), (1e-4, MILLISECONDS)):
+    for unit, now in product((1e3, 1e-2, 1e-4), (SECONDS, MILLISECONDS)):
         features = Features(part, clock, unit, now, is_curved=is_curved, has_idle_rows=is_idle)
-        assert (misses(features, ROUTES[route], ticks=2) < 1e-5).all()
+        assert (misses(features, ROUTES[route]) < 1e-5).all()
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -115,7 +117,7 @@ def test_a_linear_part_that_stands_alone_may_be_in_any_units(units, has_ball, ro
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("weight", [1e-8, 1e12])
+@pytest.mark.parametrize("weight", [1e-12, 1e12])
 def test_so_may_the_objective_of_such_a_model(weight, route):
     assert_two_parts_are_solved(route, True, True, (1, 1), (1, 1), weight)
 
@@ -125,6 +127,22 @@ def test_so_may_the_objective_of_such_a_model(weight, route):
 @pytest.mark.parametrize("is_curved", [False, True])
 def test_prices_that_are_only_noise_do_not_set_its_units(is_curved, has_ball, route):
     assert_two_parts_are_solved(route, has_ball, is_curved, (1, 1), (1e-17, 1, 1e-12))
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("origin", [0, 1e6])
+def test_shares_whose_prices_are_only_noise_still_add_up(origin, route):
+    rng, x, y, price = np.random.default_rng(0), cp.Variable(6), cp.Variable(6), cp.Parameter(6)
+    cost = cp.sum_squares(x - rng.normal(size=6)) + price @ (y - origin)
+    limits = [cp.norm(x) <= 0.5, y >= origin, cp.sum(y - origin) == 1]
+
+    def advance(k):
+        price.value = (1e-17, 1, 1e-12)[k] * rng.normal(size=6)
+
+    for answer in answers(cp.Problem(cp.Minimize(cost), limits), ROUTES[route], advance):
+        shares = answer[y] - origin
+        assert (shares.sum(), min(shares.min(), 0)) == pytest.approx((1, 0), abs=1e-6)
+        assert price.value @ shares == pytest.approx(price.value.min(), abs=1e-5)
 
 
 def test_noise_in_the_data_is_no_fine_part(monkeypatch):

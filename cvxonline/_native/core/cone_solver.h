@@ -114,6 +114,12 @@ static inline double balance_of(const ConeSolver *c, int i) {
     return c->learned->length / c->learned->force * c->row_units[i] * c->row_units[i];
 }
 
+/* parts.c */
+
+/* Compare the linear parts' `units` with the rest's. Each part's curvature is at its first column.
+ */
+void co_correct_linear_parts(const ConeSolver *c, const double *curvatures);
+
 /* units.c */
 
 /* Fit `units` to the data, in a way that commutes with a change of the user's units. */

@@ -5,8 +5,6 @@
 enum { SAMPLES = 15, SWEEPS = 10 };
 /* The units are fitted again when a column's entries have grown or shrunk by this factor. */
 static const double MOST_CHANGE = 100;
-/* As in _solvers/scaling.py, but of the units' roots. */
-static const double PART_SPREAD = 10;
 /* A size below this share of the largest is taken to be rounding. */
 static const double NEGLIGIBLE = 1e-12;
 /* As in _solvers/extent.py, which explains them. */
@@ -117,50 +115,16 @@ static void find_column_sums(const ConeSolver *c, double *sums) {
         sums[j] *= c->units[j];
 }
 
-/* Write each part's curvature, at its first column. */
-static void find_part_curvatures(const ConeSolver *c, double *sums) {
-    const int32_t *parts = c->machine->plan + c->plan->parts;
-    clear(c->n, sums);
-    for (int j = 0; j < c->n; j++)
-        sums[parts[j]] += c->curvatures[j];
-}
-
-/* `_near_the_others` in _solvers/scaling.py has the reasons. */
-static void bring_parts_near(const ConeSolver *c) {
-    const int32_t *parts = c->machine->plan + c->plan->parts;
-    double *roots = c->units, *logs = c->imbalances, *counts = c->forces, *curved = c->diagonal;
-    double curved_logs = 0, curved_count = 0;
-    int largest = 0;
-    find_part_curvatures(c, curved);
-    clear(c->n, logs);
-    clear(c->n, counts);
-    for (int j = 0; j < c->n; j++) {
-        logs[parts[j]] += ilogb(roots[j]);
-        counts[parts[j]]++;
-    }
-    for (int j = 0; j < c->n; j++) {
-        largest = counts[j] > counts[largest] ? j : largest;
-        curved_logs += curved[j] > 0 ? logs[j] : 0;
-        curved_count += curved[j] > 0 ? counts[j] : 0;
-    }
-    const double standard =
-        curved_count > 0 ? curved_logs / curved_count : logs[largest] / counts[largest];
-    for (int j = 0; j < c->n; j++) {
-        const double offset = logs[parts[j]] / counts[parts[j]] - standard;
-        const double kept = curved_count > 0 ? larger(offset, offset / 2) : offset;
-        if (curved[parts[j]] == 0)
-            roots[j] *= exp2(larger(smaller(kept, PART_SPREAD), -PART_SPREAD) - offset);
-    }
-}
-
 /* As in `from_data` of _solvers/scaling.py, the costs give the start. */
 void co_fit_units(const ConeSolver *c) {
     const int32_t *parts = c->machine->plan + c->plan->parts;
-    double *roots = c->units, *curved = c->diagonal;
+    double *roots = c->units, *of_parts = c->diagonal;
     find_curvatures(c);
-    find_part_curvatures(c, curved);
+    clear(c->n, of_parts);
+    for (int j = 0; j < c->n; j++)
+        of_parts[parts[j]] += c->curvatures[j];
     for (int j = 0; j < c->n; j++) {
-        const double cost = curved[parts[j]] > 0 ? sqrt(c->curvatures[j]) : fabs(c->q[j]);
+        const double cost = of_parts[parts[j]] > 0 ? sqrt(c->curvatures[j]) : fabs(c->q[j]);
         roots[j] = cost > 0 ? 1 / sqrt(cost) : 0;
     }
     for (int round = 0; round < 2 * SWEEPS; round++) {
@@ -171,9 +135,9 @@ void co_fit_units(const ConeSolver *c) {
     const bool was_unreached = fill_roots(c);
     for (int round = 0; round < SWEEPS && was_unreached; round++)
         fit_once(c);
-    bring_parts_near(c);
     for (int j = 0; j < c->n; j++)
         c->units[j] = roots[j] * roots[j];
+    co_correct_linear_parts(c, of_parts);
     find_column_sums(c, c->fitted);
 }
 
