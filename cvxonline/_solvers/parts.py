@@ -2,7 +2,7 @@
 
 Three things compare it with the rest, and any one may mislead: its prices may be noise, its sides
 may hold an offset, and its variables may be stated in other units. So their median counts. With no
-prices, or only noise, it is the mean of the other two.
+prices, or only noise, the mean of the other two stands in for them.
 """
 
 import numpy as np
@@ -11,7 +11,9 @@ from cvxonline._arrays import Array
 from cvxonline._solvers.program import Program
 
 # Prices that ask for a unit this many powers of two above both the others are noise.
-_NOISE = 24.0
+_NOISY_PRICE = 16.0
+# Sides may be noise as well, so they count as at most this many powers of two from the stated unit.
+_MOST_FROM_STATED = 20.0
 
 
 def is_in_linear_part(program: Program, curvatures: Array) -> Array:
@@ -40,7 +42,8 @@ def unit_factors(program: Program, columns: Array, rows: Array) -> Array:
     as_stated = -_log_ratios(owners, columns)[owners]
     by_sides = np.where(np.isnan(by_sides[owners]), as_stated, by_sides[owners])
     has_prices = np.bincount(owners, program.q != 0)[owners] > 0
-    has_prices &= np.maximum(by_sides, as_stated) > -_NOISE
+    has_prices &= np.maximum(by_sides, as_stated) > -_NOISY_PRICE
+    by_sides = np.clip(by_sides, as_stated - _MOST_FROM_STATED, as_stated + _MOST_FROM_STATED)
     by_prices = np.where(has_prices, 0.0, (by_sides + as_stated) / 2)
     return 2.0 ** np.median([by_prices, by_sides, as_stated], axis=0)
 

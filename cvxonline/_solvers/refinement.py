@@ -27,6 +27,8 @@ _MOST_RUNS = 6
 _MOST_ZOOM = 1e4
 # A cold start leaves the origin for a point whose correction is this many times smaller.
 _FAR_ORIGIN = 1e2
+# That point may be on all the sides. A run at less than this share of the way would chase rounding.
+_LEAST_COLD_SIZE = 1e-7
 
 
 class Refinement:
@@ -61,7 +63,7 @@ class Refinement:
         centre = None if method == "active set" else self._last or self._origin()
         scaling, self.needed_safeguards = self._scaling(trial), False
         size = self._first_size(scaling, centre)
-        if centre and not (self._last or self._goal.is_euclidean):
+        if centre and not (self._last or self._has_failed or self._goal.is_euclidean):
             centre, size = self._nearer_than(centre, size, scaling)
         for count in range(_MOST_RUNS):
             scaling = self._sized(trial, scaling, size, centre)
@@ -164,7 +166,7 @@ class Refinement:
         uses_metric = self._goal.is_euclidean and not self.may_be_infeasible
         is_alike = old and (solver == trial.name if uses_metric else old.is_from_data)
         if old and is_alike and self._workspace.suits(program, old):
-            return old
+            return old if self._goal.is_euclidean else self._workspace.refitted(program, old)
         if uses_metric:
             return self._workspace.metric_scaling(program, metric)
         return self._workspace.data_scaling(program, not self._goal.is_euclidean)
@@ -185,7 +187,7 @@ class Refinement:
         if (u := least_squares_point(self._program, scaling)) is not None:
             point = self._workspace.matrices.point(self._program, u)
             if _FAR_ORIGIN * (there := self._size_at(scaling, point)) < size:
-                return point, there
+                return point, max(there, _LEAST_COLD_SIZE * size)
         return origin, size
 
     def _size_after(

@@ -36,6 +36,8 @@ _REPEATED_AIM = 1e-2
 _DIVERGED = 1e7
 # ADMM's proof of a conflict is this much coarser than an interior-point method's.
 _ADMM_SLACK = 1e5
+# Units that a new fit would change by this factor against each other are stale.
+_MOST_PART_DRIFT = 1e6
 # A program with more entries than this keeps one solver's factors at a time.
 _MOST_ENTRIES_FOR_ALL = 100_000
 
@@ -245,6 +247,14 @@ class Workspace:
         if not (known and is_same and known[2] == how and np.array_equal(known[3], read)):
             known = self._from_data = program.P, program.A, how, read, from_data(program, *how)
         return known[4]
+
+    def refitted(self, program: Program, old: Scaling) -> Scaling:
+        """The units of parts rest on prices and sides, which may have been noise at an old fit."""
+        if not is_apart(program, self.matrices.diagonal(program)).any():
+            return old
+        new = self.data_scaling(program, True)
+        ratios = new.columns / old.columns
+        return new if largest(ratios) > _MOST_PART_DRIFT * ratios.min() else old
 
     def _scaler_for(self, scaling: Scaling) -> Scaler:
         scaler = self._scaler

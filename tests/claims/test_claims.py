@@ -48,6 +48,7 @@ def test_every_claim_is_true_far_from_the_origin(family, count):
 MOVED_TRAPS = {
     "a flat direction beside a second-order cone": ("moved", 48714),
     "a flat direction beside a semidefinite cone": ("moved", 39878),
+    "the same, where a least-squares point is at its tip": ("moved", 44566),
     "a flat direction beside power and exponential cones": ("moved-conic", 23434),
     "an entry with only bounds, in a unit far from the others'": ("moved", 61706),
 }

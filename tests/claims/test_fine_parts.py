@@ -145,6 +145,29 @@ def test_shares_whose_prices_are_only_noise_still_add_up(origin, route):
         assert price.value @ shares == pytest.approx(price.value.min(), abs=1e-5)
 
 
+@pytest.mark.parametrize("route", ["default", "python"])
+@pytest.mark.parametrize(
+    ("has_turnover", "first"),
+    [(False, (1, 0, 1e-30)), (False, (1e-17, 1e-17, 1)), (True, (1e-17, 1, 1))],
+)
+def test_noise_at_the_first_tick_spoils_no_later_one(has_turnover, first, route):
+    """`first` scales the returns of one sleeve, the prices of another, and the second's budget."""
+    rng, x, y = np.random.default_rng(0), cp.Variable(6), cp.Variable(4)
+    returns, price, budget = cp.Parameter(6), cp.Parameter(4), cp.Parameter()
+    cost = price @ y - returns @ x
+    cost += 0.1 * cp.norm1(x - 1 / 6) if has_turnover else cp.sum_squares(x)
+    limits = [x >= 0, cp.sum(x) == 1, y >= 0, cp.sum(y) == budget, y <= 1]
+    problem = cp.Problem(cp.Minimize(cost), limits)
+
+    def advance(k):
+        of_returns, of_price, budget.value = (1, 1, 1) if k else first
+        returns.value, price.value = of_returns * rng.normal(size=6), of_price * rng.normal(size=4)
+
+    for step in answers(problem, ROUTES[route], advance):
+        assert step.violation < 1e-6
+        assert step.objective == pytest.approx(problem.solve(solver=cp.CLARABEL), abs=1e-6)
+
+
 def test_noise_in_the_data_is_no_fine_part(monkeypatch):
     """A back-test feeds in holdings of 1e-12, which an interior point gave for zero."""
     rng, weights, runs = np.random.default_rng(0), cp.Variable(30, nonneg=True), []

@@ -1,7 +1,7 @@
 /* The units of a linear part that no row ties to the rest. _solvers/parts.py has the reasons. */
 #include "cone_solver.h"
 
-static const double NOISE = 24;
+static const double NOISY_PRICE = 16, MOST_FROM_STATED = 20;
 
 /* A part's sums are kept at its first column. */
 typedef struct {
@@ -53,6 +53,10 @@ static double log_ratio(Parts parts, int owner, double otherwise) {
     return logs[owner] / counts[owner] - logs[parts.rest] / counts[parts.rest];
 }
 
+static inline double middle_of(double a, double b, double c) {
+    return larger(smaller(a, b), smaller(larger(a, b), c));
+}
+
 void co_correct_linear_parts(const ConeSolver *c, const double *curvatures) {
     const Parts parts = find_parts(c, curvatures);
     double *as_stated = c->du, *prices = c->curved_terms;
@@ -74,11 +78,12 @@ void co_correct_linear_parts(const ConeSolver *c, const double *curvatures) {
         if (c->curvatures[j] > 0)
             add_length(parts, j, c->q[j] / (c->curvatures[j] * c->units[j]));
     for (int j = 0; j < c->n; j++) {
-        const double by_sides = log_ratio(parts, owner_of(parts, j), as_stated[j]);
-        const double low = smaller(by_sides, as_stated[j]), high = larger(by_sides, as_stated[j]);
-        const bool has_prices = prices[owner_of(parts, j)] > 0 && high > -NOISE;
-        const double by_prices = has_prices ? 0 : (low + high) / 2;
-        c->units[j] *= exp2(larger(smaller(by_prices, high), low));
+        const int owner = owner_of(parts, j);
+        const double stated = as_stated[j], sides = log_ratio(parts, owner, stated);
+        const bool has_prices = prices[owner] > 0 && larger(sides, stated) > -NOISY_PRICE;
+        const double by_sides =
+            middle_of(stated - MOST_FROM_STATED, sides, stated + MOST_FROM_STATED);
+        c->units[j] *= exp2(middle_of(has_prices ? 0 : (by_sides + stated) / 2, by_sides, stated));
     }
     co_derive_units(c);
 }
