@@ -40,7 +40,7 @@ def misses(features, options, seed=0):
 @pytest.mark.parametrize(("part", "is_curved"), [("rows", False), ("rows", True), ("ball", True)])
 def test_the_times_lend_their_rounding_to_no_other_row(part, is_curved, clock, route):
     is_idle = clock != "fixed"
-    for unit, now in product((1e3, 1e-2, 1e-4), (SECONDS, MILLISECONDS)):
+    for unit, now in ((1.0, SECONDS), *product((1e3, 1e-2, 1e-4), (SECONDS, MILLISECONDS))):
         features = Features(part, clock, unit, now, is_curved=is_curved, has_idle_rows=is_idle)
         assert (misses(features, ROUTES[route]) < 1e-5).all()
 
@@ -117,7 +117,7 @@ def test_a_linear_part_that_stands_alone_may_be_in_any_units(units, has_ball, ro
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("weight", [1e-12, 1e12])
+@pytest.mark.parametrize("weight", [1e-12, 1e-8, 1e12])
 def test_so_may_the_objective_of_such_a_model(weight, route):
     assert_two_parts_are_solved(route, True, True, (1, 1), (1, 1), weight)
 
