@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from cvxonline._arrays import Array
 from cvxonline._external import reraise_external
 from cvxonline._solvers.program import Program
-from cvxonline._solvers.scaling import Scaling
+from cvxonline._solvers.scaling import Scaler, Scaling
 
 # Holds the directions that no row or curvature sees at the origin.
 _RIDGE = 1e-10
@@ -21,23 +21,23 @@ _MOST_ENTRIES = 50_000
 
 def least_squares_point(program: Program, scaling: Scaling) -> Array | None:
     """Minimise the quadratic costs, plus the squares of each row's distance from its sides."""
-    structure, columns = program.structure, scaling.columns
+    structure = program.structure
     P, A, width, order = structure.P, structure.A, structure.width, structure.order
     if len(P.rows) + len(A.rows) > _MOST_ENTRIES:
         return None
-    sides = np.array([program.lower, program.upper]) * scaling.rows
+    scaler = Scaler(structure, scaling._replace(size=1.0, weight=1.0), None)
+    scaled = scaler.program(program)
+    sides = np.array([scaled.lower, scaled.upper])
     counts = np.isfinite(sides).sum(axis=0)
     middles = np.where(np.isfinite(sides), sides, 0.0).sum(axis=0) / np.maximum(counts, 1)
-    slopes = program.q * scaling.cost * columns * (program.diagonal() > 0)
-    of_P = program.P * scaling.cost * columns[P.rows] * columns[P.cols]
-    of_A = program.A * (scaling.rows * (counts > 0))[A.rows] * columns[A.cols]
+    slopes, of_A = scaled.q * (scaled.diagonal() > 0), scaled.A * (counts > 0)[A.rows]
     diagonal = np.arange(order)
     rows = np.concatenate((P.rows, A.cols, width + A.rows, diagonal))
     cols = np.concatenate((P.cols, width + A.rows, A.cols, diagonal))
-    values = np.concatenate((of_P, of_A, of_A, np.where(diagonal < width, _RIDGE, -1.0)))
+    values = np.concatenate((scaled.P, of_A, of_A, np.where(diagonal < width, _RIDGE, -1.0)))
     try:
         factors = splu(sparse.csc_array((values, (rows, cols))), "MMD_AT_PLUS_A", 1e-3)
     except RuntimeError as error:
         reraise_external(error)
         return None
-    return factors.solve(np.append(-slopes, middles))[:width] * columns
+    return factors.solve(np.append(-slopes, middles))[:width] * scaler.of_u

@@ -249,8 +249,14 @@ class Workspace:
         return known[4]
 
     def refitted(self, program: Program, old: Scaling) -> Scaling:
-        """The units of parts rest on prices and sides, which may have been noise at an old fit."""
-        if not is_apart(program, self.matrices.diagonal(program)).any():
+        """The units of parts rest on prices, which may have been noise at an old fit.
+
+        Such units leave today's prices far apart. Only then is a fit worth its time, a whole run's.
+        """
+        diagonal = self.matrices.diagonal(program)
+        prices = np.abs(program.q * old.columns)[(diagonal == 0) & (program.q != 0)]
+        are_alike = largest(prices) <= _MOST_PART_DRIFT * prices.min(initial=inf)
+        if are_alike or not is_apart(program, diagonal).any():
             return old
         new = self.data_scaling(program, True)
         ratios = new.columns / old.columns

@@ -116,8 +116,7 @@ static inline double balance_of(const ConeSolver *c, int i) {
 
 /* parts.c */
 
-/* Compare the linear parts' `units` with the rest's. Each part's curvature is at its first column.
- */
+/* Correct the linear parts' `units`. Each part's curvature is at its first column. */
 void co_correct_linear_parts(const ConeSolver *c, const double *curvatures);
 
 /* units.c */

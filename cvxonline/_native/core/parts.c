@@ -26,6 +26,13 @@ static Parts find_parts(const ConeSolver *c, const double *curvatures) {
     return parts;
 }
 
+static bool has_others(const ConeSolver *c, Parts parts) {
+    for (int j = 0; j < c->n; j++)
+        if (owner_of(parts, j) != parts.rest)
+            return true;
+    return false;
+}
+
 static void forget_lengths(const ConeSolver *c, Parts parts) {
     clear(c->n, parts.logs);
     clear(c->n, parts.counts);
@@ -59,6 +66,8 @@ static inline double middle_of(double a, double b, double c) {
 
 void co_correct_linear_parts(const ConeSolver *c, const double *curvatures) {
     const Parts parts = find_parts(c, curvatures);
+    if (!has_others(c, parts))
+        return;
     double *as_stated = c->du, *prices = c->curved_terms;
     clear(c->n, prices);
     forget_lengths(c, parts);
