@@ -21,6 +21,7 @@ RARE_SEEDS = {
     40242: "a cone meets a row at a narrow angle",
     52419: "a narrow wedge opens along an entry whose unit is 1e11 times its variable's",
     72408: "a cone meets a row at a narrow angle",
+    400482: "feasible=True shifts dependent equations inexactly, which proves no conflict",
     72646: "ADMM barely passes the check, far along a flat direction",
     74332: "a cone meets a row at a narrow angle",
     101742: "a Newton step whose least curvature is lost in rounding looks unbounded",

@@ -109,7 +109,16 @@ def _solve_shifted(
     driver: Driver, program: Program, goal: Goal, state: SolverState, shifted: Shifted
 ) -> Solved:
     lower, upper = shifted.sides
-    solved = driver.solve(program._replace(lower=lower, upper=upper), goal, state)
+    try:
+        solved = driver.solve(program._replace(lower=lower, upper=upper), goal, state)
+    except Conflict as conflict:
+        # Its gap is that of the shifted sides. An inexact shift can make one where there was none.
+        sides = np.array([program.lower, program.upper])
+        moves = np.subtract(
+            sides, shifted.sides, out=np.zeros(sides.shape), where=np.isfinite(sides)
+        )
+        conflict.gap += float((conflict.weights * moves * [[1], [-1]]).sum())
+        raise
     return solved[0]._replace(shifted_sides=shifted.sides), *solved[1:]
 
 
